@@ -1,0 +1,161 @@
+"""First and second derivatives, against finite differences of the NumPy refits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxols
+import reference
+from designs import DESIGNS, every_safe_solver, normal, tall_and_wide
+from reference import assert_close
+
+# Rounding limits the stencils themselves to about these errors.
+FIRST, SECOND = 1e-6, 1e-5
+ROWS = [2, 4]
+
+
+def statistics(X, y, **options):
+    fit = jaxols.fit(X, y, **options)
+    parts = [
+        fit.coef,
+        jaxols.loo_residuals(fit),
+        jaxols.leverage(fit),
+        jaxols.leave_out(fit, ROWS).residuals,
+        jaxols.noise_variance(fit),
+    ]
+    return jnp.hstack(parts)
+
+
+def reference_statistics(X, y, **options):
+    parts = [
+        reference.coef(X, y, **options),
+        reference.loo_residuals(X, y, **options),
+        reference.leverage(X, **options),
+        reference.leave_out(X, y, ROWS, **options)[1],
+        reference.noise_variance(X, y, **options),
+    ]
+    return np.hstack(parts)
+
+
+def forward(f):
+    return lambda t: jax.jvp(f, (t,), (1.0,))[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        ("tall-plain", "cholesky"),
+        ("wide-plain", "svd"),
+        ("square-plain", "auto"),
+        ("tall-everything", "auto"),
+        ("wide-everything", "auto"),
+        ("wide-T", "auto"),
+        ("tall-low-rank", "auto"),
+        ("tall-mixed-leverage", "auto"),
+        ("wide-intercept-mixed-leverage", "auto"),
+    ],
+)
+def test_with_respect_to_X_y_weights_and_ridge(name, solver):
+    d = DESIGNS[name]
+    n, p = d.X.shape
+    # Mixing the columns keeps the rank of every refit; a regular design may move anywhere.
+    dX = 0.1 * (normal(5, n, p) if d.regular else d.X @ normal(5, p, p))
+
+    def move(f, t, **solver):
+        weights = d.options.get("weights", 1.0) * (1 + t[2] * normal(7, n))
+        options = {
+            **d.options,
+            "weights": weights,
+            "ridge": d.options.get("ridge", 0.0) + 0.01 * t[3],
+        }
+        return f(d.X + t[0] * dX, d.y + t[1] * normal(6, n), **options, **solver)
+
+    @jax.jit
+    def derivatives(direction, cotangent):
+        def path(t):
+            return move(statistics, t * direction, solver=solver)
+
+        reverse = jax.grad(lambda t: path(t) @ cotangent)
+        return jax.jvp(forward(path), (0.0,), (1.0,)), jax.value_and_grad(reverse)(0.0)
+
+    for direction in [*np.eye(4), np.ones(4)]:
+        first, second = reference.derivatives(
+            lambda t, v=direction: move(reference_statistics, t * v)
+        )
+        cotangent = normal(8, len(first))
+        by_jvp, by_grad = derivatives(direction, cotangent)
+        assert_close(by_jvp[0], first, FIRST)
+        assert_close(by_jvp[1], second, SECOND)
+        assert_close(by_grad[0], first @ cotangent, FIRST)
+        assert_close(by_grad[1], second @ cotangent, SECOND)
+
+
+@tall_and_wide
+def test_turning_both_subspaces_of_a_low_rank_design(shape):
+    n, p = shape
+    U, dU, V, dV = normal(0, n, 3), normal(1, n, 3), normal(2, 3, p), normal(3, 3, p)
+
+    def path(f):
+        return lambda t: f((U + t * dU) @ (V + t * dV), normal(4, n))
+
+    first, second = reference.derivatives(path(reference_statistics))
+    actual = jax.jit(lambda t: jax.jvp(forward(path(statistics)), (t,), (1.0,)))(0.0)
+    assert_close(actual[0], first, FIRST)
+    assert_close(actual[1], second, SECOND)
+
+
+ORTHOGONAL = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
+
+
+@every_safe_solver
+@pytest.mark.parametrize(
+    "X",
+    [ORTHOGONAL, ORTHOGONAL.T, np.outer([1.0, 2, 3, 4], [1, 0, 0])],
+    ids=["orthogonal columns", "orthogonal rows", "zero columns"],
+)
+def test_repeated_singular_values(X, solver):
+    n, p = X.shape
+    y = normal(0, n)
+
+    def outputs(X):
+        fit = jaxols.fit(X, y, solver=solver)
+        return jnp.append(fit.coef, jaxols.press(fit))
+
+    left, right = normal(1, n, n), normal(2, p, p)
+
+    def expected(t):
+        moved = (np.eye(n) + t * left) @ X @ (np.eye(p) + t * right)
+        return np.append(reference.coef(moved, y), reference.press(moved, y))
+
+    jacobian = jax.jit(jax.jacrev(outputs))(X)
+    assert np.isfinite(jacobian).all()
+    actual = np.tensordot(jacobian, left @ X + X @ right)
+    assert_close(actual, reference.derivatives(expected)[0], FIRST)
+
+
+@tall_and_wide
+def test_hessian_of_press(shape):
+    X, y, direction = normal(0, *shape), normal(1, shape[0]), normal(2, shape[1])
+
+    def loss(scales):
+        return jaxols.press(jaxols.fit(X * scales[None], y, intercept=True, ridge=0.1))
+
+    def expected(t):
+        return reference.press(X * (1 + t * direction), y, intercept=True, ridge=0.1)
+
+    hessian = jax.jit(jax.hessian(loss))(np.ones(shape[1]))
+    assert_close(hessian, hessian.T)
+    assert_close(direction @ hessian @ direction, reference.derivatives(expected)[1], SECOND)
+
+
+@tall_and_wide
+def test_float32_gradient_with_x64_off(shape):
+    X, y, dX = (
+        a.astype(np.float32) for a in (normal(0, *shape), normal(1, shape[0]), normal(2, *shape))
+    )
+    with jax.enable_x64(False):
+        gradient = jax.jit(jax.grad(lambda X: jaxols.press(jaxols.fit(X, y))))(X)
+    assert gradient.dtype == np.float32
+    first, _ = reference.derivatives(lambda t: reference.press(X + t * dX.astype(float), y))
+    assert_close(np.vdot(gradient, dX), first, 1e-3)
