@@ -1,0 +1,145 @@
+"""Measures of an estimator's performance, each with its Monte Carlo error.
+
+The helpers take `(R, m)` arrays whose rows are independent, with NaN marking a failure.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_Z_95 = 1.959964
+
+
+class Measure(NamedTuple):
+    """A figure, its Monte Carlo standard error, and how many estimates went into it."""
+
+    value: float
+    mcse: float
+    count: int  # type: ignore[assignment]  # Shadows tuple.count, which has no use here.
+
+
+def performance(
+    estimates: ArrayLike,
+    truth: ArrayLike,
+    *,
+    standard_errors: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+) -> dict[str, Measure]:
+    """Summarize simulated estimates of a known truth, on the host and in float64.
+
+    An estimate that is not finite is a failure and is left out of every measure. A NaN standard
+    error or interval is left out of the measures that need it. Each `count` says what remained.
+
+    Args:
+        estimates: Shape `(R,)`, or `(R, m)` when the `m` estimates of a row share a design.
+            Monte Carlo errors treat only the `R` rows as independent.
+        truth: A scalar, one value a row, or one value an estimate.
+        standard_errors: The estimator's own standard errors, shaped as `truth` may be.
+        lower: The lower ends of its intervals, likewise.
+        upper: The upper ends.
+
+    Returns:
+        `bias`, `empirical_se` and `rmse`; `model_se` with standard errors; and `coverage`,
+        `length` and `median_length` with intervals. Each has `value`, `mcse` and `count`.
+
+    Example:
+        >>> from jaxols import sim
+        >>> sim.performance([1.0, 3.0, float("nan")], 1.5)["bias"]
+        Measure(value=0.5, mcse=1.0, count=2)
+    """
+    estimates = _as_floats("estimates", estimates)
+    if estimates.ndim not in (1, 2) or estimates.size == 0:
+        raise ValueError(
+            f"estimates must have shape (R,) or (R, m) and not be empty, got {estimates.shape}."
+        )
+    if (lower is None) != (upper is None):
+        raise ValueError("lower and upper go together: give both or neither.")
+    shape = estimates.shape
+    estimates = estimates.reshape(len(estimates), -1)
+    failed = ~np.isfinite(estimates)
+    truth = _aligned("truth", truth, shape)
+    _refuse(~np.isfinite(truth) & ~failed, "truth is not finite")
+
+    errors = np.where(failed, np.nan, estimates) - truth
+    bias = _mean(errors)
+    correction = bias.count / (bias.count - 1) if bias.count > 1 else math.nan
+    variance = _mean(correction * (errors - bias.value) ** 2)._replace(count=bias.count)
+    measures = {"bias": bias, "empirical_se": _root(variance), "rmse": _root(_mean(errors**2))}
+
+    if standard_errors is not None:
+        standard_errors = _aligned("standard_errors", standard_errors, shape)
+        _refuse((standard_errors < 0) & ~failed, "standard_errors is negative")
+        measures["model_se"] = _root(_mean(np.where(failed, np.nan, standard_errors**2)))
+
+    if lower is not None and upper is not None:
+        lower, upper = _aligned("lower", lower, shape), _aligned("upper", upper, shape)
+        _refuse((lower > upper) & ~failed, "lower exceeds upper")
+        with np.errstate(invalid="ignore"):
+            lengths = np.where(failed, np.nan, upper - lower)
+        covered = np.where(np.isnan(lengths), np.nan, (lower <= truth) & (truth <= upper))
+        measures["coverage"] = _mean(covered, ddof=0)  # The binomial error when m = 1.
+        measures["length"] = _mean(lengths)
+        measures["median_length"] = _median(lengths)
+    return measures
+
+
+def _mean(values: np.ndarray, *, ddof: int = 1) -> Measure:
+    """The mean, with a standard error clustered by row."""
+    counts = np.sum(~np.isnan(values), axis=1)
+    count, rows = int(counts.sum()), int(np.count_nonzero(counts))
+    if count == 0:
+        return Measure(math.nan, math.nan, 0)
+    mean = float(np.nansum(values) / count)
+    if rows < 2 or not math.isfinite(mean):
+        return Measure(mean, math.nan, count)
+    deviations = np.nansum(values - mean, axis=1)
+    return Measure(mean, math.sqrt(np.sum(deviations**2) * rows / (rows - ddof)) / count, count)
+
+
+def _root(square: Measure) -> Measure:
+    """The square root of a measure, with its error by the delta method."""
+    root = math.sqrt(square.value)
+    return Measure(root, square.mcse / (2 * root) if root else square.mcse, square.count)
+
+
+def _median(values: np.ndarray) -> Measure:
+    """The median, with Woodruff's error: a 95% interval for its rank, mapped back to values."""
+    missing = np.isnan(values)
+    kept = values[~missing]
+    if kept.size == 0:
+        return Measure(math.nan, math.nan, 0)
+    median = float(np.median(kept))
+    margin = _Z_95 * _mean(np.where(missing, np.nan, values <= median)).mcse
+    if math.isnan(margin) or math.isinf(median):
+        return Measure(median, math.nan, kept.size)
+    levels = np.clip([0.5 - margin, 0.5 + margin], 0, 1)
+    low, high = np.quantile(kept, levels, method="inverted_cdf")
+    return Measure(median, float(high - low) / (2 * _Z_95), kept.size)
+
+
+def _as_floats(name: str, values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values)
+    if not np.can_cast(array.dtype, np.float64, "same_kind"):
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    return array.astype(np.float64, copy=False)
+
+
+def _aligned(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """`values` as an `(R, m)` array. Unlike in NumPy's broadcasting, a vector runs down rows."""
+    array = _as_floats(name, values)
+    rows = shape[0]
+    if array.shape not in ((), (rows,), (rows, 1), shape):
+        raise ValueError(
+            f"{name} must be a scalar, have one value a row, or match estimates of shape {shape}; "
+            f"got shape {array.shape}."
+        )
+    columns = array.reshape(rows, -1) if array.ndim else array
+    return np.broadcast_to(columns, (rows, math.prod(shape[1:])))
+
+
+def _refuse(bad: np.ndarray, problem: str) -> None:
+    if bad.any():
+        raise ValueError(f"{problem}, first in replication {np.argwhere(bad)[0, 0]}.")
