@@ -1,0 +1,1 @@
+"""The paper's simulations, one a module, as run by `jaxols run`."""
