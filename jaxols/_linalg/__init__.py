@@ -1,0 +1,1 @@
+"""Factorizations with their derivative and batching rules; the only caller of LAPACK."""

@@ -1,0 +1,150 @@
+"""How work is batched: problem by problem on a CPU, all at once on an accelerator.
+
+A batched LAPACK call can deadlock on a CPU in jax 0.10.2, and a wide batch streams through
+memory at every stage. A loop avoids both, and inside it a `cond` stays a real branch.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+_cpu_has_own_branch = True
+
+
+@contextlib.contextmanager
+def as_accelerator() -> Iterator[None]:
+    """Make the CPU take the accelerators' branches, which could not be tested otherwise."""
+    global _cpu_has_own_branch
+    _cpu_has_own_branch = False
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        _cpu_has_own_branch = True
+        jax.clear_caches()
+
+
+def by_platform(*args: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """Choose an implementation when the program is lowered."""
+    if not _cpu_has_own_branch:
+        return default(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=default)
+
+
+def _holding(f: Callable[..., T], args: Any, free: Sequence[bool]) -> Callable[[Any], T]:
+    """`f` as a function of the leaves of `args` that are marked free."""
+    leaves, tree = jax.tree.flatten(args)
+
+    def partial(values: Any) -> T:
+        given = iter(values)
+        merged = [next(given) if x else leaf for leaf, x in zip(leaves, free, strict=True)]
+        return f(*jax.tree.unflatten(tree, merged))
+
+    return partial
+
+
+def _pick(args: Any, free: Sequence[bool]) -> list[Any]:
+    return [leaf for leaf, x in zip(jax.tree.leaves(args), free, strict=True) if x]
+
+
+def one_at_a_time(f: Callable[..., T], *, vectorize_last: bool = False) -> Callable[..., T]:
+    """`f`, which `vmap` turns into a loop on a CPU. It is not differentiable.
+
+    With `vectorize_last`, a batch in the last argument alone shares the work on the others.
+    """
+    call = custom_vmap(f)
+
+    @call.def_vmap
+    def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        free = jax.tree.leaves(batched)
+
+        def loop(*args: Any) -> T:
+            return lax.map(_holding(call, args, free), _pick(args, free))
+
+        def vectorize(*args: Any) -> T:
+            return jax.vmap(_holding(f, args, free))(_pick(args, free))
+
+        if vectorize_last and not any(jax.tree.leaves(batched[:-1])):
+            return _vectorize_where_needed(_holding(f, args, free), _pick(args, free))
+        out = by_platform(*args, cpu=loop, default=vectorize)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return call
+
+
+def _vectorize_where_needed(f: Callable[[Any], T], args: Any) -> tuple[Any, Any]:
+    """`vmap`, leaving unbatched the outputs that do not depend on the batch."""
+    found = []
+    report = custom_vmap(lambda out: out)
+
+    @report.def_vmap
+    def rule(size: int, batched: Any, out: Any) -> tuple[Any, Any]:
+        found.append(batched[0])
+        return out, batched[0]
+
+    jax.eval_shape(jax.vmap(lambda a: report(f(a))), args)
+    axes = jax.tree.map(lambda batched: 0 if batched else None, found[0])
+    return jax.vmap(f, out_axes=axes)(args), found[0]
+
+
+def fused(f: Callable[..., T], *, vectorize_last: bool = False) -> Callable[..., T]:
+    """`one_at_a_time` for the value of a differentiable `f`; derivatives go through `f` itself."""
+    call = jax.custom_jvp(lambda *args: one_at_a_time(f, vectorize_last=vectorize_last)(*args))
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        free = [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents)]
+        return jax.jvp(
+            _holding(f, primals, free), (_pick(primals, free),), (_pick(tangents, free),)
+        )
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Whether `flag` holds in any problem of the batch. Unbatched, so it can drive a `cond`."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_rule(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flag)), False
+
+
+def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
+    """`careful(*args)` where `needed`, and `value` elsewhere. A healthy batch skips `careful`.
+
+    Both must be finite on problems that do not use them, or gradients become NaN.
+    """
+
+    def guarded(f: Callable[..., T]) -> Callable[..., T]:
+        return lambda needed, value, args: lax.cond(
+            anywhere(needed), f, lambda _, value, __: value, needed, value, args
+        )
+
+    def replace(needed: Array, value: T, args: Any) -> T:
+        # Rematerialized, or a healthy gradient would allocate this branch's intermediates.
+        better = jax.checkpoint(careful)(*args)
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), better, value)
+
+    return guarded(fused(guarded(replace)))(needed, value, args)
+
+
+@jax.custom_jvp
+def with_slope_of(value: Array, same: Array) -> Array:
+    """`value`, differentiated as `same` is; compilers drop `same` when nothing differentiates."""
+    return value
+
+
+@with_slope_of.defjvp
+def _with_slope_of_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_slope_of(*primals), tangents[1]

@@ -1,0 +1,102 @@
+"""What both routes produce from a matrix M, and how it changes when M does."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxols._linalg.arithmetic import dot
+from jaxols._linalg.batching import with_slope_of
+
+
+class Scale(NamedTuple):
+    """How to tell M's entries from rounding noise.
+
+    Entry (i, j) was computed from numbers as large as `|M[i, j]| + long[i] * short[j]`.
+    `rows` holds known row scales; without it they are taken from the entries.
+    """
+
+    long: Array
+    short: Array
+    rows: Array | None
+
+
+class Roots(NamedTuple):
+    """W Wᵀ inverts MᵀM + ridge on M's row space, and M W = lead @ mix."""
+
+    W: Array
+    lead: Array
+    mix: Array
+
+
+class Route(NamedTuple):
+    """The raw output of either route."""
+
+    plain: Roots
+    ridged: Roots | None
+    null: Array  # projects on M's null space
+    rank: Array
+    absorbed: Array  # the ridge is large enough for `ridged` to cover the null space too
+    error: Array  # expected relative error in W Wᵀ beyond that of a stable method
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Factor:
+    """The ridge inverse of M is W Qᵀ, with Q = M W.
+
+    Only products that survive a common rotation of W's and Q's columns are differentiable.
+    """
+
+    W: Array
+    Q: Array
+    lead: Array
+    mix: Array
+
+    # Q costs as much as the Gram matrix did, and a fit alone never forms it.
+    def times(self, v: Array) -> Array:
+        """Q v."""
+        return with_slope_of(dot(self.lead, self.mix, v), dot(self.Q, v))
+
+    def transposed_times(self, v: Array) -> Array:
+        """Qᵀ v."""
+        return with_slope_of(dot(self.mix.T, self.lead.T, v), dot(self.Q.T, v))
+
+
+@jax.custom_jvp
+def _differentiable(M: Array, ridge: Array | None, absorbed: Array, values: Any) -> Any:
+    return values
+
+
+@_differentiable.defjvp
+def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The derivative at constant rank, by products of the outputs, so that it nests.
+
+    Differentiating the SVD or QR themselves gives NaN at repeated singular values.
+    """
+    values = plain, ridged, null = _differentiable(*primals)
+    _, ridge, absorbed, _ = primals
+    dM, dridge, _, _ = tangents
+
+    def change(W: Array, Q: Array, turn: Array, dridge: Array | None) -> tuple[Array, Array]:
+        D = dot(dM, W)
+        S = dot(Q.T, D)
+        S = S + S.T if dridge is None else S + S.T + dridge * dot(W.T, W)
+        return dot(turn, W) - dot(W, S) / 2, D - dot(Q, S) / 2
+
+    W, Q = plain
+    turn = dot(null, dot(dM.T, Q), W.T)  # how the row space leans into the null space
+    dridged = None if ridge is None else change(*ridged, jnp.where(absorbed, 0, turn), dridge)
+    return values, (change(W, Q, turn, None), dridged, -turn - turn.T)
+
+
+def differentiable(M: Array, ridge: Array | None, route: Route) -> tuple[Factor, Factor, Array]:
+    """The plain and ridged factors and the null projector, as functions of M and ridge."""
+    pairs = [r and (r.W, dot(r.lead, r.mix)) for r in (route.plain, route.ridged)]
+    first, second, null = _differentiable(M, ridge, route.absorbed, (*pairs, route.null))
+    plain = Factor(first[0], first[1], *route.plain[1:])
+    if route.ridged is None:
+        return plain, plain, null
+    return plain, Factor(second[0], second[1], *route.ridged[1:]), null

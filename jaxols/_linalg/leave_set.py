@@ -1,0 +1,104 @@
+"""Leaving out a set S of rows: the e_S for which `coef - A[:, S] e_S` is the refit.
+
+One small solve does it at full rank, and two at any rank. Where even those would lose the
+digits, as when the rows left out are what made X ill conditioned, the rest is factored anew.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxols._linalg.arithmetic import accuracy, dot, epsilon, nonzero, squares
+from jaxols._linalg.batching import rescue
+from jaxols._linalg.cholesky import whitener
+from jaxols._linalg.decomposition import decompose
+from jaxols._linalg.design import Design
+from jaxols._linalg.factoring import build
+from jaxols._linalg.factors import Scale
+from jaxols._linalg.leave_one import null_noise
+from jaxols._linalg.operators import Operators
+
+
+class LeaveSet(NamedTuple):
+    """Finite always, and arbitrary unless `ok`."""
+
+    shift: Array  # coef minus the refit's
+    residuals: Array  # e_S, in scaled rows
+    ok: Array
+
+
+def _solve_complement(F: Array, b: Array, error: Array) -> tuple[Array, Array]:
+    """(I - F Fᵀ)⁻¹ b in the smaller dimension, and whether F's error leaves it accurate."""
+    k, r = F.shape
+    inner = dot(F, F.T) if k <= r else dot(F.T, F)
+    C, trusted = whitener(jnp.eye(len(inner), dtype=F.dtype) - inner)
+    growth = squares(C) - len(C) + 1  # bounds the inverse's largest eigenvalue
+    trusted &= growth * (error + 4 * epsilon(F.dtype)) < accuracy(F.dtype)
+    return dot(C.T, C, b) if k <= r else b + dot(F, C.T, C, F.T, b), trusted
+
+
+def _keeps_block(ops: Operators, rows: Array, used: Array) -> Array:
+    """Whether T is safely of the same rank without the rows."""
+    if not ops.free.size:
+        return jnp.bool_(True)
+    basis = jnp.where(used[:, None], ops.block.basis[rows], 0)
+    return _solve_complement(basis, basis, jnp.zeros((), basis.dtype))[1]
+
+
+def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    ops = Operators(design)
+    if ops.wide:
+        F = ops.inverse_gram_root()
+        G = dot(F, F.T)[rows[:, None], rows[None]]  # formed once for a whole batch of sets
+        C, ok = whitener(jnp.where(used[:, None] & used[None], G, jnp.eye(len(G), dtype=G.dtype)))
+        e = dot(C.T, C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0))
+        ok &= ops.null_is_zero() & _keeps_block(ops, rows, used)
+    else:
+        F, r = (jnp.where(used[:, None], a[rows], 0) for a in (ops.hat_root(), ops.residuals(v)))
+        e, ok = _solve_complement(F, r, ops.factors.error)
+    return LeaveSet(dot(ops.columns()[:, rows], e), e, ok)
+
+
+def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    """Solve R_SS e = (R v)_S, with the ridge cancelled where N_SS is singular."""
+    ops, k = Operators(design), len(rows)
+    eye = jnp.eye(k, dtype=v.dtype)
+    E = ((jnp.arange(ops.n)[:, None] == rows[None]) & used[None]).astype(v.dtype)
+    B = ops.null(E)
+    flat = jnp.ones(ops.n, v.dtype)
+    scale = Scale(flat / ops.n**0.5, null_noise(ops, rows), flat)
+    P = decompose(B, scale, design._rtol, solver="svd").null
+    G, g = dot(E.T, ops.inverse_gram(E)), dot(E.T, ops.inverse_gram(v))
+    top = nonzero(jnp.max(jnp.diag(G)))
+    G += top * jnp.diag((~used).astype(v.dtype))
+
+    C, first = whitener(dot(P, G, P) + top * (eye - P), jnp.full(k, top))
+    H = dot(P, C.T, C, P)
+    schur, pull = G - dot(G, H, G), g - dot(G, H, g)
+    size = nonzero(jnp.max(squares(B, 0)) + ops.gain() * top)
+    C, second = whitener(dot(B.T, B) + ops.gain() * schur + size * P, jnp.full(k, size))
+    u = dot(C.T, C, eye - P, dot(B.T, ops.null(v)) + ops.gain() * pull)
+    e = jnp.where(used[:, None], u + dot(H, g - dot(G, u)), 0)
+    ok = first & second & _keeps_block(ops, rows, used)
+    return LeaveSet(dot(ops.columns(rows), e), e, ok)
+
+
+def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    ops = Operators(design)
+    kept = jnp.zeros(ops.n, jnp.int32).at[rows].add(used.astype(jnp.int32)) == 0
+    options = design._options._replace(solver="svd")
+    rest = build(ops.X, jnp.where(kept, ops.root, 0), design._ridge, design._rtol, options)
+    coef = Operators(rest).solve(jnp.where(kept[:, None], v, 0))
+    e = jnp.where(used[:, None], v[rows] - ops.root[rows, None] * dot(ops.X[rows], coef), 0)
+    return LeaveSet(ops.solve(v) - coef, e, rest._block.rank == ops.block.rank)
+
+
+def leave_set(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    """Leave out `rows[used]`, which must be distinct; the other entries are padding."""
+    ops = Operators(design)
+    args = design, v, rows, used & ops.live[rows]
+    out = _full_rank(*args)
+    if len(rows) <= ops.p:  # past that, factoring anew costs less than the k-by-k algebra
+        out = rescue(~out.ok & ops.ok, out, _any_rank, *args)
+    return rescue(~out.ok & ops.ok, out, _refit, *args)

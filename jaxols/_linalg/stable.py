@@ -1,0 +1,90 @@
+"""The stable route: an SVD of the equilibrated matrix finds the rank, and QR does the rest.
+
+The SVD only names the null space. The factors come from M as given, because a rescaled
+solution would have the smallest of another norm.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols._linalg.arithmetic import dot, epsilon, nonzero, norms, squares
+from jaxols._linalg.batching import by_platform
+from jaxols._linalg.factors import Roots, Route, Scale
+
+
+def _graded_qr(A: Array) -> tuple[Array, Array, Array]:
+    """A[:, order] = Q R, accurate row by row however the rows are scaled (Cox and Higham, 1998)."""
+
+    def pivoted(A: Array) -> tuple[Array, ...]:
+        return tuple(lax.linalg.qr(A, full_matrices=False, pivoting=True))
+
+    def unpivoted(A: Array) -> tuple[Array, ...]:  # pivoting has no TPU lowering
+        return *lax.linalg.qr(A, full_matrices=False), jnp.arange(A.shape[1], dtype=jnp.int32)
+
+    rows = jnp.argsort(-jnp.max(jnp.abs(A), axis=1))
+    Q, R, order = by_platform(A[rows], cpu=pivoted, default=unpivoted)
+    return jnp.zeros_like(Q).at[rows].set(Q, unique_indices=True), R, order
+
+
+def _over(V: Array, R: Array) -> Array:
+    """V R⁻¹."""
+    return lax.linalg.triangular_solve(R, V, left_side=False, lower=False)
+
+
+def _at_least_square(A: Array) -> Array:
+    return jnp.pad(A, ((0, max(A.shape[1] - len(A), 0)), (0, 0)))
+
+
+def _equilibrate(M: Array, scale: Scale) -> tuple[Array, Array]:
+    """M with rows and columns at a common size, and what its columns were divided by."""
+    size = jnp.abs(M) + scale.long[:, None] * scale.short[None]
+    rows = scale.rows
+    if rows is None:
+        rows = jnp.max(size, axis=1)
+        typical = jnp.exp(jnp.sum(jnp.log(nonzero(rows))) / nonzero(jnp.sum(jnp.sign(rows))))
+        # What centering leaves of a constant is noise, and must not be lifted to signal.
+        rows = jnp.where(rows > 16 * epsilon(M.dtype) * typical, rows, typical)
+    rows = nonzero(rows)[:, None]
+    columns = norms(size / rows, 0)
+    columns = jnp.where(columns > 0, columns, nonzero(jnp.max(columns)))
+    return M / rows / columns[None], columns
+
+
+def _split(M: Array, scale: Scale, rtol: Array) -> tuple[Array, Array]:
+    """An orthogonal V, and which of its columns span M's row space; the rest span the null."""
+    eps = epsilon(M.dtype)
+    even, columns = _equilibrate(M, scale)
+    # LAPACK's SVD can spin for good on an infinity.
+    R = jnp.nan_to_num(jnp.linalg.qr(_at_least_square(even), mode="r"), posinf=0, neginf=0)
+    _, s, Vt = jnp.linalg.svd(R)
+    top = jnp.maximum(s[0], 1)
+    keep = s > rtol * top
+    null = jnp.where(keep[None], 0, Vt.T)
+    # A column in no dependency has only noise here, which undoing the scales would magnify.
+    noise = 8 * eps * top * jnp.sqrt(squares(Vt.T * jnp.where(keep, 1 / nonzero(s), 0)[None], 1))
+    involved = jnp.sqrt(squares(null, 1)) > jnp.minimum(noise, eps**0.5)
+    null = jnp.where(involved[:, None], null / columns[:, None], 0)
+    return _graded_qr(null[:, ::-1])[0][:, ::-1], keep
+
+
+def stable_route(M: Array, ridge: Array | None, scale: Scale, rtol: Array) -> Route:
+    """Factor M at whatever rank it has."""
+    (m, k), eps = M.shape, epsilon(M.dtype)
+    eye = jnp.eye(k, dtype=M.dtype)
+    V, keep = _split(M, scale, rtol)
+    Q, R, order = _graded_qr(_at_least_square(jnp.where(keep[None], dot(M, V), 0)))
+    V, keep = V[:, order], keep[order]
+    Q, dropped = jnp.where(keep[None], Q[:m], 0), jnp.where(keep[None], 0, V)
+    plain = Roots(_over(V - dropped, R + jnp.diag(jnp.where(keep, 0, jnp.diag(eye)))), Q, eye)
+
+    ridged, absorbed = None, jnp.bool_(False)
+    if ridge is not None:
+        # Covering the null space by 1 / ridge makes the fit smooth where the rank changes.
+        # It costs eps / ridge in accuracy, so a tiny ridge keeps the two parts apart.
+        absorbed = jnp.sqrt(ridge) > eps**0.2 * jnp.max(norms(M, 0))
+        covered = keep | absorbed
+        penalty = jnp.diag(jnp.where(covered, jnp.sqrt(ridge), 1))
+        mix, R, order = _graded_qr(jnp.vstack([R, penalty]))
+        ridged = Roots(_over(jnp.where(covered[None], V, 0)[:, order], R), Q, mix[:k])
+    rank = jnp.sum(keep, dtype=jnp.int32)
+    return Route(plain, ridged, dot(dropped, dropped.T), rank, absorbed, jnp.zeros((), M.dtype))

@@ -1,0 +1,129 @@
+"""Every leave-one-out refit, at the cost of one fit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxols import _inputs
+from jaxols._linalg.arithmetic import dot, epsilon, norms, squares
+from jaxols._linalg.leave_one import leave_one
+from jaxols._memory import check_fits
+from jaxols._ols.result import Fit, View, check_fit, check_new_rows, per_row
+
+
+@jax.jit
+def _centering_leaked(fit: Fit) -> Array:
+    """Whether X and y sum to zero down the rows, and that is the only way to predict a row."""
+    view = View(fit)
+    data = jnp.hstack([view.X, view.y])
+    means = jnp.abs(dot(view.root**2, data)) / squares(view.root)
+    sizes = norms(view.weigh(data), 0) / jnp.sqrt(squares(view.root))
+    noise = epsilon(data.dtype) ** 0.6
+    centered = jnp.all(means <= noise * (sizes + noise * jnp.max(sizes)))
+    return centered & (fit.rank == view.count - 1) & (fit.rank > 0) & (view.ridge == 0) & fit.ok
+
+
+def check_leak(fit: Fit) -> None:
+    """Check the fit, and warn if each row can be read off from the others."""
+    check_fit(fit)
+    if _inputs.traced(fit) or fit.design._options.intercept:
+        return
+    n = len(fit._y)
+    if fit.design._root is None and int(fit.rank) != n - 1:
+        return
+    leaked = _centering_leaked(fit)
+    if not _inputs.traced(leaked) and leaked:
+        _inputs.warn(
+            "X and y were centered beforehand, so each row is fixed by the others and every "
+            "leave-one-out residual is zero. Pass the uncentered data with intercept=True."
+        )
+
+
+@jax.jit
+def _loo_residuals(fit: Fit) -> Array:
+    view = View(fit)
+    loo = leave_one(fit.design, view.scaled_y)
+    return view.result(view.unweigh(loo.residuals, view.errors()), loo.defined[:, None])
+
+
+def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
+    """Each `y[i]` minus its prediction from a fit to the other rows.
+
+    That is `r_i / (1 - h_i)` where the leverage is below one, and `(G y)_i / G_ii` with
+    `G = (X Xᵀ)†` where it is one. Each refit includes the unpenalized columns; a row without
+    which they lose rank gets NaN.
+
+    Example:
+        >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
+        >>> print(jaxols.loo_residuals(fit).round(3))
+        [-1.5 -1.5  3. ]
+    """
+    check_leak(fit)
+    return _loo_residuals(fit)
+
+
+@jax.jit
+def _press(fit: Fit) -> Array:
+    view = View(fit)
+    loo = leave_one(fit.design, view.scaled_y)
+    return view.result(squares(loo.residuals, 0), loo.defined.all())
+
+
+def press(fit: Fit) -> Float[Array, "*targets"]:
+    """The leave-one-out error `sum(w * loo_residuals**2)`.
+
+    Example:
+        >>> fit = jaxols.fit([[1.0], [1.0]], [0.0, 3.0])
+        >>> print(f"{jaxols.press(fit):.1f}")
+        18.0
+    """
+    check_leak(fit)
+    return _press(fit)
+
+
+@jax.jit
+def _loo_coefs(fit: Fit) -> Array:
+    view = View(fit)
+    loo = leave_one(fit.design, view.scaled_y)
+    shifts = view.columns().T[:, :, None] * loo.residuals[:, None]
+    return view.result(view.coef[None] - shifts, loo.defined[:, None, None])
+
+
+def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
+    """The coefficients without each row in turn: `coef - X†[:, i] * loo_residuals[i]`.
+
+    Example:
+        >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [1.0, 1.0, 4.0])
+        >>> print(jaxols.loo_coefs(fit)[:, 0].round(3))
+        [2.5 2.5 1. ]
+    """
+    check_fit(fit)
+    check_fits("loo_coefs", (len(fit._y), *fit.coef.shape), fit.coef, "loo_predict or leave_out")
+    return _loo_coefs(fit)
+
+
+@jax.jit
+def _loo_predict(fit: Fit, X_new: Array) -> Array:
+    view = View(fit)
+    loo = leave_one(fit.design, view.scaled_y)
+    rows, good = view.new_rows(X_new)
+    shifts = view.solve_transposed(rows.T).T[:, :, None] * loo.residuals[None]
+    ok = (good & loo.defined[None])[:, :, None]
+    return per_row(view.result(dot(rows, view.coef)[:, None] - shifts, ok), X_new)
+
+
+def loo_predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
+    """`X_new @ loo_coefs(fit).T`, of shape `(t, n)`, without forming the coefficients.
+
+    Example:
+        >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [1.0, 1.0, 4.0])
+        >>> print(jaxols.loo_predict(fit, [[2.0]]).round(3))
+        [[5. 5. 2.]]
+    """
+    X_new = check_new_rows(fit, X_new)
+    shape = (*X_new.shape[:-1], *fit._y.shape)
+    check_fits("loo_predict", shape, fit.coef, "prediction_interval, or fewer test rows a call,")
+    return _loo_predict(fit, X_new)

@@ -1,0 +1,66 @@
+"""The variance of the noise."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxols import _inputs
+from jaxols._linalg.arithmetic import nonzero, squares
+from jaxols._linalg.leave_one import leave_one
+from jaxols._ols.leave_one_out import check_leak
+from jaxols._ols.result import Fit, View, check_fit
+
+
+def check_has_residuals(fit: Fit, method: str, instead: str) -> None:
+    """Raise, unless traced, if the rank leaves no degrees of freedom."""
+    if _inputs.traced(fit):
+        return
+    undefined = fit.ok & View(fit).interpolates()
+    if not _inputs.traced(undefined) and undefined:
+        raise ValueError(
+            f"method={method!r} is undefined here: the design has rank {fit.rank}, one for each "
+            f"row, so least squares interpolates and leaves no residuals. Use method={instead!r}."
+        )
+
+
+def variance(view: View, method: str) -> tuple[Array, Array]:
+    """A finite estimate for each response, and whether it is defined."""
+    if method == "loo":
+        loo = leave_one(view.design, view.scaled_y)
+        return squares(loo.residuals, 0) / nonzero(jnp.sum(loo.norms)), loo.defined.all()
+    if method == "residual":
+        errors, freedom = view.residuals(view.scaled_y), view.count - view.design.rank
+    else:
+        errors, freedom = view.scaled_y, view.count
+    return squares(errors, 0) / nonzero(freedom).astype(errors.dtype), freedom > 0
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _noise_variance(fit: Fit, method: str) -> Array:
+    view = View(fit)
+    return view.result(*variance(view, method))
+
+
+def noise_variance(fit: Fit, *, method: str = "loo") -> Float[Array, "*targets"]:
+    """Estimate the variance of homoskedastic noise; with weights, at a weight of one.
+
+    `"loo"` is `|M y|² / |M|²_F` for the matrix M that maps y to its leave-one-out residuals.
+    It is unbiased at full column rank, and otherwise too large by `noise_variance_bias`.
+    `"residual"` is the residual sum of squares over `n - rank`, undefined when the fit
+    interpolates. `"naive"` is the mean of `y²`.
+
+    Example:
+        >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
+        >>> print(f"{jaxols.noise_variance(fit):.1f}")
+        3.0
+    """
+    _inputs.check_choice("method", method, ("loo", "residual", "naive"))
+    check_fit(fit)
+    if method == "loo":
+        check_leak(fit)
+    elif method == "residual":
+        check_has_residuals(fit, method, "loo")
+    return _noise_variance(fit, method)

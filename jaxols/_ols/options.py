@@ -1,0 +1,97 @@
+"""The options that every fitting function shares, checked once."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxols import _inputs
+from jaxols._linalg.arithmetic import default_rtol, sqrt
+from jaxols._linalg.design import Options
+
+
+class Problem(NamedTuple):
+    """The part of a design that may be traced, as the user gave it."""
+
+    X: Array
+    weights: Array | None
+    ridge: Array | None
+    rtol: Array
+
+
+def _scalar(name: str, value: Any, X: Array) -> Array:
+    array = _inputs.like(name, value, X)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be a scalar, but has shape {array.shape}. "
+            "Use jax.vmap for several values, or ridge_cv to choose a penalty."
+        )
+    return array
+
+
+def prepare(
+    X: Array,
+    *,
+    intercept: bool = False,
+    unpenalized: Any = (),
+    weights: Any = None,
+    ridge: Any = 0.0,
+    solver: str = "auto",
+    rtol: Any = None,
+) -> tuple[Problem, Options]:
+    """Check shapes and types, and split the options into traced and static."""
+    _inputs.check_matrix("X", X)
+    n, p = X.shape
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be a static True or False; got {intercept!r}.")
+    if p + intercept == 0:
+        raise ValueError("X has no columns. Add one, or pass intercept=True.")
+    _inputs.check_choice("solver", solver, ("auto", "cholesky", "svd"))
+    free = tuple(sorted(_inputs.indices("unpenalized", unpenalized, p))) + (p,) * bool(intercept)
+    if weights is not None:
+        weights = _inputs.like("weights", weights, X)
+        _inputs.check_vector("weights", weights, n)
+    ridge = None if isinstance(ridge, int | float) and ridge == 0 else _scalar("ridge", ridge, X)
+    if rtol is None:
+        rtol = default_rtol(X.dtype, max(n, p))
+    elif isinstance(rtol, int | float) and not 0 <= rtol < 1:
+        raise ValueError(f"rtol must lie in [0, 1); got {rtol}. Leave it out for the default.")
+    problem = Problem(X, weights, ridge, _scalar("rtol", rtol, X))
+    return problem, Options(bool(intercept), free, solver)
+
+
+def finite(a: Array) -> Array:
+    """Zeros in place of bad values, which must reach neither LAPACK nor a gradient."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def with_ones(X: Array, intercept: bool) -> Array:
+    return jnp.hstack([X, jnp.ones((len(X), 1), X.dtype)]) if intercept else X
+
+
+def sanitize(problem: Problem, options: Options) -> tuple[Any, Array]:
+    """Harmless arguments for `build`, and whether the given ones were valid."""
+    X, weights, ridge, rtol = problem
+    valid = jnp.all(jnp.isfinite(X)) & (rtol >= 0) & (rtol < 1)
+    root = None
+    if weights is not None:
+        good = jnp.isfinite(weights) & (weights >= 0)
+        valid &= jnp.all(good) & jnp.any(weights > 0)
+        root = sqrt(jnp.where(good, weights, 1))
+    if ridge is not None:
+        good = jnp.isfinite(ridge) & (ridge >= 0)
+        valid &= good
+        ridge = jnp.where(good, ridge, 0)
+    return (with_ones(finite(X), options.intercept), root, ridge, rtol), valid
+
+
+def explain(problem: Problem) -> None:
+    """Raise for the first bad value."""
+    _inputs.check_values("X", problem.X)
+    for name in ("weights", "ridge", "rtol"):
+        _inputs.check_values(name, getattr(problem, name), nonnegative=True)
+    if problem.weights is not None and not np.any(problem.weights):
+        raise ValueError("weights are all zero, which leaves no row to fit.")
+    if np.asarray(problem.rtol) >= 1:
+        raise ValueError(f"rtol must lie in [0, 1); got {problem.rtol}.")
