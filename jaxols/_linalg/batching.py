@@ -95,15 +95,34 @@ def _vectorize_where_needed(f: Callable[[Any], T], args: Any) -> tuple[Any, Any]
     return jax.vmap(f, out_axes=axes)(args), found[0]
 
 
+@custom_vmap
+def _true(witnesses: Any) -> Array:
+    return jnp.bool_(True)
+
+
+@_true.def_vmap
+def _true_rule(size: int, batched: Any, witnesses: Any) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_true(witnesses), (size,)), True
+
+
+def batched_like(witnesses: Any, tree: T) -> T:
+    """`tree`, batched under every `vmap` that batches a witness. It compiles to nothing.
+
+    A function and its derivative rule must agree on which outputs a `vmap` batches.
+    """
+    flag = _true(lax.stop_gradient(witnesses))
+    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), tree)
+
+
 def fused(f: Callable[..., T], *, vectorize_last: bool = False) -> Callable[..., T]:
     """`one_at_a_time` for the value of a differentiable `f`; derivatives go through `f` itself."""
     call = jax.custom_jvp(lambda *args: one_at_a_time(f, vectorize_last=vectorize_last)(*args))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         free = [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents)]
-        return jax.jvp(
-            _holding(f, primals, free), (_pick(primals, free),), (_pick(tangents, free),)
-        )
+        held = _holding(f, primals, free)
+        out, slopes = jax.jvp(held, (_pick(primals, free),), (_pick(tangents, free),))
+        return batched_like(primals[:-1] if vectorize_last else primals, out), slopes
 
     call.defjvp(rule, symbolic_zeros=True)
     return call

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot
-from jaxols._linalg.batching import with_slope_of
+from jaxols._linalg.batching import batched_like, with_slope_of
 
 
 class Scale(NamedTuple):
@@ -58,11 +58,11 @@ class Factor:
     # Q costs as much as the Gram matrix did, and a fit alone never forms it.
     def times(self, v: Array) -> Array:
         """Q v."""
-        return with_slope_of(dot(self.lead, self.mix, v), dot(self.Q, v))
+        return with_slope_of(dot(*lax.stop_gradient((self.lead, self.mix, v))), dot(self.Q, v))
 
     def transposed_times(self, v: Array) -> Array:
         """Qᵀ v."""
-        return with_slope_of(dot(self.mix.T, self.lead.T, v), dot(self.Q.T, v))
+        return with_slope_of(dot(*lax.stop_gradient((self.mix.T, self.lead.T, v))), dot(self.Q.T, v))
 
 
 @jax.custom_jvp
@@ -94,9 +94,11 @@ def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 def differentiable(M: Array, ridge: Array | None, route: Route) -> tuple[Factor, Factor, Array]:
     """The plain and ridged factors and the null projector, as functions of M and ridge."""
-    pairs = [r and (r.W, dot(r.lead, r.mix)) for r in (route.plain, route.ridged)]
-    first, second, null = _differentiable(M, ridge, route.absorbed, (*pairs, route.null))
-    plain = Factor(first[0], first[1], *route.plain[1:])
+    plain, ridged = (r and (r.W, dot(r.lead, r.mix)) for r in (route.plain, route.ridged))
+    plain, null = batched_like((M, route.plain.W), (plain, route.null))
+    ridged = ridged and batched_like((M, ridge), ridged)
+    first, second, null = _differentiable(M, ridge, route.absorbed, (plain, ridged, null))
+    factor = Factor(first[0], first[1], *route.plain[1:])
     if route.ridged is None:
-        return plain, plain, null
-    return plain, Factor(second[0], second[1], *route.ridged[1:]), null
+        return factor, factor, null
+    return factor, Factor(second[0], second[1], *route.ridged[1:]), null

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot, nonzero, squares
+from jaxols._linalg.batching import with_slope_of
 from jaxols._linalg.design import Design
 
 
@@ -98,10 +99,14 @@ class Operators:
     def null(self, v: Array) -> Array:
         """N v. Projecting twice keeps the small entries at rows of high leverage accurate."""
         Q = self._alive(self.factors.plain.Q) if not self.wide else None
-        for _ in range(2):
+
+        def project(v: Array) -> Array:
             v = self._off_block(v)
-            v = dot(self.factors.null, v) if Q is None else v - dot(Q, Q.T, v)
-        return jnp.where(self.null_is_zero(), 0, self._off_block(v))
+            return dot(self.factors.null, v) if Q is None else v - dot(Q, Q.T, v)
+
+        v = project(v)
+        v = with_slope_of(self._off_block(project(v)), v)
+        return jnp.where(self.null_is_zero(), 0, v)
 
     def unit(self) -> Array:
         """G is handled in units of this squared, which keeps it within the dtype's range."""

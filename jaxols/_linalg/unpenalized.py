@@ -24,10 +24,11 @@ class Block(NamedTuple):
 
     def remove(self, v: Array) -> Array:
         """v's residuals on T."""
-        if self.basis.shape[1]:
-            for _ in range(2):  # the second pass clears what a large mean leaves behind
-                v = v - dot(self.basis, self.basis.T, v)
-        return v
+        if not self.basis.shape[1]:
+            return v
+        v = v - dot(self.basis, self.basis.T, v)
+        # A second pass clears the rounding that a large mean leaves behind.
+        return v - lax.stop_gradient(dot(self.basis, self.basis.T, v))
 
     def essential(self) -> Array:
         """The rows without which T loses rank."""

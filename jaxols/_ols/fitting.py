@@ -134,7 +134,10 @@ def fit(
         no_ridge = isinstance(ridge, int | float) and ridge == 0
         defaults = not intercept and not len(unpenalized) and no_ridge and solver == "auto"
         if not (defaults and weights is None and rtol is None):
-            raise TypeError("A Design already has its options: pass them to jaxols.factor.")
+            raise TypeError(
+                "A Design already has its options. Pass intercept, unpenalized, weights, ridge, "
+                "solver and rtol to jaxols.factor instead."
+            )
         y = _inputs.like("y", y, design_of(X)._X)
         _inputs.check_response("y", y, len(X._X))
         result = fit_design(X, y)

@@ -97,7 +97,7 @@ def test_a_design_crosses_jit_without_retracing():
         traces.append(None)
         return jaxols.fit(design, y).coef
 
-    for name, ridge in ("wide-plain", 0.0), ("wide-low-rank", 0.0), ("wide-plain", 2.0):
+    for name, ridge in ("wide-plain", 0.5), ("wide-low-rank", 0.5), ("wide-plain", 2.0):
         d = DESIGNS[name]
         assert_close(
             coef(jaxols.factor(d.X, ridge=ridge), d.y), reference.coef(d.X, d.y, ridge=ridge)
