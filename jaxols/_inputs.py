@@ -73,7 +73,7 @@ def numbers(name: str, value: Any) -> Host:
     if hasattr(value, "tocsr") or hasattr(value, "todense"):
         raise TypeError(f"{name} is sparse, and jaxols needs dense arrays: convert it first.")
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     if _is_frame(value) or _is_column(value):
         value = _from_frame(name, value)
     elif isinstance(value, list | tuple) and traced(value):

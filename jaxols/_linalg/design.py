@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -43,11 +43,6 @@ class Options(NamedTuple):
     solver: str
 
 
-def static() -> Any:
-    """A dataclass field that is part of the pytree's structure."""
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Design:
@@ -68,7 +63,7 @@ class Design:
     _block: Block
     _slopes: Array  # T† W
     _factors: Decomposition  # of Zᵀ when wide, and of Z when tall
-    _options: Options = static()
+    _options: Options = dataclasses.field(metadata={"static": True})
 
     @property
     def ok(self) -> Array:

@@ -62,7 +62,9 @@ class Factor:
 
     def transposed_times(self, v: Array) -> Array:
         """Qᵀ v."""
-        return with_slope_of(dot(*lax.stop_gradient((self.mix.T, self.lead.T, v))), dot(self.Q.T, v))
+        return with_slope_of(
+            dot(*lax.stop_gradient((self.mix.T, self.lead.T, v))), dot(self.Q.T, v)
+        )
 
 
 @jax.custom_jvp
@@ -77,7 +79,7 @@ def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
     Differentiating the SVD or QR themselves gives NaN at repeated singular values.
     """
     values = plain, ridged, null = _differentiable(*primals)
-    _, ridge, absorbed, _ = primals
+    absorbed = primals[2]
     dM, dridge, _, _ = tangents
 
     def change(W: Array, Q: Array, turn: Array, dridge: Array | None) -> tuple[Array, Array]:
@@ -88,7 +90,7 @@ def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     W, Q = plain
     turn = dot(null, dot(dM.T, Q), W.T)  # how the row space leans into the null space
-    dridged = None if ridge is None else change(*ridged, jnp.where(absorbed, 0, turn), dridge)
+    dridged = ridged and change(ridged[0], ridged[1], jnp.where(absorbed, 0, turn), dridge)
     return values, (change(W, Q, turn, None), dridged, -turn - turn.T)
 
 

@@ -31,7 +31,7 @@ class LeaveOne(NamedTuple):
 def null_noise(ops: Operators, rows: Array) -> Array:
     """How far N's columns `rows` move when X's columns move by a small fraction, per unit."""
     sizes = norms(ops.weigh(ops.X), 0)
-    return jnp.maximum(norms(sizes[:, None] * ops.columns(rows, plain=True), 0), 1)
+    return jnp.maximum(norms(sizes[:, None] * ops.rough_columns(rows), 0), 1)
 
 
 def _floor(ops: Operators) -> Array:
@@ -88,6 +88,7 @@ def leave_one(design: Design, v: Array) -> LeaveOne:
             squared = 1 - 2 * leverage + jnp.sum(dot(F, dot(F.T, F)) * F, axis=1)
         applied, sizes = ops.residuals(v), squared / diagonal**2
         needed = jnp.any(sharp & usable)
+    direct: tuple[Array, ...]
     direct = applied / diagonal[:, None], sizes, jnp.full(ops.n, ops.wide), diagonal
     # X only sets a tolerance there, and its cotangent would be one more array of its size.
     design = dataclasses.replace(design, _X=lax.stop_gradient(design._X))

@@ -46,13 +46,17 @@ class Operators:
     def _off_block(self, v: Array) -> Array:
         return self.block.remove(self._alive(v))
 
-    def _assemble(self, penalized: Array, on_block: Array) -> Array:
+    def assemble(self, penalized: Array, on_block: Array) -> Array:
         """All coefficients, from the penalized ones and those of y on T alone."""
         if not self.free.size:
             return penalized
         stacked = jnp.vstack([penalized, on_block - dot(self.design._slopes, penalized)])
         order = np.argsort(np.concatenate([self.penalized, self.free]))
         return stacked if np.all(np.diff(order) == 1) else stacked[order]
+
+    def reduce(self, x: Array) -> Array:
+        """The transpose of `assemble`'s first argument: rows of X as rows of Z."""
+        return x[self.penalized] - dot(self.design._slopes.T, x[self.free]) if self.free.size else x
 
     def _halves(self, *, plain: bool = False) -> tuple[Array, Array]:
         """A's penalized rows are left @ rightᵀ."""
@@ -72,13 +76,12 @@ class Operators:
         """A v."""
         f, rest = self.factors.ridged, self._off_block(v)
         if self.wide:
-            return self._assemble(f.times(dot(f.W.T, rest)), self.block.solve(v))
-        return self._assemble(dot(f.W, self._coordinates(rest)), self.block.solve(v))
+            return self.assemble(f.times(dot(f.W.T, rest)), self.block.solve(v))
+        return self.assemble(dot(f.W, self._coordinates(rest)), self.block.solve(v))
 
     def solve_transposed(self, x: Array) -> Array:
         """Aᵀ x."""
-        f, on_block = self.factors.ridged, x[self.free]
-        rest = x[self.penalized] - dot(self.design._slopes.T, on_block) if self.free.size else x
+        f, on_block, rest = self.factors.ridged, x[self.free], self.reduce(x)
         out = dot(f.W, f.transposed_times(rest)) if self.wide else f.times(dot(f.W.T, rest))
         return self._off_block(out) + dot(self.block.basis, self.block.inverse.T, on_block)
 
@@ -86,7 +89,14 @@ class Operators:
         """A[:, rows]; with `plain`, at a ridge of zero."""
         left, right = self._halves(plain=plain)
         on_block = dot(self.block.inverse, self.block.basis[rows].T)
-        return self._assemble(dot(left, right[rows].T), on_block)
+        return self.assemble(dot(left, right[rows].T), on_block)
+
+    def rough_columns(self, rows: Array) -> Array:
+        """`columns` at a ridge of zero, as constants. A wide Q is not formed for it."""
+        f = self.factors.plain
+        left, right = (f.lead, dot(f.mix, f.W[rows].T)) if self.wide else (f.W, f.Q[rows].T)
+        on_block = dot(self.block.inverse, self.block.basis[rows].T)
+        return lax.stop_gradient(self.assemble(dot(left, right), on_block))
 
     def interpolates(self) -> Array:
         """Whether X has full row rank, so that N is zero."""

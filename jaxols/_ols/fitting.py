@@ -17,7 +17,7 @@ from jaxols._linalg.design import Design, Options, Status
 from jaxols._linalg.factoring import build
 from jaxols._linalg.operators import Operators
 from jaxols._ols.options import Problem, explain, finite, prepare, sanitize
-from jaxols._ols.result import Fit, View, as_matrix, check_new_rows, design_of, per_row
+from jaxols._ols.result import Fit, View, as_matrix, check_new_rows, design_of, per_row, scaled_loo
 
 
 def _design(problem: Problem, options: Options) -> Design:
@@ -44,7 +44,10 @@ def fit_design(design: Design, y: Array) -> Fit:
     coef, intercept, residuals = (
         nan_unless(ok, a[..., 0] if y.ndim == 1 else a) for a in (coef, intercept, residuals)
     )
-    return Fit(coef, intercept, residuals, status, design, finite(y))
+    # Two more matrix-vector products while the factor is in the cache spare a batch from storing
+    # its factors for later. Under jit they are dropped unless used.
+    loo = scaled_loo(design, ops.weigh(clean)) if ops.wide else None
+    return Fit(coef, intercept, residuals, status, design, finite(y), loo)
 
 
 @functools.partial(jax.jit, static_argnums=1)

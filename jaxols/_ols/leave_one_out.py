@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._linalg.arithmetic import dot, epsilon, norms, squares
-from jaxols._linalg.leave_one import leave_one
 from jaxols._memory import check_fits
 from jaxols._ols.result import Fit, View, check_fit, check_new_rows, per_row
 
@@ -45,7 +44,7 @@ def check_leak(fit: Fit) -> None:
 @jax.jit
 def _loo_residuals(fit: Fit) -> Array:
     view = View(fit)
-    loo = leave_one(fit.design, view.scaled_y)
+    loo = view.loo()
     return view.result(view.unweigh(loo.residuals, view.errors()), loo.defined[:, None])
 
 
@@ -68,7 +67,7 @@ def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
 @jax.jit
 def _press(fit: Fit) -> Array:
     view = View(fit)
-    loo = leave_one(fit.design, view.scaled_y)
+    loo = view.loo()
     return view.result(squares(loo.residuals, 0), loo.defined.all())
 
 
@@ -87,7 +86,7 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
 @jax.jit
 def _loo_coefs(fit: Fit) -> Array:
     view = View(fit)
-    loo = leave_one(fit.design, view.scaled_y)
+    loo = view.loo()
     shifts = view.columns().T[:, :, None] * loo.residuals[:, None]
     return view.result(view.coef[None] - shifts, loo.defined[:, None, None])
 
@@ -108,7 +107,7 @@ def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
 @jax.jit
 def _loo_predict(fit: Fit, X_new: Array) -> Array:
     view = View(fit)
-    loo = leave_one(fit.design, view.scaled_y)
+    loo = view.loo()
     rows, good = view.new_rows(X_new)
     shifts = view.solve_transposed(rows.T).T[:, :, None] * loo.residuals[None]
     ok = (good & loo.defined[None])[:, :, None]

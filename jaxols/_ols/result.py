@@ -1,7 +1,7 @@
 """`Fit`, and the view of it that the statistics work on."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,21 @@ from jax.typing import ArrayLike
 from jaxols import _inputs
 from jaxols._linalg.arithmetic import dot, nan_unless
 from jaxols._linalg.design import Design, Status
+from jaxols._linalg.leave_one import leave_one
 from jaxols._linalg.operators import Operators
 from jaxols._ols.options import finite, with_ones
+
+
+class Loo(NamedTuple):
+    """Finite leave-one-out residuals in scaled rows, and the rows where they are defined."""
+
+    residuals: Array
+    defined: Array
+
+
+def scaled_loo(design: Design, scaled_y: Array) -> Loo:
+    found = leave_one(design, scaled_y)
+    return Loo(found.residuals, found.defined)
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +49,7 @@ class Fit:
     status: Array
     design: Design
     _y: Array
+    _loo: Loo | None  # `View.loo`, when wide
 
     @property
     def rank(self) -> Array:
@@ -61,18 +75,21 @@ def as_matrix(y: Array) -> Array:
 
 
 class View(Operators):
-    """A fit's operators and data, finite even if it failed, and always with an axis of responses."""
+    """A fit's operators and data: finite even if it failed, and with an axis of responses."""
 
     def __init__(self, fit: Fit) -> None:
         check_fit(fit)
         super().__init__(fit.design)
         self.ok, self.single = fit.ok, fit._y.ndim == 1
         self.y, self.coef = as_matrix(fit._y), as_matrix(jnp.where(fit.ok, fit.coef, 0))
-        self.scaled_y = self.weigh(self.y)
+        self.scaled_y, self._loo = self.weigh(self.y), fit._loo
 
     def errors(self) -> Array:
         """y minus its prediction, computed as written."""
         return self.y - dot(self.X, self.coef)
+
+    def loo(self) -> Loo:
+        return self._loo or scaled_loo(self.design, self.scaled_y)
 
     def result(self, a: Array, ok: ArrayLike = True) -> Array:
         """`a` as users get it: NaN on failure, and without a last axis if y had none."""
