@@ -89,29 +89,22 @@ def _rotate(stream: Stream, row: Array, size: Array) -> tuple[Stream, Array, Arr
     and in what is left: the last row of Q.
     """
 
-    def step(i: Array, carry: Any) -> Any:
-        rows, sizes, row, size, shares, share = carry
-        old, j = Sum(rows.value[i], rows.lost[i]), stream.pivots[i]
-        length = jnp.hypot(old.value[j], row[j])
-        c, s = old.value[j] / length, row[j] / length
+    def step(carry: Any, stored: Any) -> tuple[Any, Any]:
+        (row, size, share), (old, old_size, j, used) = carry, stored
+        a, b = jnp.where(used, old.value[j], 1), jnp.where(used, row[j], 0)
+        c, s = a / jnp.hypot(a, b), b / jnp.hypot(a, b)
         # Late in a stream c rounds to one, so a small rotation is applied as an increment.
         small, gentle = c > 0.75, old.plus(s * row - s * s / (1 + c) * old.value)
-        rows = Sum(
-            rows.value.at[i].set(jnp.where(small, gentle.value, c * old.value + s * row)),
-            rows.lost.at[i].set(jnp.where(small, gentle.lost, 0)),
-        )
-        return (
-            rows,
-            sizes.at[i].set(jnp.hypot(c * sizes[i], s * size)),
-            (c * row - s * old.value).at[j].set(0),
-            jnp.hypot(s * sizes[i], c * size),
-            shares.at[i].set(s * share),
-            c * share,
-        )
+        value = jnp.where(small, gentle.value, c * old.value + s * row)
+        new = Sum(value, jnp.where(small, gentle.lost, 0))
+        eliminated = used & (jnp.arange(len(row), dtype=jnp.int32) == j)
+        rest = jnp.where(eliminated, 0, c * row - s * old.value)
+        carry = rest, jnp.hypot(s * old_size, c * size), c * share
+        return carry, (new, jnp.hypot(c * old_size, s * size), s * share)
 
-    shares, share = jnp.zeros(len(stream.pivots), row.dtype), jnp.ones((), row.dtype)
-    start = stream.rows, stream.sizes, row, size, shares, share
-    rows, sizes, row, size, shares, share = lax.fori_loop(jnp.int32(0), stream.rank, step, start)
+    stored = stream.rows, stream.sizes, stream.pivots, _used(stream)
+    start = row, size, jnp.ones((), row.dtype)
+    (row, size, share), (rows, sizes, shares) = lax.scan(step, start, stored)
     return stream._replace(rows=rows, sizes=sizes), row, size, shares, share
 
 
