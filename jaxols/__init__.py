@@ -1,12 +1,20 @@
 """Minimum-norm least squares on JAX, with exact leave-out and inference at any rank."""
 
-from jaxols import sim
+from jaxols import causal, sim
 from jaxols._linalg.design import Design, Status
+from jaxols._ols.columns import OmittedVariableBias, omitted_variable_bias, partial_out
 from jaxols._ols.confidence import Interval, confidence_interval
+from jaxols._ols.covariance import covariance, jackknife_coef, standard_errors
+from jaxols._ols.cross_validation import RidgeCV, cv_residuals, ridge_cv
 from jaxols._ols.fitting import factor, fit, leverage, predict
+from jaxols._ols.gls import gls
 from jaxols._ols.leave_one_out import loo_coefs, loo_predict, loo_residuals, press
 from jaxols._ols.leave_out import LeaveOut, leave_out
+from jaxols._ols.loco import loco_coefs, loco_press, loco_weights
+from jaxols._ols.moments import exact_covariance, identified_coef, noise_variance_bias
 from jaxols._ols.noise import noise_variance
+from jaxols._ols.online import OnlineState, online_init, online_update
+from jaxols._ols.prediction import prediction_interval
 from jaxols._ols.result import Fit
 
 __all__ = [
@@ -14,17 +22,38 @@ __all__ = [
     "Fit",
     "Interval",
     "LeaveOut",
+    "OmittedVariableBias",
+    "OnlineState",
+    "RidgeCV",
     "Status",
+    "causal",
     "confidence_interval",
+    "covariance",
+    "cv_residuals",
+    "exact_covariance",
     "factor",
     "fit",
+    "gls",
+    "identified_coef",
+    "jackknife_coef",
     "leave_out",
     "leverage",
+    "loco_coefs",
+    "loco_press",
+    "loco_weights",
     "loo_coefs",
     "loo_predict",
     "loo_residuals",
     "noise_variance",
+    "noise_variance_bias",
+    "omitted_variable_bias",
+    "online_init",
+    "online_update",
+    "partial_out",
     "predict",
+    "prediction_interval",
     "press",
+    "ridge_cv",
     "sim",
+    "standard_errors",
 ]

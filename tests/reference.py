@@ -117,6 +117,13 @@ def loo_residuals(X, y, **options):
     return np.stack([leave_out(X, y, [i], **options)[1][0] for i in range(len(X))])
 
 
+def cv_residuals(X, y, labels, **options):
+    out = np.empty(np.shape(y))
+    for label in np.unique(labels):
+        out[labels == label] = leave_out(X, y, np.flatnonzero(labels == label), **options)[1]
+    return out
+
+
 def loo_predict(X, y, X_new, **options):
     X_new = with_ones(X_new, options.get("intercept"))
     return np.einsum("tp,np...->tn...", X_new, loo_coefs(X, y, **options))

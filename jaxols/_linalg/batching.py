@@ -55,10 +55,13 @@ def _pick(args: Any, free: Sequence[bool]) -> list[Any]:
     return [leaf for leaf, x in zip(jax.tree.leaves(args), free, strict=True) if x]
 
 
-def one_at_a_time(f: Callable[..., T], *, vectorize_last: bool = False) -> Callable[..., T]:
+def one_at_a_time(
+    f: Callable[..., T], *, vectorize_last: bool = False, loop: bool = False
+) -> Callable[..., T]:
     """`f`, which `vmap` turns into a loop on a CPU. It is not differentiable.
 
     With `vectorize_last`, a batch in the last argument alone shares the work on the others.
+    With `loop`, accelerators loop too, which bounds the memory of rare and bulky work.
     """
     call = custom_vmap(f)
 
@@ -66,7 +69,7 @@ def one_at_a_time(f: Callable[..., T], *, vectorize_last: bool = False) -> Calla
     def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
         free = jax.tree.leaves(batched)
 
-        def loop(*args: Any) -> T:
+        def in_turn(*args: Any) -> T:
             return lax.map(_holding(call, args, free), _pick(args, free))
 
         def vectorize(*args: Any) -> T:
@@ -74,7 +77,7 @@ def one_at_a_time(f: Callable[..., T], *, vectorize_last: bool = False) -> Calla
 
         if vectorize_last and not any(jax.tree.leaves(batched[:-1])):
             return _vectorize_where_needed(_holding(f, args, free), _pick(args, free))
-        out = by_platform(*args, cpu=loop, default=vectorize)
+        out = in_turn(*args) if loop else by_platform(*args, cpu=in_turn, default=vectorize)
         return out, jax.tree.map(lambda _: True, out)
 
     return call
@@ -114,9 +117,12 @@ def batched_like(witnesses: Any, tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), tree)
 
 
-def fused(f: Callable[..., T], *, vectorize_last: bool = False) -> Callable[..., T]:
+def fused(
+    f: Callable[..., T], *, vectorize_last: bool = False, loop: bool = False
+) -> Callable[..., T]:
     """`one_at_a_time` for the value of a differentiable `f`; derivatives go through `f` itself."""
-    call = jax.custom_jvp(lambda *args: one_at_a_time(f, vectorize_last=vectorize_last)(*args))
+    value = one_at_a_time(f, vectorize_last=vectorize_last, loop=loop)
+    call = jax.custom_jvp(lambda *args: value(*args))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         free = [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents)]
@@ -139,7 +145,7 @@ def _anywhere_rule(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(flag)), False
 
 
-def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
+def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any, loop: bool = False) -> T:
     """`careful(*args)` where `needed`, and `value` elsewhere. A healthy batch skips `careful`.
 
     Both must be finite on problems that do not use them, or gradients become NaN.
@@ -155,7 +161,7 @@ def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
         better = jax.checkpoint(careful)(*args)
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), better, value)
 
-    return guarded(fused(guarded(replace)))(needed, value, args)
+    return guarded(fused(guarded(replace), loop=loop))(needed, value, args)
 
 
 @jax.custom_jvp

@@ -74,13 +74,16 @@ def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return C, -dot(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2, C)
 
 
-def whitener(K: Array, scale: Array | None = None) -> tuple[Array, Array]:
+def whitener(
+    K: Array, scale: Array | None = None, *, limit: float | None = None
+) -> tuple[Array, Array]:
     """L⁻¹ for K = LLᵀ, and whether it can be trusted; zeros if not.
 
-    `scale` is the size of what K's diagonal was computed from, if that is larger.
+    `scale` is the size of what K's diagonal was computed from, if that is larger. `limit`
+    is the rounding error to allow, and defaults to the dtype's accuracy.
     """
     fixed = lax.stop_gradient(K)
     C = inverse_factor(fixed)
     scale = jnp.diag(fixed) if scale is None else lax.stop_gradient(scale)
-    trusted = rounding_error(scale, squares(C, 0)) < accuracy(K.dtype)
+    trusted = rounding_error(scale, squares(C, 0)) < (limit or accuracy(K.dtype))
     return _differentiable(K, jnp.where(trusted, C, 0)), trusted

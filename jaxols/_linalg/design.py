@@ -40,7 +40,6 @@ class Options(NamedTuple):
 
     intercept: bool
     free: tuple[int, ...]
-    solver: str
 
 
 @jax.tree_util.register_dataclass

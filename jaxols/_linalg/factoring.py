@@ -8,6 +8,7 @@ from jaxols._linalg.arithmetic import dot, norms
 from jaxols._linalg.decomposition import decompose
 from jaxols._linalg.design import Design, Options, Status
 from jaxols._linalg.factors import Scale
+from jaxols._linalg.operators import Operators
 from jaxols._linalg.unpenalized import block, partial
 
 
@@ -19,7 +20,7 @@ def _take(X: Array, columns: np.ndarray) -> Array:
 
 
 def build(
-    X: Array, root: Array | None, ridge: Array | None, rtol: Array, options: Options
+    X: Array, root: Array | None, ridge: Array | None, rtol: Array, options: Options, solver: str
 ) -> Design:
     """Factor a finite X that already has its column of ones; `root` scales its rows."""
     n, p = X.shape
@@ -27,7 +28,7 @@ def build(
     scaled = X if root is None else root[:, None] * X
     free = np.array(options.free, dtype=int)
     T, W = _take(scaled, free), _take(scaled, np.setdiff1d(np.arange(p), free))
-    factored = block(T, rows, rtol, options.solver)
+    factored = block(T, rows, rtol, solver)
     Z, slopes, size = partial(T, factored, W)
     reach = norms(factored.basis, 1)
 
@@ -36,13 +37,20 @@ def build(
         if root is not None or free.size:
             known = dot(factored.basis, factored.basis.T) + jnp.diag((rows == 0).astype(X.dtype))
         scale = Scale(size, reach, None)
-        found = decompose(Z.T, scale, rtol, solver=options.solver, ridge=ridge, known=known)
+        found = decompose(Z.T, scale, rtol, solver=solver, ridge=ridge, known=known)
     else:
-        found = decompose(Z, Scale(reach, size, rows), rtol, solver=options.solver, ridge=ridge)
+        found = decompose(Z, Scale(reach, size, rows), rtol, solver=solver, ridge=ridge)
 
-    otherwise = Status.UNTRUSTED if options.solver == "cholesky" else Status.STABLE
+    otherwise = Status.UNTRUSTED if solver == "cholesky" else Status.STABLE
     status = jnp.where(found.fast & factored.fast, int(Status.CHOLESKY), int(otherwise))
     rank = factored.rank + found.rank
     return Design(
         rank, status.astype(jnp.int32), X, root, ridge, rtol, factored, slopes, found, options
     )
+
+
+def penalized_part(design: Design) -> Array:
+    """The matrix that `build` decomposed: Z, or its transpose when wide."""
+    ops = Operators(design)
+    Z = ops.block.remove(_take(ops.weigh(ops.X), ops.penalized))
+    return Z.T if ops.wide else Z

@@ -104,3 +104,10 @@ def differentiable(M: Array, ridge: Array | None, route: Route) -> tuple[Factor,
     if route.ridged is None:
         return factor, factor, null
     return factor, Factor(second[0], second[1], *route.ridged[1:]), null
+
+
+def with_ridged(M: Array, ridge: Array, plain: Factor, null: Array, W: Array, Q: Array) -> Factor:
+    """The factor (W, Q) of M at `ridge`, found by other means, as a function of M and ridge."""
+    values = (plain.W, plain.Q), batched_like((M, ridge), (W, Q)), null
+    W, moving = _differentiable(M, ridge, jnp.bool_(False), values)[1]
+    return Factor(W, moving, Q, jnp.eye(len(W), dtype=W.dtype))

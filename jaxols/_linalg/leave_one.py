@@ -4,7 +4,7 @@ Row i of M is row i of R over R_ii, or the same of G where the leverage is one.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def _from_columns(ops: Operators, v: Array, rows: Array) -> tuple[Array, ...]:
     return residuals, squares(at_rows(N.T, G.T) / nonzero(diagonal), 1), one, diagonal[:, 0]
 
 
-def _careful(design: Design, v: Array, direct: tuple[Array, ...]) -> tuple[Array, ...]:
+def _careful(design: Design, v: Array, direct: tuple[Array, ...]) -> Any:
     """Redo the rows of high leverage."""
     ops = Operators(design)
     if ops.wide:
@@ -88,7 +88,6 @@ def leave_one(design: Design, v: Array) -> LeaveOne:
             squared = 1 - 2 * leverage + jnp.sum(dot(F, dot(F.T, F)) * F, axis=1)
         applied, sizes = ops.residuals(v), squared / diagonal**2
         needed = jnp.any(sharp & usable)
-    direct: tuple[Array, ...]
     direct = applied / diagonal[:, None], sizes, jnp.full(ops.n, ops.wide), diagonal
     # X only sets a tolerance there, and its cotangent would be one more array of its size.
     design = dataclasses.replace(design, _X=lax.stop_gradient(design._X))

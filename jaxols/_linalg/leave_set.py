@@ -6,11 +6,12 @@ digits, as when the rows left out are what made X ill conditioned, the rest is f
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxols._linalg.arithmetic import accuracy, dot, epsilon, nonzero, squares
-from jaxols._linalg.batching import rescue
+from jaxols._linalg.batching import anywhere, rescue
 from jaxols._linalg.cholesky import whitener
 from jaxols._linalg.decomposition import decompose
 from jaxols._linalg.design import Design
@@ -87,18 +88,31 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
 def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     ops = Operators(design)
     kept = jnp.zeros(ops.n, jnp.int32).at[rows].add(used.astype(jnp.int32)) == 0
-    options = design._options._replace(solver="svd")
-    rest = build(ops.X, jnp.where(kept, ops.root, 0), design._ridge, design._rtol, options)
+    rest = build(
+        ops.X, jnp.where(kept, ops.root, 0), design._ridge, design._rtol, design._options, "svd"
+    )
     coef = Operators(rest).solve(jnp.where(kept[:, None], v, 0))
     e = jnp.where(used[:, None], v[rows] - ops.root[rows, None] * dot(ops.X[rows], coef), 0)
     return LeaveSet(ops.solve(v) - coef, e, rest._block.rank == ops.block.rank)
 
 
+def _repair(out: LeaveSet, design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    args = design, v, rows, used
+    if len(rows) <= design._X.shape[1]:  # past that, factoring anew costs less than k-by-k algebra
+        out = rescue(~out.ok & design.ok, out, _any_rank, *args, loop=True)
+    return rescue(~out.ok & design.ok, out, _refit, *args, loop=True)
+
+
 def leave_set(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     """Leave out `rows[used]`, which must be distinct; the other entries are padding."""
-    ops = Operators(design)
-    args = design, v, rows, used & ops.live[rows]
-    out = _full_rank(*args)
-    if len(rows) <= ops.p:  # past that, factoring anew costs less than the k-by-k algebra
-        out = rescue(~out.ok & ops.ok, out, _any_rank, *args)
-    return rescue(~out.ok & ops.ok, out, _refit, *args)
+    used &= Operators(design).live[rows]
+    return _repair(_full_rank(design, v, rows, used), design, v, rows, used)
+
+
+def leave_sets(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    """`leave_set` for each row of `rows`, with a gradient whose memory does not multiply X's."""
+    used &= Operators(design).live[rows]
+    out = jax.vmap(_full_rank, (None, None, 0, 0))(design, v, rows, used)
+    repair = jax.checkpoint(lambda each: _repair(each[0], design, v, each[1], each[2]))
+    sick = anywhere(~out.ok.all() & design.ok)
+    return lax.cond(sick, lambda: lax.map(repair, (out, rows, used)), lambda: out)

@@ -1,66 +1,19 @@
 """The minimum-norm fit."""
 
-import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._linalg.arithmetic import dot, nan_unless
-from jaxols._linalg.batching import fused
-from jaxols._linalg.design import Design, Options, Status
-from jaxols._linalg.factoring import build
+from jaxols._linalg.design import Design
 from jaxols._linalg.operators import Operators
-from jaxols._ols.options import Problem, explain, finite, prepare, sanitize
-from jaxols._ols.result import Fit, View, as_matrix, check_new_rows, design_of, per_row, scaled_loo
-
-
-def _design(problem: Problem, options: Options) -> Design:
-    arguments, valid = sanitize(problem, options)
-    design = build(*arguments, options)  # type: ignore[call-arg]
-    status = jnp.where(valid, design.status, int(Status.BAD_INPUT))
-    return dataclasses.replace(design, status=status)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def factor_problem(problem: Problem, options: Options) -> Design:
-    return fused(lambda problem: _design(problem, options))(problem)
-
-
-@jax.jit
-def fit_design(design: Design, y: Array) -> Fit:
-    ops, clean = Operators(design), as_matrix(finite(y))
-    coef = ops.solve(ops.weigh(clean))
-    residuals = ops.unweigh(ops.residuals(ops.weigh(clean)), clean - dot(ops.X, coef))
-    status = jnp.where(design.ok & ~jnp.isfinite(coef).all(), int(Status.OVERFLOW), design.status)
-    status = jnp.where(jnp.isfinite(y).all(), status, int(Status.BAD_INPUT))
-    intercept = coef[-1] if design._options.intercept else jnp.zeros_like(coef[-1])
-    ok = status <= int(Status.STABLE)
-    coef, intercept, residuals = (
-        nan_unless(ok, a[..., 0] if y.ndim == 1 else a) for a in (coef, intercept, residuals)
-    )
-    # Two more matrix-vector products while the factor is in the cache spare a batch from storing
-    # its factors for later. Under jit they are dropped unless used.
-    loo = scaled_loo(design, ops.weigh(clean)) if ops.wide else None
-    return Fit(coef, intercept, residuals, status, design, finite(y), loo)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def fit_problem(problem: Problem, options: Options, y: Array) -> Fit:
-    # Fused, so that each problem of a batch is solved while it is still in the cache.
-    def solve(problem: Problem, y: Array) -> Fit:
-        return fit_design(_design(problem, options), y)
-
-    return fused(solve, vectorize_last=True)(problem, y)
-
-
-def _rejected(result: Design | Fit) -> bool:
-    return not _inputs.traced(result) and int(result.status) == Status.BAD_INPUT
+from jaxols._ols.options import prepare
+from jaxols._ols.result import Fit, View, check_new_rows, design_of, per_row
+from jaxols._ols.solving import factor_problem, fit_design, fit_problem, run
 
 
 def factor(
@@ -93,7 +46,7 @@ def factor(
         [1.  0.5 0. ]
     """
     _inputs.check_aligned(X=X, weights=weights)
-    problem, options = prepare(
+    problem = prepare(
         *_inputs.floats(X=X),
         intercept=intercept,
         unpenalized=unpenalized,
@@ -102,10 +55,7 @@ def factor(
         solver=solver,
         rtol=rtol,
     )
-    design = factor_problem(problem, options)
-    if _rejected(design):
-        explain(problem)
-    return design
+    return run(factor_problem, problem)
 
 
 def fit(
@@ -143,26 +93,21 @@ def fit(
             )
         y = _inputs.like("y", y, design_of(X)._X)
         _inputs.check_response("y", y, len(X._X))
-        result = fit_design(X, y)
-    else:
-        _inputs.check_aligned(X=X, y=y, weights=weights)
-        X, y = _inputs.floats(X=X, y=y)
-        problem, options = prepare(
-            X,
-            intercept=intercept,
-            unpenalized=unpenalized,
-            weights=weights,
-            ridge=ridge,
-            solver=solver,
-            rtol=rtol,
-        )
-        _inputs.check_response("y", y, len(X))
-        result = fit_problem(problem, options, y)
-        if _rejected(result):
-            explain(problem)
-    if _rejected(result):
         _inputs.check_values("y", y)
-    return result
+        return fit_design(X, y)
+    _inputs.check_aligned(X=X, y=y, weights=weights)
+    X, y = _inputs.floats(X=X, y=y)
+    problem = prepare(
+        X,
+        intercept=intercept,
+        unpenalized=unpenalized,
+        weights=weights,
+        ridge=ridge,
+        solver=solver,
+        rtol=rtol,
+    )
+    _inputs.check_response("y", y, len(X))
+    return run(fit_problem, problem, y)
 
 
 @jax.jit

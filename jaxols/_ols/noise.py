@@ -14,11 +14,12 @@ from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit
 
 
-def check_has_residuals(fit: Fit, method: str, instead: str) -> None:
+def check_has_residuals(fit: Fit, method: str, instead: str, *, ridge_helps: bool = False) -> None:
     """Raise, unless traced, if the rank leaves no degrees of freedom."""
     if _inputs.traced(fit):
         return
-    undefined = fit.ok & View(fit).interpolates()
+    view = View(fit)
+    undefined = fit.ok & view.interpolates() & ~(ridge_helps & (view.ridge > 0))
     if not _inputs.traced(undefined) and undefined:
         raise ValueError(
             f"method={method!r} is undefined here: the design has rank {fit.rank}, one for each "

@@ -1,7 +1,9 @@
 """The options that every fitting function shares, checked once."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,13 +13,18 @@ from jaxols._linalg.arithmetic import default_rtol, sqrt
 from jaxols._linalg.design import Options
 
 
-class Problem(NamedTuple):
-    """The part of a design that may be traced, as the user gave it."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What `factor` is asked to do, as the user gave it."""
 
     X: Array
     weights: Array | None
     ridge: Array | None
     rtol: Array
+    options: Options = dataclasses.field(metadata={"static": True})
+    solver: str = dataclasses.field(metadata={"static": True})
+    ones: Array | None = None  # the intercept's column, if it has been whitened
 
 
 def _scalar(name: str, value: Any, X: Array) -> Array:
@@ -39,8 +46,8 @@ def prepare(
     ridge: Any = 0.0,
     solver: str = "auto",
     rtol: Any = None,
-) -> tuple[Problem, Options]:
-    """Check shapes and types, and split the options into traced and static."""
+) -> Problem:
+    """Check shapes and types."""
     _inputs.check_matrix("X", X)
     n, p = X.shape
     if not isinstance(intercept, bool | np.bool_):
@@ -57,8 +64,8 @@ def prepare(
         rtol = default_rtol(X.dtype, max(n, p))
     elif isinstance(rtol, int | float) and not 0 <= rtol < 1:
         raise ValueError(f"rtol must lie in [0, 1); got {rtol}. Leave it out for the default.")
-    problem = Problem(X, weights, ridge, _scalar("rtol", rtol, X))
-    return problem, Options(bool(intercept), free, solver)
+    options = Options(bool(intercept), free)
+    return Problem(X, weights, ridge, _scalar("rtol", rtol, X), options, solver)
 
 
 def finite(a: Array) -> Array:
@@ -70,9 +77,9 @@ def with_ones(X: Array, intercept: bool) -> Array:
     return jnp.hstack([X, jnp.ones((len(X), 1), X.dtype)]) if intercept else X
 
 
-def sanitize(problem: Problem, options: Options) -> tuple[Any, Array]:
+def sanitize(problem: Problem) -> tuple[tuple[Array, Array | None, Array | None, Array], Array]:
     """Harmless arguments for `build`, and whether the given ones were valid."""
-    X, weights, ridge, rtol = problem
+    X, weights, ridge, rtol = problem.X, problem.weights, problem.ridge, problem.rtol
     valid = jnp.all(jnp.isfinite(X)) & (rtol >= 0) & (rtol < 1)
     root = None
     if weights is not None:
@@ -83,7 +90,12 @@ def sanitize(problem: Problem, options: Options) -> tuple[Any, Array]:
         good = jnp.isfinite(ridge) & (ridge >= 0)
         valid &= good
         ridge = jnp.where(good, ridge, 0)
-    return (with_ones(finite(X), options.intercept), root, ridge, rtol), valid
+    X = (
+        with_ones(X, problem.options.intercept)
+        if problem.ones is None
+        else jnp.hstack([X, problem.ones])
+    )
+    return (finite(X), root, ridge, rtol), valid
 
 
 def explain(problem: Problem) -> None:

@@ -1,0 +1,120 @@
+"""Out-of-fold residuals, and choosing a ridge by them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxols import _inputs
+from jaxols._linalg.arithmetic import dot, nan_unless, squares
+from jaxols._linalg.design import Status
+from jaxols._linalg.ridge_path import at_ridge, spectrum
+from jaxols._ols import fitting
+from jaxols._ols.groups import Groups, from_folds, leave_groups
+from jaxols._ols.leave_one_out import check_leak, loo_residuals
+from jaxols._ols.result import Fit, View, as_matrix, check_fit
+from jaxols._ols.solving import fit_design
+
+
+@jax.jit
+def _cv_residuals(fit: Fit, groups: Groups) -> Array:
+    view = View(fit)
+    held = leave_groups(view, groups)
+    return view.result(held.residuals, held.ok[:, None])
+
+
+def cv_residuals(fit: Fit, folds: Any) -> Float[Array, "n *targets"]:
+    """Each `y[i]` minus its prediction from a fit to the other folds, without refitting.
+
+    `folds` is a count of contiguous folds, or a label for each row. Traced labels work, but
+    are slower than fixed ones. A fold without which the unpenalized columns lose rank gets NaN.
+
+    Example:
+        >>> fit = jaxols.fit([[1.0]] * 4, [1.0, 3.0, 5.0, 9.0])
+        >>> print(jaxols.cv_residuals(fit, 2).round(3))
+        [-6. -4.  3.  7.]
+    """
+    check_fit(fit)
+    return _cv_residuals(fit, from_folds(folds, len(fit._y)))
+
+
+class RidgeCV(NamedTuple):
+    """The outcome of `ridge_cv`.
+
+    Attributes:
+        scores: The mean squared held-out residual at each penalty, weighted as the fit is.
+        penalty: The first penalty with the lowest score; NaN if no score is defined.
+        fit: The fit at that penalty.
+    """
+
+    scores: Array
+    penalty: Array
+    fit: Fit
+
+
+@jax.jit
+def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None) -> RidgeCV:
+    view, found = View(base), spectrum(base.design)
+    valid = jnp.isfinite(penalties) & (penalties >= 0)
+    penalties = jnp.where(valid, penalties, 0)
+
+    def fit_at(penalty: Array) -> Fit:
+        return fit_design(at_ridge(base.design, found, penalty), base._y)
+
+    @jax.checkpoint
+    def score(penalty: Array) -> Array:
+        fit = fit_at(penalty)
+        e = as_matrix(loo_residuals(fit) if groups is None else _cv_residuals(fit, groups))
+        e = jnp.where(view.live[:, None], e, 0)
+        defined = ~jnp.isnan(e).any()
+        mean = dot(view.root**2, jnp.where(defined, e, 0) ** 2) / squares(view.root)
+        return nan_unless(defined, mean)
+
+    scores = nan_unless(valid[:, None] & base.ok, lax.map(score, penalties))
+    overall = jnp.mean(lax.stop_gradient(scores), axis=1)
+    best = jnp.argmin(jnp.where(jnp.isnan(overall), jnp.inf, overall))
+    chosen = ~jnp.isnan(overall[best])
+    fit = fit_at(penalties[best])
+    failure = jnp.where(base.ok, int(Status.BAD_INPUT), base.status)
+    fit = dataclasses.replace(
+        fit,
+        status=jnp.where(chosen, fit.status, failure),
+        coef=nan_unless(chosen, fit.coef),
+        intercept=nan_unless(chosen, fit.intercept),
+        residuals=nan_unless(chosen, fit.residuals),
+    )
+    return RidgeCV(view.result(scores), nan_unless(chosen, penalties[best]), fit)
+
+
+def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: Any) -> RidgeCV:
+    """Choose `ridge` among `penalties` by cross-validation, from one decomposition of X.
+
+    The score is `sum(w * e**2) / sum(w)` for the leave-one-out residuals e, or those of `folds`
+    as in `cv_residuals`. A penalty of zero scores the minimum-norm fit exactly. Several
+    responses get a column of scores each and share the penalty that is best on average; `vmap`
+    over them for a penalty each. `options` are those of `factor`, except `ridge`.
+
+    Example:
+        >>> X, y = [[1.0], [2.0], [3.0]], [1.0, 2.0, 3.0]
+        >>> print(jaxols.ridge_cv(X, y, [10.0, 0.0, 1.0]).penalty)
+        0.0
+    """
+    if "ridge" in options:
+        raise TypeError("ridge_cv chooses ridge itself: put the candidates in penalties.")
+    base = fitting.fit(X, y, **options)
+    penalties = _inputs.like("penalties", penalties, base.coef)
+    if penalties.ndim != 1 or not penalties.size:
+        raise ValueError(f"penalties must be a nonempty vector, but has shape {penalties.shape}.")
+    _inputs.check_values("penalties", penalties, nonnegative=True)
+    if folds is None:
+        check_leak(base)
+    result = _ridge_cv(base, penalties, None if folds is None else from_folds(folds, len(base._y)))
+    if not _inputs.traced(result, base) and base.ok and jnp.isnan(result.penalty):
+        raise ValueError(
+            "No penalty has a score: the unpenalized columns lose rank without some row or fold. "
+            "Penalize the columns that so few rows determine, or choose other folds."
+        )
+    return result

@@ -1,0 +1,84 @@
+"""Generalized least squares."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols import _inputs
+from jaxols._linalg.arithmetic import dot, epsilon, nan_unless
+from jaxols._linalg.cholesky import whitener
+from jaxols._ols.options import Problem, explain, finite, prepare, sanitize
+from jaxols._ols.result import Fit, as_matrix
+from jaxols._ols.solving import fit_problem
+
+# Cholesky is backward stable, so it may go on until the matrix is close to singular.
+_SINGULAR = 0.01
+
+
+@jax.jit
+def positive_definite(noise_cov: Array) -> Array:
+    S = lax.stop_gradient(noise_cov)
+    if S.ndim < 2:
+        return jnp.all(jnp.isfinite(S) & (S > 0))
+    root = jnp.sqrt(jnp.diag(S))
+    symmetric = jnp.all(jnp.abs(S - S.T) <= epsilon(S.dtype) ** 0.5 * jnp.outer(root, root))
+    return jnp.isfinite(S).all() & symmetric & whitener(finite(S), limit=_SINGULAR)[1]
+
+
+def check_noise_cov(noise_cov: Any, X: Array) -> Array:
+    S, n = _inputs.like("noise_cov", noise_cov, X), len(X)
+    if S.shape not in ((), (n,), (n, n)):
+        raise ValueError(f"noise_cov must be a scalar, ({n},) or ({n}, {n}); got shape {S.shape}.")
+    _inputs.check_values("noise_cov", S)
+    if not _inputs.traced(S) and not _inputs.traced(valid := positive_definite(S)) and not valid:
+        raise ValueError(
+            "noise_cov is not symmetric and positive definite, to working precision. Pass "
+            "positive variances, or add a small multiple of the identity to a singular matrix."
+        )
+    return S
+
+
+@jax.jit
+def _gls(problem: Problem, y: Array, noise_cov: Array) -> Fit:
+    (X, root, _, _), valid = sanitize(problem)
+    valid &= positive_definite(noise_cov) & jnp.isfinite(y).all()
+    data, weights = jnp.hstack([X, as_matrix(finite(y))]), None
+    if root is not None:
+        data, weights = root[:, None] * data, (root > 0).astype(X.dtype)
+    if noise_cov.ndim < 2:
+        data /= jnp.sqrt(jnp.where(valid, noise_cov, 1)).reshape(-1, 1)
+    else:
+        # Deleted rows are cut loose first, or whitening would mix them into the others.
+        used = valid if root is None else valid & jnp.outer(root > 0, root > 0)
+        S = jnp.where(used, noise_cov, jnp.eye(len(X), dtype=X.dtype))
+        data = dot(whitener(S, limit=_SINGULAR)[0], data)
+    p = problem.X.shape[1]
+    whitened = dataclasses.replace(
+        problem, X=data[:, :p], weights=weights, ones=data[:, p : X.shape[1]]
+    )
+    return fit_problem(whitened, nan_unless(valid, data[:, X.shape[1] :].reshape(y.shape)))
+
+
+def gls(X: Any, y: Any, noise_cov: Any, **options: Any) -> Fit:
+    """The fit to whitened data, which minimizes `(y - X b)ᵀ Σ⁻¹ (y - X b)`.
+
+    `noise_cov` is Σ: one variance, a variance for each row, or a positive definite matrix. With
+    Σ = L Lᵀ, the fit is to `L⁻¹X` and `L⁻¹y`, the intercept's column included, and its residuals
+    and leave-out statistics refer to those whitened rows. `predict` takes ordinary rows.
+    `options` are those of `factor`; weights scale the rows before the whitening.
+
+    Example:
+        >>> print(jaxols.gls([[1.0], [1.0]], [0.0, 4.0], [1.0, 3.0]).coef.round(3))
+        [1.]
+    """
+    _inputs.check_aligned(X=X, y=y, weights=options.get("weights"))
+    X, y = _inputs.floats(X=X, y=y)
+    problem = prepare(X, **options)
+    _inputs.check_response("y", y, len(X))
+    if not _inputs.traced(problem, y):
+        explain(problem)
+        _inputs.check_values("y", y)
+    return _gls(problem, y, check_noise_cov(noise_cov, X))

@@ -1,0 +1,98 @@
+"""Leave one covariate out: every refit without a column, at the cost of one fit."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxols import _inputs
+from jaxols._linalg.arithmetic import nan_unless, nonzero, squares
+from jaxols._linalg.leave_column import describe, directions, leave_column_and_row
+from jaxols._memory import check_fits
+from jaxols._ols.leave_one_out import check_leak
+from jaxols._ols.result import Fit, View, check_fit
+
+
+def _width(fit: Fit) -> int:
+    """The number of X's own columns: the intercept is never left out."""
+    return len(fit.coef) - fit.design._options.intercept
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _loco_coefs(fit: Fit, columns: tuple[int, ...]) -> Array:
+    view, index = View(fit), np.array(columns, dtype=int)
+    return view.result(
+        view.coef[None] - directions(view, index).T[:, :, None] * view.coef[index, None]
+    )
+
+
+def loco_coefs(fit: Fit, columns: Sequence[int] | None = None) -> Float[Array, "k p *targets"]:
+    """The coefficients without each column of X in turn, one fit a row, with a zero in its place.
+
+    When p > n, row j is `coef - (I - X†X)[j] * coef[j] / (1 - (X†X)[j, j])`. `columns` holds
+    static indices, and defaults to all of X's columns; the intercept stays in every fit.
+
+    Example:
+        >>> print(jaxols.loco_coefs(jaxols.fit([[1.0, 2.0]], [4.0])).round(3) + 0)
+        [[0. 2.]
+         [4. 0.]]
+    """
+    check_fit(fit)
+    p = _width(fit)
+    chosen = tuple(range(p)) if columns is None else _inputs.indices("columns", columns, p)
+    check_fits("loco_coefs", (len(chosen), *fit.coef.shape), fit.coef, "columns= or loco_press")
+    return _loco_coefs(fit, chosen)
+
+
+@jax.jit
+def _loco_weights(fit: Fit) -> Array:
+    view = View(fit)
+    unseen = describe(view).null.at[view.free].set(0)[: _width(fit)]
+    return nan_unless(
+        fit.ok & (unseen.sum() > 0) & (view.ridge == 0), unseen / nonzero(unseen.sum())
+    )
+
+
+def loco_weights(fit: Fit) -> Float[Array, " p"]:
+    """The weights `(1 - (X†X)[j, j]) / (p - rank)`, for which `weights @ loco_coefs` is `coef`.
+
+    Unpenalized columns get zero. No such average exists at full column rank, or with a ridge:
+    that is an error, or NaN when traced.
+
+    Example:
+        >>> print(jaxols.loco_weights(jaxols.fit([[1.0, 2.0]], [4.0])).round(3))
+        [0.8 0.2]
+    """
+    check_fit(fit)
+    weights = _loco_weights(fit)
+    if not _inputs.traced(fit, weights) and fit.ok and jnp.isnan(weights).any():
+        raise ValueError(
+            "loco_weights needs ridge=0 and more penalized columns than the rank they add, as "
+            "when p > n. Otherwise no average gives coef; loco_coefs and loco_press still apply."
+        )
+    return weights
+
+
+@jax.jit
+def _loco_press(fit: Fit) -> Array:
+    view = View(fit)
+    residuals, defined = leave_column_and_row(view, view.scaled_y, view.coef)
+    return view.result(squares(residuals, 1), defined.all(1, keepdims=True))[: _width(fit)]
+
+
+def loco_press(fit: Fit) -> Float[Array, "p *targets"]:
+    """`press` without each column of X in turn: all n × p refits, in closed form.
+
+    `loco_press(fit) - press(fit)` is how much each column helps to predict unseen rows.
+
+    Example:
+        >>> fit = jaxols.fit([[1.0, 0.0], [2.0, 0.0], [3.0, 0.0]], [1.0, 2.0, 3.0])
+        >>> print(jaxols.loco_press(fit).round(3))
+        [14.  0.]
+    """
+    check_leak(fit)
+    return _loco_press(fit)

@@ -1,0 +1,122 @@
+"""Prediction intervals from held-out residuals (Barber, Candès, Ramdas and Tibshirani, 2021)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxols import _inputs
+from jaxols._linalg.arithmetic import dot
+from jaxols._linalg.selection import largest
+from jaxols._ols.confidence import Interval, check_alpha
+from jaxols._ols.groups import Groups, from_folds, leave_groups
+from jaxols._ols.leave_one_out import check_leak
+from jaxols._ols.result import Fit, View, check_new_rows, per_row
+
+_BLOCK = 2**19  # held-out predictions in memory at once
+
+
+def _depths(alpha: Any, n: int) -> Any:
+    """For each count of rows, how far from the top the quantile is: floor(alpha (count + 1)).
+
+    A few epsilons of slack keep an alpha such as `1 - 0.9` from losing a rank.
+    """
+    xp = jnp if _inputs.traced(alpha) else np
+    alpha = xp.asarray(alpha)
+    slack = 2 * float(jnp.finfo(alpha.dtype).eps)
+    counts = np.arange(n + 1)
+    depths = xp.floor((alpha.astype(float) + slack) * (counts + 1)).astype(xp.int32)
+    return xp.where((alpha > 0) & (alpha < 1), xp.minimum(depths, counts), -1)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _prediction_interval(
+    fit: Fit, X_new: Array, depths: Array, most: int, method: str, groups: Groups | None
+) -> Interval:
+    view = View(fit)
+    depth, live = depths[view.count], view.live[:, None, None]
+    if groups is None:
+        loo = view.loo()
+        errors, ok = view.unweigh(loo.residuals, view.y), loo.defined.all()
+    else:
+        held = leave_groups(view, groups)
+        errors, ok = held.residuals, held.ok.all()
+    errors = jnp.abs(errors)[:, None]
+
+    def quantile(values: Array) -> Array:
+        return largest(jnp.where(live, values, -jnp.inf), jnp.maximum(depth, 1), most)
+
+    margin = quantile(errors)
+
+    @jax.checkpoint
+    def reach(rows: Array) -> tuple[Array, Array]:
+        """How far the interval extends below and above the full fit's prediction."""
+        if groups is None:
+            falls = view.solve_transposed(rows.T)[:, :, None] * loo.residuals[:, None]
+        else:
+            falls = dot(rows[None], held.shifts)[groups.of_row]
+        if method == "minmax":
+            below, above = (jnp.max(jnp.where(live, a, -jnp.inf), 0) for a in (falls, -falls))
+            return below + margin, above + margin
+        return quantile(errors + falls), quantile(errors - falls)
+
+    rows, good = view.new_rows(X_new)
+    center, t = dot(rows, view.coef), len(rows)
+    count = -(-t * view.y.size // _BLOCK)
+    if method == "jackknife" or t == 0:
+        below = above = margin
+    elif count == 1:
+        below, above = reach(rows)
+    else:
+        size = -(-t // count)
+        blocks = jnp.pad(rows, ((0, -t % size), (0, 0))).reshape(-1, size, view.p)
+        below, above = (a.reshape(-1, a.shape[-1])[:t] for a in lax.map(reach, blocks))
+    ends = (
+        jnp.where(depth > 0, center - below, -jnp.inf),
+        jnp.where(depth > 0, center + above, jnp.inf),
+    )
+    return Interval(*(per_row(view.result(end, good & ok & (depth >= 0)), X_new) for end in ends))
+
+
+def prediction_interval(
+    fit: Fit, X_new: Any, *, alpha: Any = 0.05, method: str = "jackknife+", folds: Any = None
+) -> Interval:
+    """An interval for a new response, assuming only that the rows are exchangeable.
+
+    With `m_i` the prediction without row i, `e_i` that row's absolute held-out residual, and
+    `q` the order statistic of rank `ceil((1 - alpha)(n + 1))`, the upper end is:
+
+    | `method` | Upper end | Guaranteed coverage |
+    |---|---|---|
+    | `"jackknife+"` | `q(m_i + e_i)` | `1 - 2 alpha`, and usually `1 - alpha` |
+    | `"jackknife"` | `predict(fit, x) + q(e_i)` | none; it can fail near n = p |
+    | `"minmax"` | `max(m_i) + q(e_i)` | `1 - alpha`, and usually much more |
+    | `"cv+"` | `q(m_i + e_i)`, without i's fold | about `1 - 2 alpha` |
+
+    The lower end mirrors it. Both are infinite when the rank exceeds n. `"cv+"` needs `folds`,
+    as in `cv_residuals`. Weights shape the fits; each row of positive weight counts once in `q`.
+
+    Example:
+        >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
+        >>> lower, upper = jaxols.prediction_interval(fit, [1.0], alpha=0.25)
+        >>> print(f"{lower:.1f} {upper:.1f}")
+        -3.0 3.0
+    """
+    _inputs.check_choice("method", method, ("jackknife+", "jackknife", "minmax", "cv+"))
+    X_new = check_new_rows(fit, X_new)
+    n = len(fit._y)
+    check_alpha(alpha, fit.coef)
+    if (method == "cv+") != (folds is not None):
+        raise ValueError(
+            "folds and method='cv+' go together: pass both, as in method='cv+', folds=10, "
+            "or neither."
+        )
+    if folds is None:
+        check_leak(fit)
+    depths = _depths(alpha, n)
+    most = n if _inputs.traced(depths) else max(int(depths[-1]), 1)
+    groups = None if folds is None else from_folds(folds, n)
+    return _prediction_interval(fit, X_new, depths, most, method, groups)
