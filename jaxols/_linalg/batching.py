@@ -162,14 +162,3 @@ def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any, loop:
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), better, value)
 
     return guarded(fused(guarded(replace), loop=loop))(needed, value, args)
-
-
-@jax.custom_jvp
-def with_slope_of(value: Array, same: Array) -> Array:
-    """`value`, differentiated as `same` is; compilers drop `same` when nothing differentiates."""
-    return value
-
-
-@with_slope_of.defjvp
-def _with_slope_of_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return with_slope_of(*primals), tangents[1]

@@ -1,13 +1,11 @@
 """The inverse of a Cholesky factor, from which everything on the fast route is a product."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import accuracy, dot, epsilon, squares
 from jaxols._linalg.batching import by_platform, one_at_a_time
+from jaxols._linalg.slopes import attach
 
 # Up to this order, elimination across the whole batch beats a LAPACK call for each problem.
 _ELIMINATE = 8
@@ -61,17 +59,11 @@ def rounding_error(scale: Array, inverse_diagonal: Array) -> Array:
     return 2 * epsilon(scale.dtype) * jnp.sum(scale * inverse_diagonal)
 
 
-@jax.custom_jvp
-def _differentiable(K: Array, C: Array) -> Array:
-    return C
-
-
-@_differentiable.defjvp
-def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    C = _differentiable(*primals)
-    change = dot(C, tangents[0], C.T)
+@attach
+def _differentiable(C: Array, K: Array, dK: Array) -> Array:
+    change = dot(C, dK, C.T)
     change = (change + change.T) / 2
-    return C, -dot(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2, C)
+    return -dot(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2, C)
 
 
 def whitener(
@@ -86,4 +78,4 @@ def whitener(
     C = inverse_factor(fixed)
     scale = jnp.diag(fixed) if scale is None else lax.stop_gradient(scale)
     trusted = rounding_error(scale, squares(C, 0)) < (limit or accuracy(K.dtype))
-    return _differentiable(K, jnp.where(trusted, C, 0)), trusted
+    return _differentiable(jnp.where(trusted, C, 0), K), trusted

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot
-from jaxols._linalg.batching import batched_like, with_slope_of
+from jaxols._linalg.batching import batched_like
+from jaxols._linalg.slopes import attach, with_slope_of
 
 
 class Scale(NamedTuple):
@@ -67,20 +68,15 @@ class Factor:
         )
 
 
-@jax.custom_jvp
-def _differentiable(M: Array, ridge: Array | None, absorbed: Array, values: Any) -> Any:
-    return values
-
-
-@_differentiable.defjvp
-def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+@attach
+def _differentiable(values: Any, inputs: Any, changes: Any) -> Any:
     """The derivative at constant rank, by products of the outputs, so that it nests.
 
     Differentiating the SVD or QR themselves gives NaN at repeated singular values.
     """
-    values = plain, ridged, null = _differentiable(*primals)
-    absorbed = primals[2]
-    dM, dridge, _, _ = tangents
+    plain, ridged, null = values
+    _, _, absorbed = inputs
+    dM, dridge, _ = changes
 
     def change(W: Array, Q: Array, turn: Array, dridge: Array | None) -> tuple[Array, Array]:
         D = dot(dM, W)
@@ -91,7 +87,7 @@ def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
     W, Q = plain
     turn = dot(null, dot(dM.T, Q), W.T)  # how the row space leans into the null space
     dridged = ridged and change(ridged[0], ridged[1], jnp.where(absorbed, 0, turn), dridge)
-    return values, (change(W, Q, turn, None), dridged, -turn - turn.T)
+    return change(W, Q, turn, None), dridged, -turn - turn.T
 
 
 def differentiable(M: Array, ridge: Array | None, route: Route) -> tuple[Factor, Factor, Array]:
@@ -99,7 +95,7 @@ def differentiable(M: Array, ridge: Array | None, route: Route) -> tuple[Factor,
     plain, ridged = (r and (r.W, dot(r.lead, r.mix)) for r in (route.plain, route.ridged))
     plain, null = batched_like((M, route.plain.W), (plain, route.null))
     ridged = ridged and batched_like((M, ridge), ridged)
-    first, second, null = _differentiable(M, ridge, route.absorbed, (plain, ridged, null))
+    first, second, null = _differentiable((plain, ridged, null), (M, ridge, route.absorbed))
     factor = Factor(first[0], first[1], *route.plain[1:])
     if route.ridged is None:
         return factor, factor, null
@@ -109,5 +105,5 @@ def differentiable(M: Array, ridge: Array | None, route: Route) -> tuple[Factor,
 def with_ridged(M: Array, ridge: Array, plain: Factor, null: Array, W: Array, Q: Array) -> Factor:
     """The factor (W, Q) of M at `ridge`, found by other means, as a function of M and ridge."""
     values = (plain.W, plain.Q), batched_like((M, ridge), (W, Q)), null
-    W, moving = _differentiable(M, ridge, jnp.bool_(False), values)[1]
+    W, moving = _differentiable(values, (M, ridge, jnp.bool_(False)))[1]
     return Factor(W, moving, Q, jnp.eye(len(W), dtype=W.dtype))

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot, nonzero, squares
-from jaxols._linalg.batching import with_slope_of
 from jaxols._linalg.design import Design
+from jaxols._linalg.slopes import with_slope_of
 
 
 class Operators:

@@ -50,21 +50,42 @@ def _equilibrate(M: Array, scale: Scale) -> tuple[Array, Array]:
     return M / rows / columns[None], columns
 
 
+def _null_first(null: Array, count: Array, columns: Array, noise: Array) -> Array:
+    """An orthogonal matrix whose first `count` columns span `null` once its scales are undone.
+
+    Undoing them would magnify the noise that a dependency among large columns has at a small
+    one. So the small columns' dependencies are taken out first, and noise is set to zero.
+    """
+
+    def extract(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, basis, turn = state
+        sizes = jnp.sqrt(squares(rest, 1))
+        j = jnp.argmax(jnp.where(sizes > noise, sizes / columns, 0))
+        direction = rest[j] / sizes[j]
+        vector = dot(rest, direction)
+        clean = jnp.where(jnp.abs(vector) > noise, vector / columns, 0)
+        return rest - jnp.outer(vector, direction), basis.at[:, i].set(clean), turn.at[j].set(i)
+
+    start = null, jnp.zeros_like(null), jnp.full(len(null), len(null), count.dtype)
+    _, basis, turn = lax.fori_loop(0, count, extract, start)
+    # With each pivot on the diagonal, a reflection mixes only the columns of its dependency.
+    rows = jnp.argsort(turn)
+    return basis.at[rows].set(jnp.linalg.qr(basis[rows])[0], unique_indices=True)
+
+
 def _split(M: Array, scale: Scale, rtol: Array) -> tuple[Array, Array]:
     """An orthogonal V, and which of its columns span M's row space; the rest span the null."""
     eps = epsilon(M.dtype)
     even, columns = _equilibrate(M, scale)
     # LAPACK's SVD can spin for good on an infinity.
-    R = jnp.nan_to_num(jnp.linalg.qr(_at_least_square(even), mode="r"), posinf=0, neginf=0)
-    _, s, Vt = jnp.linalg.svd(R)
+    R = jnp.linalg.qr(_at_least_square(even), mode="r")
+    _, s, Vt = jnp.linalg.svd(jnp.where(jnp.isfinite(R), R, 0))
     top = jnp.maximum(s[0], 1)
     keep = s > rtol * top
-    null = jnp.where(keep[None], 0, Vt.T)
-    # A column in no dependency has only noise here, which undoing the scales would magnify.
-    noise = 8 * eps * top * jnp.sqrt(squares(Vt.T * jnp.where(keep, 1 / nonzero(s), 0)[None], 1))
-    involved = jnp.sqrt(squares(null, 1)) > jnp.minimum(noise, eps**0.5)
-    null = jnp.where(involved[:, None], null / columns[:, None], 0)
-    return _graded_qr(null[:, ::-1])[0][:, ::-1], keep
+    noise = 32 * eps * top * jnp.sqrt(squares(jnp.where(keep[None], Vt.T / s[None], 0), 1))
+    noise = jnp.clip(noise, 32 * eps, eps**0.5)
+    V = _null_first(jnp.where(keep[None], 0, Vt.T), jnp.sum(~keep), columns, noise)
+    return V[:, ::-1], keep
 
 
 def stable_route(M: Array, ridge: Array | None, scale: Scale, rtol: Array) -> Route:

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._linalg.arithmetic import dot, nan_unless
-from jaxols._linalg.batching import with_slope_of
 from jaxols._linalg.design import Design
 from jaxols._linalg.operators import Operators
+from jaxols._linalg.slopes import with_slope_of
 from jaxols._memory import check_fits
 from jaxols._ols.gls import check_noise_cov, positive_definite
 from jaxols._ols.noise import noise_variance

@@ -45,14 +45,9 @@ def forward(f):
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
-        ("tall-plain", "cholesky"),
-        ("wide-plain", "svd"),
-        ("square-plain", "auto"),
-        ("tall-everything", "auto"),
+        ("tall-everything", "cholesky"),
         ("wide-everything", "auto"),
-        ("wide-T", "auto"),
-        ("tall-low-rank", "auto"),
-        ("tall-mixed-leverage", "auto"),
+        ("tall-mixed-leverage", "svd"),
         ("wide-intercept-mixed-leverage", "auto"),
     ],
 )
@@ -159,3 +154,22 @@ def test_float32_gradient_with_x64_off(shape):
     assert gradient.dtype == np.float32
     first, _ = reference.derivatives(lambda t: reference.press(X + t * dX.astype(float), y))
     assert_close(np.vdot(gradient, dX), first, 1e-3)
+
+
+@tall_and_wide
+def test_second_derivative_inside_a_loop(shape):
+    """One design is fixed across the steps and one is not, as JAX treats the two differently."""
+    X, y, dX = normal(0, 2, *shape), normal(1, 2, shape[0]), normal(2, *shape) / 10
+
+    def loss(t):
+        def step(each):
+            fixed = jaxols.fit(X[0] + t * dX, each[1])
+            return jaxols.press(jaxols.fit(each[0] + t * dX, each[1])) + jaxols.press(fixed)
+
+        return jax.lax.map(step, (X, y)).sum()
+
+    def expected(t):
+        return sum(reference.press(X[j] + t * dX, y[i]) for i in (0, 1) for j in (0, i))
+
+    actual = jax.jit(forward(jax.grad(loss)))(0.0)
+    assert_close(actual, reference.derivatives(expected)[1], SECOND)

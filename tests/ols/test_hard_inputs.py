@@ -179,3 +179,15 @@ def test_integer_input_gives_floats_in_the_units_of_y(dtype):
 def test_every_column_unpenalized():
     X, y = normal(0, *TALL), normal(1, TALL[0])
     assert_equals_refits(X, y, unpenalized=tuple(range(TALL[1])), ridge=5.0)
+
+
+@pytest.mark.parametrize(("dtype", "bits", "tol"), [(np.float64, 24, 1e-8), (np.float32, 10, 1e-3)])
+def test_dependencies_among_large_columns_and_among_small_ones(dtype, bits, tol):
+    """Copies of a column share its coefficient equally, whatever the other columns' scales."""
+    for seed in range(20):
+        base, y = normal(seed, 12, 3).astype(dtype), normal((seed, 1), 12).astype(dtype)
+        scales = 2.0 ** np.array([bits, -bits, 0])
+        copies = [0, 1, 0, 2, 1]
+        fit = jaxols.fit((base * scales).astype(dtype)[:, copies], y)
+        expected = reference.coef(base, y) / [2, 2, 1]
+        assert_close(fit.coef * scales[copies], expected[copies], tol)
