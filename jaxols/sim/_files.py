@@ -1,0 +1,100 @@
+"""Atomic writes, and a lock that ends with its process."""
+
+import errno
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+LOCK = ".lock"
+SCRATCH = ".writing"
+
+
+def as_folder(checkpoint: Any) -> Path:
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a folder, got {checkpoint!r}.")
+    if checkpoint == "" or "://" in str(checkpoint):
+        raise ValueError(f"checkpoint must be a folder on a mounted disk, got {checkpoint!r}.")
+    folder = Path(checkpoint).expanduser().absolute()
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"checkpoint must be a folder, but {folder} is a file.")
+    return folder
+
+
+def contents(folder: Path) -> list[str]:
+    """The names in `folder`, without those that file managers and file systems leave."""
+    litter = ("lost+found", "Thumbs.db", "desktop.ini")
+    names = os.listdir(folder) if folder.exists() else []
+    return sorted(name for name in names if not name.startswith(".") and name not in litter)
+
+
+def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    """After a crash, `path` is whole or absent. The caller holds the folder's lock."""
+    scratch = path.with_name(SCRATCH)
+    try:
+        with open(scratch, "wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    except OSError as error:
+        raise _unwritable(path.parent, error) from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+    with suppress(OSError):  # Windows and some network file systems cannot sync a folder.
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Create `folder` and be its only writer."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    try:
+        try:
+            _lock(descriptor)
+        except (BlockingIOError, PermissionError):
+            raise BlockingIOError(
+                errno.EAGAIN,
+                f"Another run is writing to the checkpoint {folder}. Wait for it or stop it, or "
+                "use another folder. sim.load can read it meanwhile.",
+            ) from None
+        except OSError as error:
+            warnings.warn(
+                f"The file system of {folder} has no locks ({error.strerror}), so a second run "
+                "writing there would not be noticed.",
+                stacklevel=2,
+            )
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _unwritable(folder: Path, error: OSError) -> OSError:
+    return OSError(
+        error.errno,
+        f"Cannot write to the checkpoint {folder}: {error.strerror or error}. What was stored "
+        "before is intact. Free some space or move the folder, then run again to resume.",
+    )

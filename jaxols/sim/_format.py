@@ -1,0 +1,145 @@
+"""The files of a checkpoint, as docs/checkpoints.md specifies them.
+
+Users keep these files. A change in what they hold needs a new `VERSION`, and a reader for the old.
+"""
+
+import hashlib
+import json
+import re
+import uuid
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxols.sim._files import contents, write_atomically
+from jaxols.sim._layout import Layout, Leaf
+
+FORMAT = "jaxols-checkpoint"
+VERSION = 1
+MANIFEST = "checkpoint.json"
+_PART = re.compile(r"part-([0-9]{10})-([0-9]{10})\.npz")
+_CHECKED = ("run", "key", "condition", "tree", "leaves")
+
+
+class Manifest(NamedTuple):
+    """What a run is. It is written once; its checksum ties each part to it."""
+
+    key: dict[str, Any]
+    condition: dict[str, Any] | None
+    layout: Layout
+    checksum: str
+
+
+def write_manifest(folder: Path, key: Any, condition: Any, layout: Layout) -> Manifest:
+    leaves = [
+        {"dtype": leaf.dtype.name, "shape": leaf.shape, "key_impl": leaf.key_impl}
+        for leaf in layout.leaves
+    ]
+    fields: dict[str, Any] = {"format": FORMAT, "version": VERSION, "run": uuid.uuid4().hex}
+    fields |= {"key": key, "condition": condition, "tree": layout.tree, "leaves": leaves}
+    fields["checksum"] = _checksum(fields)
+    text = json.dumps(fields, indent=2, allow_nan=False) + "\n"
+    write_atomically(folder / MANIFEST, lambda file: file.write(text.encode()))
+    return Manifest(key, condition, layout, fields["checksum"])
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST
+    damaged = f"{path} is damaged ({{}}). Restore it from a copy; the npz files hold the results."
+    try:
+        # From bytes, so that json detects the encoding that an editor may have saved it in.
+        fields = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(damaged.replace("{}", str(error))) from None
+    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+        raise ValueError(f"{path} is not the manifest of a jaxols checkpoint. Use another folder.")
+    version = fields.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"The checkpoint {folder} has format version {version}, and this jaxols reads up to "
+            f"version {VERSION}. Upgrade jaxols."
+        )
+    if version != VERSION:
+        raise ValueError(damaged.replace("{}", f"its version is {version!r}"))
+    if any(name not in fields for name in _CHECKED) or fields.get("checksum") != _checksum(fields):
+        raise ValueError(damaged.replace("{}", "it does not match its checksum"))
+    leaves = tuple(
+        Leaf(jnp.dtype(leaf["dtype"]), tuple(leaf["shape"]), leaf["key_impl"])
+        for leaf in fields["leaves"]
+    )
+    layout = Layout(fields["tree"], leaves)
+    return Manifest(fields["key"], fields["condition"], layout, fields["checksum"])
+
+
+def part_path(folder: Path, span: range) -> Path:
+    return folder / f"part-{span.start:010d}-{span.stop:010d}.npz"
+
+
+def list_parts(folder: Path) -> list[range]:
+    """The stored spans in order, without those that lie inside a merged one."""
+    matches = filter(None, map(_PART.fullmatch, contents(folder)))
+    spans = [range(int(match[1]), int(match[2])) for match in matches]
+    kept: list[range] = []
+    for span in sorted(spans, key=lambda span: (span.start, -span.stop)):
+        if not kept or span.stop > kept[-1].stop:
+            kept.append(span)
+    return kept
+
+
+def gaps(spans: Iterable[range], stop: int) -> list[range]:
+    """The stretches of `range(stop)` that the ordered `spans` leave out."""
+    found, reached = [], 0
+    for span in [*spans, range(stop, stop)]:
+        found.append(range(reached, min(span.start, stop)))
+        reached = max(reached, span.stop)
+    return [gap for gap in found if gap]
+
+
+def write_part(
+    folder: Path, manifest: Manifest, span: range, arrays: Sequence[np.ndarray], environment: Any
+) -> None:
+    about = {"checksum": manifest.checksum, "start": span.start, "stop": span.stop}
+    members: dict[str, Any] = {"about": json.dumps(about | {"environment": environment})}
+    for i, array in enumerate(arrays):
+        members[f"leaf_{i}"] = array[span.start : span.stop].view(_stored_as(array.dtype))
+    write_atomically(part_path(folder, span), lambda file: np.savez(file, **members))
+
+
+def read_part(folder: Path, manifest: Manifest, span: range, arrays: Sequence[np.ndarray]) -> Any:
+    """Fill rows `span` of `arrays`, and return the environment that computed them."""
+    path = part_path(folder, span)
+    with open(path, "rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as members:
+                about = json.loads(members["about"].item())
+                if about["checksum"] != manifest.checksum:
+                    raise ValueError("it belongs to another run")
+                if (about["start"], about["stop"]) != (span.start, span.stop):
+                    raise ValueError("it holds other replications than its name says")
+                for i, array in enumerate(arrays):
+                    rows = array[span.start : span.stop].view(_stored_as(array.dtype))
+                    stored = members[f"leaf_{i}"]
+                    if stored.shape != rows.shape:
+                        raise ValueError(f"leaf_{i} has shape {stored.shape}, not {rows.shape}")
+                    np.copyto(rows, stored, casting="equiv")
+                return about["environment"]
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged input
+            # NumPy takes any unknown file for a pickle, and advises loading it as one.
+            cause = "it is not an npz file of arrays" if "pickle" in str(error) else error
+            raise ValueError(
+                f"{path} is damaged ({cause}). Delete that file and run the simulation again: "
+                f"only replications {span.start} to {span.stop - 1} will be recomputed."
+            ) from None
+
+
+def _stored_as(dtype: np.dtype) -> np.dtype:
+    """npy has no name for bfloat16 and its kin, so their bits are stored as integers."""
+    return dtype if dtype.type.__module__ == "numpy" else np.dtype(f"u{dtype.itemsize}")
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    text = json.dumps([fields[name] for name in _CHECKED], sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,99 @@
+"""One run, from a traced trial to its stacked results: resume, compute, save."""
+
+import math
+import os
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxols.sim._files import locked
+from jaxols.sim._format import gaps
+from jaxols.sim._layout import Layout
+from jaxols.sim._progress import skip
+from jaxols.sim._replay import find_change
+from jaxols.sim._runner import Runner, place
+from jaxols.sim._store import Store, inspect, refusal
+from jaxols.sim._team import Team
+from jaxols.sim._trial import Traced
+
+
+def run(
+    traced: Traced,
+    replications: int,
+    *,
+    chunk_size: int | None,
+    team: Team,
+    bar: Any,
+    folder: Path | None,
+    condition: Any = None,
+) -> list[np.ndarray]:
+    """Each leaf of the trial's results, stacked. Only the first process touches `folder`."""
+    team.agree((traced.key_data.tolist(), replications, traced.layout, folder is None))
+    _check_fits(traced.layout, replications)
+    arrays = traced.layout.empty(replications)
+    store: Store
+
+    def claim(folder: Path) -> None:
+        inspect(folder)  # before a lock file is left in someone else's folder
+        stack.enter_context(locked(folder))
+
+    def resume(folder: Path) -> list[tuple[int, int]]:
+        nonlocal store
+        store = Store(folder, traced, condition, runner.environment)
+        if store.spans:
+            _restore(store, traced, runner, arrays)
+        return [(gap.start, gap.stop) for gap in gaps(store.spans, replications)]
+
+    with ExitStack() as stack:
+        if folder:
+            team.lead(claim, folder)
+        runner = Runner(traced, team.devices, replications, chunk_size)
+        missing = [range(replications)]
+        if folder:
+            missing = [range(*gap) for gap in team.lead(resume, folder)]
+        for span in gaps(missing, replications):
+            team.share(arrays, span)
+            skip(bar, len(span))
+        for span in missing:
+            finished = stack.enter_context(closing(team.stream(runner, span)))
+            try:
+                for chunk, parts in finished:
+                    place(arrays, chunk.start, parts)
+                    if folder:
+                        team.lead(lambda chunk: store.add(chunk, arrays), chunk)
+                    bar.update(len(chunk))
+            except BaseException:
+                # On Ctrl-C too, and before waiting for the chunks that are under way.
+                if folder and team.rank == 0:
+                    store.save(arrays)
+                raise
+        if folder:
+            team.lead(lambda: store.save(arrays))
+    return arrays
+
+
+def _restore(store: Store, traced: Traced, runner: Runner, arrays: list[np.ndarray]) -> None:
+    wanted, stop = len(arrays[0]), store.spans[-1].stop
+    stored = arrays if stop <= wanted else traced.layout.empty(stop)
+    alike = store.read(stored)
+    if runner.environment["platform"] != "cpu":
+        alike = []  # Accelerators tune their kernels afresh in each process.
+    if change := find_change(runner, stored, store.spans, alike, traced.uses_single_precision):
+        raise refusal(store.folder, f"by another trial: {change}")
+    if stored is not arrays:
+        place(arrays, 0, [array[:wanted] for array in stored])
+
+
+def _check_fits(layout: Layout, replications: int) -> None:
+    """NumPy reserves memory lazily, so without this the run would fail days later."""
+    try:
+        memory: float = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        memory = math.inf
+    if (size := layout.row_bytes * replications) > memory:
+        raise MemoryError(
+            f"The results would take {size / 2**30:,.1f} GiB, but this host has "
+            f"{memory / 2**30:,.1f} GiB. Summarize inside the trial, so that it returns less."
+        )

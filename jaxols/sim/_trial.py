@@ -1,0 +1,68 @@
+"""A trial, traced once, and what its operations say about how to run it."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxols.sim._layout import flatten
+
+Trial = Callable[[jax.Array], Any]
+
+# LAPACK, which can deadlock when batched on jax 0.10.2, and callbacks lower to custom calls.
+# The draws of `rng_bit_generator` change with the batch.
+_UNSAFE_TO_BATCH = ("custom_call", "cholesky", "triangular_solve", "rng_bit_generator")
+
+
+class Traced:
+    """Tracing happens here, in the caller's thread, so the caller's JAX settings are used."""
+
+    def __init__(self, trial: Trial, key: jax.Array) -> None:
+        self.key_impl = str(jax.random.key_impl(key))
+        self.key_data = np.asarray(jax.random.key_data(key))
+
+        def replicate(key_data: jax.Array, index: jax.Array) -> list[jax.Array]:
+            key = jax.random.wrap_key_data(key_data, impl=self.key_impl)
+            results = trial(jax.random.fold_in(key, index))
+            self.structure = jax.tree.structure(results)
+            arrays, self.layout = flatten(results)
+            return arrays
+
+        self.replicate = jax.jit(replicate)
+        self._traced = self.replicate.trace(self.key_data, np.uint32(0))
+        equations = list(_equations(self._traced.jaxpr))
+        values = [v.aval for e in equations for v in e.outvars if hasattr(v.aval, "dtype")]
+        floats = {v.dtype for v in values if jax.dtypes.issubdtype(v.dtype, jnp.inexact)}
+        self._branches = any(equation.primitive.name == "cond" for equation in equations)
+        self.largest_bytes = max(
+            self.layout.row_bytes, *(math.prod(v.shape) * v.dtype.itemsize for v in values)
+        )
+        self.uses_single_precision = any(jnp.finfo(dtype).bits <= 32 for dtype in floats)
+
+    def batches_safely(self) -> bool:
+        """Whether `vmap` on a CPU does the work of a loop and no more."""
+        if self._branches:  # `vmap` would run both sides
+            return False
+        text = self._traced.lower(lowering_platforms=("cpu",)).as_text()
+        if any(f"stablehlo.{operation}" in text for operation in _UNSAFE_TO_BATCH):
+            return False
+        try:
+            batched = jax.vmap(self.replicate, (None, 0))
+            jax.eval_shape(batched, self.key_data, np.zeros(2, np.uint32))
+        except NotImplementedError:
+            return False
+        return True
+
+
+def _equations(value: Any) -> Iterator[Any]:
+    """The equations of a jaxpr and of every jaxpr inside it."""
+    if hasattr(value, "eqns"):
+        for equation in value.eqns:
+            yield equation
+            yield from _equations(list(equation.params.values()))
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from _equations(item)
