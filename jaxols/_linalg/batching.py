@@ -36,7 +36,9 @@ def by_platform(*args: Any, cpu: Callable[..., T], default: Callable[..., T]) ->
     """Choose an implementation when the program is lowered."""
     if not _cpu_has_own_branch:
         return default(*args)
-    return lax.platform_dependent(*args, cpu=cpu, default=default)
+    return lax.platform_dependent(
+        *args, cpu=lambda *a: varying(cpu(*a), a), default=lambda *a: varying(default(*a), a)
+    )
 
 
 def _holding(f: Callable[..., T], args: Any, free: Sequence[bool]) -> Callable[[Any], T]:
@@ -96,6 +98,21 @@ def _vectorize_where_needed(f: Callable[[Any], T], args: Any) -> tuple[Any, Any]
     jax.eval_shape(jax.vmap(lambda a: report(f(a))), args)
     axes = jax.tree.map(lambda batched: 0 if batched else None, found[0])
     return jax.vmap(f, out_axes=axes)(args), found[0]
+
+
+def varying(tree: T, *witnesses: Any) -> T:
+    """Inside `shard_map`, mark every leaf as differing between devices if any leaf or witness does.
+
+    Branches, loop carries and derivative rules must agree on that mark.
+    """
+
+    def axes(leaf: Array) -> frozenset[Any]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    union = frozenset().union(*map(axes, jax.tree.leaves((tree, witnesses))))
+    if not union:
+        return tree
+    return jax.tree.map(lambda a: lax.pcast(a, tuple(union - axes(a)), to="varying"), tree)
 
 
 @custom_vmap
@@ -161,4 +178,4 @@ def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any, loop:
         better = jax.checkpoint(careful)(*args)
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), better, value)
 
-    return guarded(fused(guarded(replace), loop=loop))(needed, value, args)
+    return guarded(fused(guarded(replace), loop=loop))(*varying((needed, value, args)))

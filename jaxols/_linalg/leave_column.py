@@ -55,7 +55,7 @@ def describe(ops: Operators) -> Columns:
         seen = squares(ops.factors.plain.Q, 1)
         null = null.at[ops.penalized].set(1 - seen)
         top = lax.top_k(lax.stop_gradient(seen), min(len(seen), 2 * ops.n))[1]
-        unsure = jnp.concatenate([jnp.asarray(ops.penalized)[top], ops.free])
+        unsure = jnp.concatenate([jnp.asarray(ops.penalized)[top], jnp.asarray(ops.free)])
     x = ops.reduce(_units(ops, unsure))
     null = null.at[unsure].set(squares(_null(ops, x), 0))
 

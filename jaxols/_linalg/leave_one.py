@@ -42,7 +42,7 @@ def _floor(ops: Operators) -> Array:
 
 def _from_columns(ops: Operators, v: Array, rows: Array) -> tuple[Array, ...]:
     """`LeaveOne` at `rows`, from whole columns of N and G, which are free of cancellation."""
-    E = (jnp.arange(ops.n)[:, None] == rows[None]).astype(v.dtype)
+    E = (jnp.arange(ops.n, dtype=rows.dtype)[:, None] == rows[None]).astype(v.dtype)
     N, G = ops.null(E), ops.inverse_gram(E)
     one = norms(N, 0) <= ops.design._rtol * null_noise(ops, rows)
 

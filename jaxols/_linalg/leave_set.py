@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import accuracy, dot, epsilon, nonzero, squares
-from jaxols._linalg.batching import anywhere, rescue
+from jaxols._linalg.batching import anywhere, rescue, varying
 from jaxols._linalg.cholesky import whitener
 from jaxols._linalg.decomposition import decompose
 from jaxols._linalg.design import Design
@@ -65,7 +65,7 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     """Solve R_SS e = (R v)_S, with the ridge cancelled where N_SS is singular."""
     ops, k = Operators(design), len(rows)
     eye = jnp.eye(k, dtype=v.dtype)
-    E = ((jnp.arange(ops.n)[:, None] == rows[None]) & used[None]).astype(v.dtype)
+    E = ((jnp.arange(ops.n, dtype=rows.dtype)[:, None] == rows[None]) & used[None]).astype(v.dtype)
     B = ops.null(E)
     flat = jnp.ones(ops.n, v.dtype)
     scale = Scale(flat / ops.n**0.5, null_noise(ops, rows), flat)
@@ -111,8 +111,8 @@ def leave_set(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
 
 def leave_sets(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     """`leave_set` for each row of `rows`, with a gradient whose memory does not multiply X's."""
-    used &= Operators(design).live[rows]
-    out = jax.vmap(_full_rank, (None, None, 0, 0))(design, v, rows, used)
+    design, v, rows, used = varying((design, v, rows, used & Operators(design).live[rows]))
+    out = varying(jax.vmap(_full_rank, (None, None, 0, 0))(design, v, rows, used))
     repair = jax.checkpoint(lambda each: _repair(each[0], design, v, each[1], each[2]))
     sick = anywhere(~out.ok.all() & design.ok)
     return lax.cond(sick, lambda: lax.map(repair, (out, rows, used)), lambda: out)

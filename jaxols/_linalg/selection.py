@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxols._linalg.batching import varying
 from jaxols._linalg.slopes import with_slope_of
 
 _RUNNING = 32  # the deepest rank that is found by keeping the running top
@@ -14,7 +15,7 @@ def _running_top(values: Array, depth: Array, most: int) -> Array:
         return jnp.maximum(top, jnp.minimum(above, row[None])), None
 
     empty = jnp.repeat(jnp.full_like(values[:1], -jnp.inf), most, axis=0)
-    return lax.scan(insert, empty, values)[0][depth - 1]
+    return lax.scan(insert, varying(empty, values), values)[0][depth - 1]
 
 
 def _bisect(values: Array, depth: Array) -> Array:
@@ -30,7 +31,9 @@ def _bisect(values: Array, depth: Array) -> Array:
         low = jnp.where(count >= depth, middle, low)
         return low, jnp.where(count > depth, high, jnp.where(count == depth, middle, middle - 1))
 
-    low, _ = lax.while_loop(lambda b: jnp.any(b[0] < b[1]), halve, (keys.min(0), keys.max(0)))
+    low, _ = lax.while_loop(
+        lambda b: jnp.any(b[0] < b[1]), halve, varying((keys.min(0), keys.max(0)), depth)
+    )
     return jnp.min(jnp.where(keys >= low[None], values, jnp.inf), axis=0)
 
 
@@ -39,5 +42,5 @@ def largest(values: Array, depth: Array, most: int) -> Array:
     fixed = lax.stop_gradient(values)
     found = _running_top(fixed, depth, most) if most <= _RUNNING else _bisect(fixed, depth)
     chosen = (fixed == found[None]) & jnp.isfinite(fixed)
-    mean = jnp.sum(jnp.where(chosen, values, 0), 0) / jnp.maximum(jnp.sum(chosen, 0), 1)
-    return with_slope_of(found, mean.astype(found.dtype))
+    ties = jnp.maximum(jnp.sum(chosen, 0, dtype=values.dtype), 1)
+    return with_slope_of(found, jnp.sum(jnp.where(chosen, values, 0), 0) / ties)

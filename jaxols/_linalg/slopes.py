@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxols._linalg.batching import varying
+
 
 def attach(rule: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """A function `(value, inputs) -> value` whose tangent is `rule(value, inputs, dinputs)`.
@@ -20,9 +22,9 @@ def attach(rule: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any], Any]:
     @identity.defjvp
     def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         value = shielded(*primals)
-        return value, rule(value, primals[1], tangents[1])
+        return value, varying(rule(value, primals[1], tangents[1]), value)
 
-    return shielded
+    return lambda value, inputs: shielded(*varying((value, inputs)))
 
 
 @attach

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot, epsilon, nonzero, norms, squares
-from jaxols._linalg.batching import by_platform
+from jaxols._linalg.batching import by_platform, varying
 from jaxols._linalg.factors import Roots, Route, Scale
 
 
@@ -67,7 +67,7 @@ def _null_first(null: Array, count: Array, columns: Array, noise: Array) -> Arra
         return rest - jnp.outer(vector, direction), basis.at[:, i].set(clean), turn.at[j].set(i)
 
     start = null, jnp.zeros_like(null), jnp.full(len(null), len(null), count.dtype)
-    _, basis, turn = lax.fori_loop(0, count, extract, start)
+    _, basis, turn = lax.fori_loop(0, count, extract, varying(start, columns))
     # With each pivot on the diagonal, a reflection mixes only the columns of its dependency.
     rows = jnp.argsort(turn)
     return basis.at[rows].set(jnp.linalg.qr(basis[rows])[0], unique_indices=True)
@@ -108,4 +108,6 @@ def stable_route(M: Array, ridge: Array | None, scale: Scale, rtol: Array) -> Ro
         mix, R, order = _graded_qr(jnp.vstack([R, penalty]))
         ridged = Roots(_over(jnp.where(covered[None], V, 0)[:, order], R), Q, mix[:k])
     rank = jnp.sum(keep, dtype=jnp.int32)
-    return Route(plain, ridged, dot(dropped, dropped.T), rank, absorbed, jnp.zeros((), M.dtype))
+    return varying(
+        Route(plain, ridged, dot(dropped, dropped.T), rank, absorbed, jnp.zeros((), M.dtype))
+    )

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxols._linalg.arithmetic import dot, nonzero, norms
+from jaxols._linalg.batching import varying
 
 
 class Sum(NamedTuple):
@@ -68,7 +69,7 @@ def _substitute(T: Array, v: Array, *, upper: bool) -> Array:
     def step(x: Array, i: Array) -> tuple[Array, None]:
         return x.at[i].set((v[i] - dot(T[i], x)) / T[i, i]), None
 
-    return lax.scan(step, jnp.zeros_like(v), jnp.arange(len(T)), reverse=upper)[0]
+    return lax.scan(step, varying(jnp.zeros_like(v), T, v), jnp.arange(len(T)), reverse=upper)[0]
 
 
 def _project(stream: Stream, v: Array) -> Array:
@@ -104,7 +105,7 @@ def _rotate(stream: Stream, row: Array, size: Array) -> tuple[Stream, Array, Arr
 
     stored = stream.rows, stream.sizes, stream.pivots, _used(stream)
     start = row, size, jnp.ones((), row.dtype)
-    (row, size, share), (rows, sizes, shares) = lax.scan(step, start, stored)
+    (row, size, share), (rows, sizes, shares) = lax.scan(step, varying(start, stored), stored)
     return stream._replace(rows=rows, sizes=sizes), row, size, shares, share
 
 
@@ -175,7 +176,9 @@ def _solve(stream: Stream) -> Array:
     def refine(_: Array, coef: Array) -> Array:
         return coef + _shortest(stream, _substitute(T, Z - dot(R, coef), upper=True))
 
-    return lax.fori_loop(0, 3, refine, jnp.zeros((R.shape[1], Z.shape[1]), R.dtype))
+    return lax.fori_loop(
+        0, 3, refine, varying(jnp.zeros((R.shape[1], Z.shape[1]), R.dtype), stream)
+    )
 
 
 def solve(stream: Stream, gram: Callable[[Array], Array], moment: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._linalg.arithmetic import dot
-from jaxols._linalg.batching import anywhere
+from jaxols._linalg.batching import anywhere, varying
 from jaxols._linalg.leave_set import LeaveSet, leave_set, leave_sets
 from jaxols._ols.result import View
 
@@ -97,12 +97,14 @@ def _by_masks(view: View, index: Array) -> tuple[Array, Array, Array]:
         nothing = LeaveSet(jnp.zeros_like(view.coef), jnp.zeros_like(residuals), used.any())
         out = lax.cond(
             anywhere(used.any()),
-            lambda: leave_set(view.design, view.scaled_y, jnp.arange(view.n), used),
-            lambda: nothing,
+            lambda: varying(leave_set(view.design, view.scaled_y, jnp.arange(view.n), used)),
+            lambda: varying(nothing, view.coef, index),
         )
         return residuals + out.residuals, (out.shift, out.ok)
 
-    residuals, (shifts, ok) = lax.scan(leave, jnp.zeros_like(view.y), jnp.arange(view.n))
+    residuals, (shifts, ok) = lax.scan(
+        leave, varying(jnp.zeros_like(view.y), view.coef, index), jnp.arange(view.n)
+    )
     return shifts, residuals, ok
 
 

@@ -1,0 +1,88 @@
+"""The statistics under JAX's strictest settings, and inside a user's own shard_map."""
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, PartitionSpec
+
+import jaxols
+from designs import low_rank, normal, tall_and_wide
+from reference import assert_close
+
+
+def everything(X, y, weights, ridge):
+    options = {"intercept": True, "unpenalized": (0,), "weights": weights}
+    fit, n = jaxols.fit(X, y, ridge=ridge, **options), len(y)
+    treated = np.arange(n) % 2
+    parts = [
+        jaxols.leverage(fit),
+        jaxols.loo_coefs(fit),
+        jaxols.loo_predict(fit, X),
+        jaxols.leave_out(fit, [0, 1]).coef,
+        jaxols.confidence_interval(fit, X).upper,
+        jaxols.jackknife_coef(fit),
+        jaxols.covariance(fit, method="hc1"),
+        jaxols.standard_errors(fit, method="hc1", clusters=np.arange(n) % 4),
+        jaxols.prediction_interval(fit, X, alpha=0.3, method="cv+", folds=4).lower,
+        jaxols.loco_coefs(fit),
+        jaxols.loco_weights(fit),
+        jaxols.loco_press(fit),
+        jaxols.exact_covariance(fit, weights),
+        jaxols.identified_coef(fit, fit.coef),
+        jaxols.ridge_cv(X, y, [0.0, 1.0], **options).scores,
+        jaxols.gls(X, y, np.eye(n), **options).coef,
+        jaxols.omitted_variable_bias(X, y, [1], **options).bias,
+        jaxols.online_update(jaxols.online_init(X.shape[1], dtype=X.dtype), X[0], y[0]).coef,
+        jaxols.causal.lin(X, y, treated, weights=weights, ridge=ridge).standard_error,
+        jaxols.causal.two_stage_least_squares(X[:, :1], y, treated, X[:, 1:3]).standard_error,
+    ]
+    return sum(part.sum() for part in parts)
+
+
+def arguments(shape, *batch):
+    return [
+        jax.ShapeDtypeStruct((*batch, *s), np.float32) for s in (shape, shape[:1], shape[:1], ())
+    ]
+
+
+@tall_and_wide
+def test_float32_stays_float32_without_implicit_promotion(shape):
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(everything, *arguments(shape)).dtype == np.float32
+
+
+@tall_and_wide
+def test_everything_lowers_for_accelerators_at_highest_precision(shape):
+    with jax.enable_x64(False):
+        program = jax.jit(jax.vmap(jax.grad(everything)))
+        exported = jax.export.export(program, platforms=["cuda", "rocm", "tpu"])
+        lines = exported(*arguments(shape, 2)).mlir_module().splitlines()
+    products = [line for line in lines if "stablehlo.dot" in line]
+    assert products
+    assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
+
+
+def sharded(f, in_specs):
+    mesh = jax.make_mesh((1,), ("i",), (AxisType.Auto,))
+    return jax.shard_map(f, mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec("i"))
+
+
+@tall_and_wide
+@pytest.mark.parametrize("split", [0, 1], ids=["X", "y"])
+def test_everything_traces_inside_shard_map(shape, split):
+    specs = tuple(PartitionSpec("i") if i == split else PartitionSpec() for i in range(4))
+    program = sharded(lambda *given: everything(*given)[None], specs)
+    assert jax.eval_shape(program, *arguments(shape)).shape == (1,)
+
+
+@tall_and_wide
+@pytest.mark.parametrize("differentiate", [False, True])
+def test_inside_shard_map(shape, differentiate):
+    X, y = np.stack([normal(0, *shape), low_rank(1, *shape, 3)]), normal(2, 2, shape[0])
+
+    def statistic(X, y):
+        fit = jaxols.fit(X, y, intercept=True)
+        return jaxols.press(fit) + jaxols.leave_out(fit, [0, 1]).coef.sum()
+
+    batched = jax.vmap(jax.grad(statistic) if differentiate else statistic)
+    assert_close(jax.jit(sharded(batched, PartitionSpec("i")))(X, y), jax.jit(batched)(X, y))
