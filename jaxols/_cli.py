@@ -1,6 +1,8 @@
 """The command line: `jaxols list` and `jaxols run`."""
 
 import argparse
+import math
+import os
 import sys
 import tempfile
 import time
@@ -11,10 +13,12 @@ from typing import NoReturn
 import jax
 
 from jaxols.studies._catalog import STUDIES
-from jaxols.studies._study import Study, write_csv, write_figure
+from jaxols.studies._files import Run, write
 
 # With x64 off, JAX keeps only the low 32 bits of a seed.
 _LARGEST_32_BIT = 2**32 - 1
+# The flags that only some studies take.
+_OPTIONS = ("sigma", "confounding")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,52 +37,112 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"{study.name:{width}}  {study.description}")
         return 0
 
-    for name in args.studies:
-        if name != "all" and name not in STUDIES:
-            parser.error(f"no study is named {name!r}; choose from {', '.join(STUDIES)}, all")
-    names = STUDIES if "all" in args.studies else dict.fromkeys(args.studies)
     try:
-        args.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=args.out).close()
-    except OSError as error:
-        parser.error(f"--out must be a writable folder, got {str(args.out)!r}: {error.strerror}")
+        runs = _plan(args)
+        for run in runs:
+            _check_memory(run)
+        for run in runs:
+            _check_files(run)
+    except ValueError as error:
+        parser.error(str(error))
 
-    dtype = args.dtype or ("float32" if jax.default_backend() == "tpu" else "float64")
     try:
-        for name in names:
-            study = STUDIES[name]
-            _run(study, args.out, args.seed, args.designs or study.designs, dtype)
+        for run in runs:
+            _run(run)
     except KeyboardInterrupt:
-        print("jaxols: interrupted", file=sys.stderr)
+        print("jaxols: interrupted; the same command resumes", file=sys.stderr)
         return 130
-    except (OSError, MemoryError) as error:
-        print(f"jaxols: error: {error}", file=sys.stderr)
+    # A ValueError is a checkpoint that is damaged or from another run; the others are resources.
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        message = " ".join(str(error).split()) or type(error).__name__
+        print(f"jaxols: error: {run.study.name}: {message}", file=sys.stderr)
         return 1
     return 0
 
 
-def _run(study: Study, out: Path, seed: int, designs: int, dtype: str) -> None:
+def _plan(args: argparse.Namespace) -> list[Run]:
+    """One run for each study that is named, with its defaults filled in."""
+    for name in args.studies:
+        if name != "all" and name not in STUDIES:
+            raise ValueError(f"no study is named {name!r}; choose from {', '.join(STUDIES)}, all")
+    names = STUDIES if "all" in args.studies else dict.fromkeys(args.studies)
+    studies = [STUDIES[name] for name in names]
+
+    given = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
+    for name in given:
+        if not any(name in study.options for study in studies):
+            takers = " and ".join(study.name for study in STUDIES.values() if name in study.options)
+            raise ValueError(f"--{name} would have no effect: it applies only to {takers}")
+
+    dtype = args.dtype or ("float32" if jax.default_backend() == "tpu" else "float64")
+    runs = []
+    for study in studies:
+        options = {name: given.get(name, default) for name, default in study.options.items()}
+        runs.append(Run(study, args.out, args.seed, args.designs or study.designs, dtype, options))
+    return runs
+
+
+def _check_memory(run: Run) -> None:
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return  # Not every system tells.
+    size = run.designs * run.study.numbers * jax.numpy.dtype(run.dtype).itemsize
+    if size > memory > 0:
+        raise ValueError(
+            f"--designs {run.designs} is too many: the results of {run.study.name} would take "
+            f"{size / 2**30:,.1f} GiB, and this machine has {memory / 2**30:,.1f} GiB of memory"
+        )
+
+
+def _check_files(run: Run) -> None:
+    for folder in (run.out, run.checkpoint.parent):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise ValueError(
+                f"--out needs a writable folder at {str(folder)!r}: {error.strerror}"
+            ) from None
+    for path in run.files:
+        if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
+            raise ValueError(f"cannot replace {str(path)!r}; move it, or choose another --out")
+
+
+def _run(run: Run) -> None:
+    study = run.study
+    options = "".join(f"{name} {value:g}, " for name, value in run.options.items())
     print(
-        f"{study.name}: {designs} designs, seed {seed}, {dtype}, "
+        f"{study.name}: {run.designs} designs, {options}seed {run.seed}, {run.dtype}, "
         f"jax {jax.__version__} on {jax.default_backend()}",
         flush=True,
     )
+    if run.checkpoint.exists():
+        print(f"Resuming from {run.checkpoint}; delete it to start afresh.", flush=True)
     started = time.perf_counter()
-    with jax.enable_x64(dtype == "float64"):
-        results = study.run(jax.random.key(seed), designs)
+    with jax.enable_x64(run.dtype == "float64"):
+        results = study.run(
+            jax.random.key(run.seed), run.designs, checkpoint=run.checkpoint, **run.options
+        )
     seconds = time.perf_counter() - started
     print(study.table(results), flush=True)
-    csv, png = out / f"{study.name}.csv", out / f"{study.name}.png"
-    write_csv(study, results, csv)
-    write_figure(study, results, png)
-    print(f"\nSimulated in {seconds:.1f} s, compilation included. Wrote {csv} and {png}.")
+    write(run, results)
+    print(
+        f"\nSimulated in {seconds:.1f} s, compilation included. "
+        f"Wrote {run.files[0]}, and beside it {', '.join(path.name for path in run.files[1:])}.\n",
+        flush=True,
+    )
 
 
 def _parser() -> _Parser:
     parser = _Parser(prog="jaxols", description="Run the simulation studies of jaxols.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{list,run}")
     commands.add_parser("list", help="name the studies")
-    run = commands.add_parser("run", help="run studies; each writes a CSV and a figure")
+    run = commands.add_parser(
+        "run",
+        help="run studies; each writes a CSV, its settings and a figure",
+        epilog="An interrupted run resumes from DIR/checkpoints when the command is given again.",
+    )
     run.add_argument("studies", nargs="+", metavar="STUDY", help=f"{', '.join(STUDIES)} or all")
     run.add_argument(
         "--out", type=Path, default="results", metavar="DIR", help="folder (default: results)"
@@ -90,10 +154,22 @@ def _parser() -> _Parser:
         "--designs",
         type=_integer_from(2),  # One design gives no Monte Carlo error.
         metavar="N",
-        help="designs for each condition (default: as in the paper)",
+        help="designs for each condition (default: 100, or 1,000 for a treatment effect)",
     )
     run.add_argument(
         "--dtype", choices=["float32", "float64"], help="default: float64, or float32 on a TPU"
+    )
+    run.add_argument(
+        "--sigma",
+        type=_number_from(0),
+        metavar="X",
+        help="standard deviation of the noise in randomized and observational (default: 1)",
+    )
+    run.add_argument(
+        "--confounding",
+        type=_number_from(-math.inf),
+        metavar="X",
+        help="log odds of treatment per standard deviation of signal in observational (default: 1)",
     )
     return parser
 
@@ -105,5 +181,19 @@ def _integer_from(minimum: int) -> Callable[[str], int]:
                 f"must be an integer from {minimum} to {_LARGEST_32_BIT}, got {text!r}"
             )
         return int(text)
+
+    return parse
+
+
+def _number_from(minimum: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            number = float(text)
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number) or number < minimum:
+            bound = f" of at least {minimum:g}" if math.isfinite(minimum) else ""
+            raise argparse.ArgumentTypeError(f"must be a finite number{bound}, got {text!r}")
+        return number
 
     return parse

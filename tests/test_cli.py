@@ -1,4 +1,6 @@
 import csv
+import errno
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -7,9 +9,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxols import sim
+from jaxols import _cli, sim
 from jaxols._cli import main
-from jaxols.studies._catalog import STUDIES
 from jaxols.studies._study import Study
 
 
@@ -18,11 +19,12 @@ def runs(monkeypatch, tmp_path):
     """Replace the catalog with one quick study, and collect the draws of each of its runs."""
     draws = []
 
-    def run(key, designs):
-        draws.append(sim.simulate(jax.random.normal, key, designs))
+    def run(key, designs, *, sigma, **engine):
+        draws.append(sim.simulate(lambda k: sigma * jax.random.normal(k), key, designs, **engine))
         return {("only",): {"bias": sim.performance(draws[-1], 0)["bias"]}}
 
-    study = Study("quick", "", ("arm",), 7, run, lambda _: "the table", lambda *_: None)
+    table, draw = (lambda _: "the table"), (lambda figure, _: figure.set_size_inches(1, 1))
+    study = Study("quick", "", ("arm",), 7, run, table, draw, 10**6, {"p": 3}, {"sigma": 1.0})
     monkeypatch.setattr("jaxols._cli.STUDIES", {"quick": study})
     monkeypatch.chdir(tmp_path)
     return draws
@@ -32,7 +34,15 @@ def test_list_names_every_study_without_importing_matplotlib():
     command = [sys.executable, "-X", "importtime", "-m", "jaxols", "list"]
     root = Path(__file__).parents[1]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=root, timeout=99)
-    assert [line.split()[0] for line in done.stdout.splitlines()] == list(STUDIES)
+    assert [line.split()[0] for line in done.stdout.splitlines()] == [
+        "coverage",
+        "bias-n",
+        "bias-p",
+        "bias-noise",
+        "jackknife",
+        "randomized",
+        "observational",
+    ]
     assert "matplotlib" not in done.stderr
 
 
@@ -48,6 +58,7 @@ def test_run_writes_its_files_and_computes_in_float64_by_itself(runs, capsys):
     assert row[:2] == ["only", "bias"]
     assert np.array(row[2:], float) == pytest.approx([draws.mean(), draws.std(ddof=1) / 7**0.5, 7])
     assert Path("results/quick.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("results/quick.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_options_reach_the_study(runs):
@@ -56,6 +67,54 @@ def test_options_reach_the_study(runs):
     expected = [jax.random.normal(key, dtype="float32") for key in keys]
     np.testing.assert_allclose(runs[0], expected, rtol=1e-6)
     assert Path("a/b/quick.csv").exists()
+
+
+def test_the_record_holds_a_command_that_repeats_the_run(runs):
+    main(["run", "quick", "--seed", "5", "--designs", "3", "--sigma", "0.5"])
+    record = json.loads(Path("results/quick.json").read_text())
+    assert (record["seed"], record["designs"], record["sigma"]) == (5, 3, 0.5)
+    assert record["settings"] == {"p": 3}
+    assert record["versions"]["jax"] == jax.__version__
+    assert main([*record["command"].split()[1:], "--out", "again"]) == 0
+    assert Path("again/quick.csv").read_text() == Path("results/quick.csv").read_text()
+
+
+def test_a_run_is_extended_from_its_checkpoint_and_can_be_cut_short(runs, capsys):
+    main(["run", "quick", "--designs", "3"])
+    assert "Resuming" not in capsys.readouterr().out
+    main(["run", "quick"])
+    assert "Resuming" in capsys.readouterr().out
+    main(["run", "quick", "--designs", "2"])
+    main(["run", "quick", "--out", "unbroken"])
+    np.testing.assert_array_equal(runs[1], runs[3])
+    np.testing.assert_array_equal(runs[2], runs[3][:2])
+    [checkpoint] = Path("results/checkpoints").iterdir()
+    np.testing.assert_array_equal(sim.load(checkpoint), runs[3])
+
+
+def test_runs_with_other_choices_share_a_folder(runs):
+    for choice in ([], ["--sigma", "2"], ["--seed", "1"], ["--dtype", "float32"]):
+        assert main(["run", "quick", *choice]) == 0
+    np.testing.assert_allclose(runs[1], 2 * runs[0])
+
+
+def test_a_checkpoint_of_another_trial_gets_one_line_and_is_kept(runs, capsys):
+    checkpoint = Path("results/checkpoints/quick-seed0-float64-sigma1.0")
+    checkpoint.parent.mkdir(parents=True)
+    stored = sim.simulate(jax.random.uniform, jax.random.key(0), 3, checkpoint=checkpoint)
+    assert main(["run", "quick"]) == 1
+    [line] = capsys.readouterr().err.splitlines()
+    assert checkpoint.name in line
+    np.testing.assert_array_equal(sim.load(checkpoint), stored)
+
+
+def test_an_interrupt_says_how_to_resume(runs, capsys, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setitem(_cli.STUDIES, "quick", _cli.STUDIES["quick"]._replace(run=interrupt))
+    assert main(["run", "quick"]) == 130
+    assert "resumes" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -69,10 +128,17 @@ def test_options_reach_the_study(runs):
         (["run", "quick", "--seed", str(2**32)], "--seed"),
         (["run", "quick", "--dtype", "float16"], "--dtype"),
         (["run", "quick", "--out", "file"], "writable folder"),
+        (["run", "quick", "--out", "taken"], "cannot replace"),
+        (["run", "quick", "--designs", str(2**32 - 1)], "GiB of memory"),
+        (["run", "quick", "--sigma", "-1"], "finite number of at least 0"),
+        (["run", "quick", "--sigma", "nan"], "--sigma"),
+        (["run", "quick", "--confounding", "strong"], "finite number, got 'strong'"),
+        (["run", "quick", "--confounding", "2"], "no effect"),
     ],
 )
 def test_a_mistake_gets_one_line_before_any_work(runs, capsys, arguments, message):
     Path("file").touch()
+    Path("taken/quick.png").mkdir(parents=True)
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
     [line] = capsys.readouterr().err.splitlines()
@@ -80,9 +146,13 @@ def test_a_mistake_gets_one_line_before_any_work(runs, capsys, arguments, messag
     assert not runs
 
 
-def test_a_failed_write_is_reported_after_the_table(runs, capsys):
-    Path("results/quick.csv").mkdir(parents=True)
+def test_a_failed_write_is_reported_after_the_table(runs, capsys, monkeypatch):
+    def fill_disk(_, path):
+        raise OSError(errno.ENOSPC, "No space left on device", str(path))
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fill_disk)
     assert main(["run", "quick"]) == 1
     output = capsys.readouterr()
     assert "the table" in output.out
-    assert "quick.csv" in output.err
+    assert "quick.png" in output.err
+    assert Path("results/quick.csv").exists()

@@ -1,5 +1,8 @@
 """Every study that the command line offers, by name."""
 
-from jaxols.studies import _coverage
+from jaxols.studies import _bias, _coverage, _jackknife, _treatment
 
-STUDIES = {study.name: study for study in [_coverage.STUDY]}
+STUDIES = {
+    study.name: study
+    for study in [_coverage.STUDY, *_bias.STUDIES, _jackknife.STUDY, *_treatment.STUDIES]
+}

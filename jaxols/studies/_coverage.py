@@ -1,7 +1,7 @@
 """Coverage and length of the paper's confidence interval, as n grows toward p."""
 
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,16 @@ import numpy as np
 
 import jaxols
 from jaxols import sim
-from jaxols.studies._study import Results, Study
+from jaxols.studies import _plots
+from jaxols.studies._study import COVARIATES, Results, Study, with_error
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 P = 200
 SIZES = tuple(range(25, P + 1, 25))
 DRAWS = 100  # Of each kind of noise, for each design.
 ALPHA = 0.1
-COVARIATES = {"normal": sim.standard_normal, "spiked": sim.spiked}
 NOISES = ("gaussian", "uniform")
 MEASURES = ("coverage", "length", "median_length")
 
@@ -73,8 +72,8 @@ def trial(key: jax.Array) -> tuple[jax.Array, jax.Array]:
     return mean_response(tests), jax.lax.map(at_every_size, (designs, tests))
 
 
-def run(key: jax.Array, designs: int) -> Results:
-    truths, ends = sim.simulate(trial, key, designs)
+def run(key: jax.Array, designs: int, **engine: Any) -> Results:
+    truths, ends = sim.simulate(trial, key, designs, **engine)
     ends = ends.reshape(designs, len(COVARIATES), len(SIZES), 3, len(NOISES), DRAWS)
     results: Results = {}
     for (i, covariates), (j, noise), (k, n) in product(
@@ -97,7 +96,7 @@ def table(results: Results) -> str:
         ]
         for k, n in enumerate(SIZES):
             coverage, length, median = (results[*group, n][name] for name in MEASURES)
-            covered, wide = (f"{m.value:.3f} ({m.mcse:.3f})" for m in (coverage, length))
+            covered, wide = with_error(coverage), with_error(length)
             lines.append(
                 f"{n:4d} {covered:>14} {PAPER_COVERAGE[group][k]:6.3f} {wide:>19} "
                 f"{PAPER_LENGTH[group][k]:8.3f} {median.value:8.3f} {coverage.count:7d}"
@@ -108,36 +107,26 @@ def table(results: Results) -> str:
 def draw(figure: "Figure", results: Results) -> None:
     axes = figure.subplots(2, len(COVARIATES), sharex=True, squeeze=False)
     for (top, bottom), covariates in zip(axes.T, COVARIATES, strict=True):
-        top.axhline(1 - ALPHA, color="0.4", linestyle="--", linewidth=1, label="nominal")
-        for noise, color in zip(NOISES, ("#0072B2", "#D55E00"), strict=True):
-            group = (covariates, noise)
-            _curve(top, results, group, "coverage", PAPER_COVERAGE[group], color)
-            _curve(bottom, results, group, "length", PAPER_LENGTH[group], color)
+        for series, noise in enumerate(NOISES):
+            for panel, name, paper, most in (
+                (top, "coverage", PAPER_COVERAGE, 1),
+                (bottom, "length", PAPER_LENGTH, np.inf),
+            ):
+                measures = [results[covariates, noise, n][name] for n in SIZES]
+                _plots.curve(panel, SIZES, measures, series, f"{noise} noise", limits=(0, most))
+                style = {
+                    "color": _plots.COLORS[series],
+                    "markersize": 5,
+                    "label": f"paper, {noise}",
+                }
+                panel.plot(SIZES, paper[covariates, noise], "x+"[series], **style)
+        _plots.target(top, 1 - ALPHA, "nominal")
         top.set(title=f"{covariates.capitalize()} covariates", ylabel="Coverage")
-        bottom.set(xlabel=f"Rows n (p = {P})", ylabel="Mean length", xticks=SIZES)
+        bottom.set(xlabel=f"Rows n (p = {P})", ylabel="Mean length")
     axes[0, 1].sharey(axes[0, 0])
     axes[1, 0].set_yscale("log")  # The normal model's length explodes at n = p.
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    figure.suptitle(
-        f"{1 - ALPHA:.0%} confidence intervals, with bands of two Monte Carlo standard errors"
-    )
-
-
-def _curve(
-    axes: "Axes",
-    results: Results,
-    group: tuple[str, str],
-    measure: str,
-    paper: tuple[float, ...],
-    color: str,
-) -> None:
-    value, mcse, _ = np.array([results[*group, n][measure] for n in SIZES]).T
-    # A heavy-tailed mean's band can reach below zero, where no length or coverage lies.
-    low = np.maximum(value - 2 * mcse, 0)
-    axes.fill_between(SIZES, low, value + 2 * mcse, color=color, alpha=0.18, linewidth=0)
-    axes.plot(SIZES, value, color=color, marker=".", label=f"{group[1]} noise")
-    axes.plot(SIZES, paper, "x", color=color, label=f"paper, {group[1]}")
-    axes.spines[["top", "right"]].set_visible(False)
+    title = f"{1 - ALPHA:.0%} confidence intervals, with bands of two Monte Carlo errors"
+    _plots.finish(figure, title)
 
 
 STUDY = Study(
@@ -148,4 +137,13 @@ STUDY = Study(
     run=run,
     table=table,
     draw=draw,
+    numbers=len(COVARIATES) * len(SIZES) * (3 * len(NOISES) * DRAWS + 1),
+    settings={
+        "n": SIZES,
+        "p": P,
+        "draws": DRAWS,
+        "beta": "1/sqrt(p)",
+        "spikes": 10,
+        "alpha": ALPHA,
+    },
 )
