@@ -19,6 +19,8 @@ _AXIS = "jaxols_replications"
 # On a CPU a block's arrays should stay in the cache; a trial too large for that gains nothing.
 _CPU_BLOCK_BYTES = 2**18
 _CPU_WIDTHS = range(16, 1025)
+# A block cannot be interrupted or cut short, so a trial with long loops gets a narrow one.
+_CPU_BLOCK_WORK = 2**28
 # What one device returns from one call, by default.
 _CHUNK_BYTES = 2**22
 _CHUNK_ROWS = 2**16
@@ -121,7 +123,8 @@ def free_memory(devices: Sequence[Any]) -> int:
 
 
 def _cpu_width(traced: Traced) -> int:
-    width = min(_power_of_two(_CPU_BLOCK_BYTES // traced.largest_bytes), _CPU_WIDTHS[-1])
+    limits = _CPU_BLOCK_BYTES // traced.largest_bytes, _CPU_BLOCK_WORK // traced.written_bytes
+    width = _power_of_two(min(*limits, _CPU_WIDTHS[-1]))
     return width if width in _CPU_WIDTHS and traced.batches_safely() else 1
 
 

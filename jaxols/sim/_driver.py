@@ -182,9 +182,8 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
 
 
 def _by_condition(block: Block) -> list[tuple[float, str]]:
-    return [
-        (v, "") if isinstance(v, int | float) else (np.inf, str(v)) for v in block.labels.values()
-    ]
+    values = (block.labels[name] for name in sorted(block.labels))
+    return [(v, "") if isinstance(v, int | float) else (np.inf, str(v)) for v in values]
 
 
 def _stored_names(folder: Path, key: jax.Array) -> list[str]:

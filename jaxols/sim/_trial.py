@@ -15,6 +15,8 @@ Trial = Callable[[jax.Array], Any]
 # LAPACK, which can deadlock when batched on jax 0.10.2, and callbacks lower to custom calls.
 # The draws of `rng_bit_generator` change with the batch.
 _UNSAFE_TO_BATCH = ("custom_call", "cholesky", "triangular_solve", "rng_bit_generator")
+# A guess, as a `while` loop does not say how long it runs.
+_WHILE_STEPS = 100
 
 
 class Traced:
@@ -33,13 +35,14 @@ class Traced:
 
         self.replicate = jax.jit(replicate)
         self._traced = self.replicate.trace(self.key_data, np.uint32(0))
-        equations = list(_equations(self._traced.jaxpr))
+        counted = list(_equations(self._traced.jaxpr))
+        equations = [equation for equation, _ in counted]
         values = [v.aval for e in equations for v in e.outvars if hasattr(v.aval, "dtype")]
         floats = {v.dtype for v in values if jax.dtypes.issubdtype(v.dtype, jnp.inexact)}
         self._branches = any(equation.primitive.name == "cond" for equation in equations)
-        self.largest_bytes = max(
-            self.layout.row_bytes, *(math.prod(v.shape) * v.dtype.itemsize for v in values)
-        )
+        self.largest_bytes = max(self.layout.row_bytes, *map(_bytes, values))
+        # A rough measure of one replication's time.
+        self.written_bytes = sum(n * _bytes(v.aval) for e, n in counted for v in e.outvars)
         self.uses_single_precision = any(jnp.finfo(dtype).bits <= 32 for dtype in floats)
 
     def batches_safely(self) -> bool:
@@ -57,12 +60,18 @@ class Traced:
         return True
 
 
-def _equations(value: Any) -> Iterator[Any]:
-    """The equations of a jaxpr and of every jaxpr inside it."""
+def _bytes(value: Any) -> int:
+    return math.prod(value.shape) * value.dtype.itemsize if hasattr(value, "dtype") else 0
+
+
+def _equations(value: Any, times: int = 1) -> Iterator[tuple[Any, int]]:
+    """The equations of a jaxpr and of every jaxpr inside it, and how often each runs."""
     if hasattr(value, "eqns"):
         for equation in value.eqns:
-            yield equation
-            yield from _equations(list(equation.params.values()))
+            yield equation, times
+            steps = {"scan": equation.params.get("length"), "while": _WHILE_STEPS}
+            inner = times * (steps.get(equation.primitive.name) or 1)
+            yield from _equations(list(equation.params.values()), inner)
     elif isinstance(value, tuple | list):
         for item in value:
-            yield from _equations(item)
+            yield from _equations(item, times)

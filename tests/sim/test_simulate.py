@@ -9,7 +9,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxols import sim
-from jaxols.sim._chunks import compile_chunk
+from jaxols.sim._chunks import Program
+from jaxols.sim._trial import Traced
 from jaxols.sim._workers import run_chunks
 
 
@@ -30,11 +31,59 @@ def test_replication_i_is_the_trial_at_fold_in_i(chunk_size):
     jax.tree.map(np.testing.assert_array_equal, results, expected)
 
 
-def test_the_accelerator_program_gives_the_same_draws():
-    key = jax.random.key(0)
-    run = compile_chunk(trial, key, 8, vectorize=True)
-    expected = sim.simulate(trial, key, 20)["bits"][15:]
-    np.testing.assert_array_equal(run(range(15, 20))["bits"], expected)
+def test_the_accelerator_program_fits_its_memory_and_gives_the_same_draws():
+    def bulky(key):
+        # All of these are alive at once, which is more than the first guess allows for.
+        rows = [jax.random.bits(key, (500,), jnp.uint32)]
+        rows += [rows[0] * np.uint32(i) for i in range(2, 60)]
+        return sum(jax.lax.sort(rows, num_keys=1))[0]
+
+    key, memory = jax.random.key(0), 2**22
+    traced = Traced(bulky, key)
+    program = Program(traced, jax.devices()[:1], 200, memory)
+    assert 1 < program.width < memory // (16 * traced.largest_bytes) // 2 + 1
+    assert program.bytes_needed() <= memory
+    expected = jax.lax.map(lambda i: bulky(jax.random.fold_in(key, i)), jnp.arange(15, 90))
+    np.testing.assert_array_equal(program(range(15, 90))[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("trial", "vectorized"),
+    [
+        (jax.random.uniform, True),
+        (lambda key: jax.random.uniform(key, (100, 100)).sum(), False),
+        (lambda key: jnp.linalg.cholesky(jax.random.uniform(key, (2, 2))), False),
+        (lambda key: jax.lax.cond(jax.random.bernoulli(key), jnp.sin, jnp.cos, 1.0), False),
+        (lambda key: jax.lax.fori_loop(0, 10**8, lambda i, x: jnp.cos(x), 1.0), False),
+    ],
+)
+def test_a_cpu_vectorizes_only_small_trials_without_lapack_or_branches(trial, vectorized):
+    program = Program(Traced(trial, jax.random.key(0)), jax.devices()[:1], None, None)
+    assert (program.width > 1) == vectorized
+
+
+def test_a_run_longer_than_the_largest_chunk_has_every_replication():
+    key, count = jax.random.key(0), 200_001
+    expected = jax.vmap(lambda i: jax.random.bits(jax.random.fold_in(key, i)))(jnp.arange(count))
+    np.testing.assert_array_equal(sim.simulate(jax.random.bits, key, count), expected)
+
+
+@pytest.mark.parametrize(
+    ("progress", "terminal", "shown"),
+    [(None, False, False), (None, True, True), (True, False, True), (False, True, False)],
+)
+def test_the_bar_shows_where_someone_watches(progress, terminal, shown, capsys, monkeypatch):
+    monkeypatch.setattr("jaxols.sim._progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    sim.simulate(lambda key: 1, jax.random.key(0), 50, progress=progress)
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert ("50/50" in err and "<00:00" in err and "rep" in err) if shown else err == ""
+
+
+def test_results_too_large_for_the_host_are_refused_at_once():
+    with pytest.raises(MemoryError, match="Summarize inside the trial"):
+        sim.simulate(lambda key: jnp.zeros(10**6), jax.random.key(0), 10**9)
 
 
 def test_a_raw_key_equals_a_typed_one():
@@ -46,7 +95,7 @@ def test_a_ragged_run_compiles_once(caplog):
     key = jax.random.key(0)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         sim.simulate(trial, key, 100, chunk_size=7)
-    assert sum(message.startswith("Compiling") for message in caplog.messages) == 1
+    assert sum("XLA compilation" in message for message in caplog.messages) == 1
 
 
 @pytest.mark.parametrize(("x64", "dtype"), [(True, np.float64), (False, np.float32)])
@@ -121,7 +170,13 @@ def test_lapack_trials_finish_from_two_threads():
     [
         ({"trial": 3}, TypeError, "trial must be a function"),
         ({"trial": lambda key: None}, ValueError, "no arrays"),
-        ({"trial": lambda key: key}, TypeError, "key_data"),
+        ({"trial": lambda key: "text"}, TypeError, "returned a str"),
+        ({"devices": 1000}, ValueError, "JAX sees only"),
+        ({"devices": "cpu"}, TypeError, "devices must be a count or a list"),
+        ({"devices": []}, ValueError, "one or more distinct devices"),
+        ({"checkpoint": True}, TypeError, "path of a folder"),
+        ({"checkpoint": ""}, ValueError, "mounted disk"),
+        ({"progress": "yes"}, TypeError, "progress must be"),
         ({"key": 0}, TypeError, r"jax\.random\.key\(seed\)"),
         ({"key": np.zeros(2)}, TypeError, "array of float64"),
         ({"key": np.zeros((3, 2), np.uint32)}, ValueError, "single key"),

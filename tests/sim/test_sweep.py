@@ -1,0 +1,87 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxols import sim
+
+
+def trial(key, n, shift=0.0):
+    draws = jax.random.uniform(key, (n,)) + shift
+    return {"draws": draws, "about": {"n": n}}
+
+
+def sweep(grid, replications=3, trial=trial, seed=0, **options):
+    return sim.sweep(trial, jax.random.key(seed), replications, grid, **options)
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_each_row_is_its_trial_and_missing_entries_are_nan():
+    frame = pd.DataFrame(sweep({"n": np.array([2, 1]), "shift": [0.0, 5.0]}))
+    assert list(frame) == ["n", "shift", "replication", "about.n", "draws[0]", "draws[1]"]
+    assert frame["n"].tolist() == [2] * 6 + [1] * 6
+    for n, shift, i, about, *draws in frame.itertuples(index=False):
+        expected = trial(jax.random.fold_in(jax.random.key(0), i), n, shift)["draws"]
+        np.testing.assert_array_equal(draws, [*expected, np.nan][:2])
+        assert about == n
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_awkward_values_and_results_fit_a_frame(library):
+    def awkward(key, n, option):
+        return {"n": jnp.bfloat16(1.5), "z": 1 + 2j, "key": key, "both": (True, jnp.ones((1, 1)))}
+
+    table = sweep({"n": [np.inf], "option": [None, (1, 2)]}, 1, awkward)
+    frame = pytest.importorskip(library).DataFrame(table)
+    expected = {"n": np.inf, "result.n": 1.5, "z.imag": 2, "both.0": True, "both.1[0,0]": 1}
+    assert {name: frame[name][1] for name in expected} == expected
+    assert list(frame["option"]) == ["None", "[1, 2]"]
+    assert "key[1]" in frame.columns
+
+
+def test_stores_are_found_in_any_order_and_changes_refused(tmp_path):
+    sweep({"n": [2], "shift": [5.0]}, checkpoint=tmp_path)
+    before = files(tmp_path)
+    grid = {"shift": [5.0], "n": [1, 2]}
+    with pytest.raises(ValueError, match="another key"):
+        sweep({"n": [7]}, seed=1, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="another trial") as caught:
+        sweep(grid, trial=lambda key, n, shift: trial(key, n), checkpoint=tmp_path)
+    assert caught.value.__notes__ == ["In the condition shift=5.0, n=2."]
+    with pytest.raises(ValueError, match="not the checkpoint of one run"):
+        sim.simulate(jax.random.uniform, jax.random.key(0), 3, checkpoint=tmp_path)
+    assert files(tmp_path) == before
+
+    table = sweep(grid, 5, checkpoint=tmp_path)
+    # These names are part of the format: a later version must find the same folders.
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "n=1,shift=5.0-682d17129de86222",
+        "n=2,shift=5.0-c40cb869b94938a8",
+    ]
+    assert files(tmp_path).items() > before.items()
+    np.testing.assert_equal(table, sweep(grid, 5))
+    np.testing.assert_equal(sim.load(tmp_path), table)
+
+
+@pytest.mark.parametrize(
+    ("grid", "error", "message"),
+    [
+        ([1, 2], TypeError, "grid must be a dict"),
+        ({"n": 3}, TypeError, "must be a list"),
+        ({"n": "ab"}, TypeError, "must be a list"),
+        ({"n": []}, ValueError, "is empty"),
+        ({"n": [1, np.int32(1)]}, ValueError, "twice"),
+        ({"replication": [1]}, ValueError, "result column"),
+        ({"n": [lambda: 1]}, TypeError, "Put a name in the grid"),
+        ({"n": [np.sum, jnp.sum]}, ValueError, "one name"),
+        ({"m": [1]}, TypeError, "unexpected keyword argument 'm'"),
+    ],
+)
+def test_bad_grids(grid, error, message, tmp_path):
+    with pytest.raises(error, match=message):
+        sweep(grid, checkpoint=tmp_path)
+    assert not files(tmp_path)
