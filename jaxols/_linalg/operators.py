@@ -153,7 +153,8 @@ class Operators:
     def leverage(self) -> Array:
         """The diagonal of XA."""
         if not self.wide:
-            return jnp.minimum(squares(self.hat_root(), 1), 1)
+            leverage = squares(self.hat_root(), 1)
+            return with_slope_of(jnp.minimum(leverage, 1), leverage)
         null = jnp.diag(self.factors.null) - squares(self.block.basis, 1)
         left = jnp.where(self.null_is_zero(), 0, null)
         left += self.gain() * squares(self.inverse_gram_root(), 1)

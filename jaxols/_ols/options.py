@@ -90,12 +90,13 @@ def sanitize(problem: Problem) -> tuple[tuple[Array, Array | None, Array | None,
         good = jnp.isfinite(ridge) & (ridge >= 0)
         valid &= good
         ridge = jnp.where(good, ridge, 0)
-    X = (
-        with_ones(X, problem.options.intercept)
-        if problem.ones is None
-        else jnp.hstack([X, problem.ones])
-    )
-    return (finite(X), root, ridge, rtol), valid
+    X = finite(X if problem.ones is None else jnp.hstack([X, problem.ones]))
+    return (
+        with_ones(X, problem.options.intercept and problem.ones is None),
+        root,
+        ridge,
+        rtol,
+    ), valid
 
 
 def explain(problem: Problem) -> None:

@@ -162,7 +162,7 @@ def test_lowers_with_every_product_at_highest_precision(shape, platform):
 def test_temporary_memory_is_a_small_multiple_of_X(shape, differentiate, multiple):
     def loss(X, y):
         fit = jaxols.fit(X, y, intercept=True)
-        return jaxols.press(fit) + jaxols.noise_variance(fit) + fit.coef.sum()
+        return (jaxols.loo_residuals(fit) ** 2).sum() + fit.coef.sum()
 
     X, y = jax.ShapeDtypeStruct(shape, float), jax.ShapeDtypeStruct(shape[:1], float)
     compiled = jax.jit(jax.grad(loss) if differentiate else loss).lower(X, y).compile()
