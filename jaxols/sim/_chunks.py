@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxols.sim._trial import Traced
 
@@ -100,11 +100,11 @@ class Program:
             blocks = (count + np.uint32(width - 1)) // np.uint32(width)
             return [a[None] for a in jax.lax.fori_loop(np.uint32(0), blocks, block, empty)]
 
+        mesh = Mesh(np.array(self._devices), (_AXIS,), axis_types=(AxisType.Auto,))
+        whole, split = PartitionSpec(), PartitionSpec(_AXIS)
         if len(self._devices) == 1:
-            program = jax.jit(on_device, out_shardings=SingleDeviceSharding(self._devices[0]))
+            program = jax.jit(on_device, out_shardings=NamedSharding(mesh, whole))
         else:
-            mesh = Mesh(np.array(self._devices), (_AXIS,), axis_types=(AxisType.Auto,))
-            whole, split = PartitionSpec(), PartitionSpec(_AXIS)
             # The check would make a trial's own loops declare what varies between devices.
             program = jax.jit(
                 jax.shard_map(

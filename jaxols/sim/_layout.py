@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     def empty(self, rows: int) -> list[np.ndarray]:
         return [np.empty((rows, *leaf.shape), leaf.dtype) for leaf in self.leaves]
 
-    def with_keys(self, arrays: Sequence[np.ndarray]) -> list[Any]:
+    def with_keys(self, arrays: Sequence[Any]) -> list[Any]:
         """`arrays`, with key data turned back into keys."""
         return [
             jax.random.wrap_key_data(array, impl=leaf.key_impl) if leaf.key_impl else array
