@@ -1,0 +1,139 @@
+"""Batches of problems under a plain `jit(vmap(...))`, with default options."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from mapie.regression import CrossConformalRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import LeaveOneOut
+
+import jaxols
+import peers
+from timing import Side, compare, compiled, median_seconds
+
+SHAPES = {(10, 20): 10_000, (25, 200): 2_000, (800, 1000): 8, (2000, 20): 256}
+
+
+def fit(X, y):
+    return jaxols.fit(X, y).coef
+
+
+def loo(X, y):
+    return jaxols.loo_residuals(jaxols.fit(X, y))
+
+
+def data(batch, n, p):
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((batch, n, p)), rng.standard_normal((batch, n))
+
+
+def vmapped(name, function, *args):
+    return compiled(name, jax.vmap(function), *map(jnp.asarray, args))
+
+
+def headline(repeats):
+    X, y = data(256, 100, 200)
+    rivals = [
+        (vmapped("jnp.linalg.lstsq", peers.lstsq, X, y), 20),
+        (vmapped("lineax", peers.lineax_fit, X, y), 2),
+    ]
+    yield from compare("256 fits", vmapped("jaxols", fit, X, y), rivals, repeats)
+    rivals = [
+        (vmapped("JAX pinv", peers.pinv_loo, X, y), 25),
+        (Side("NumPy inv", lambda: peers.numpy_loo(X, y)), 2),
+    ]
+    yield from compare("256 sets of LOO residuals", vmapped("jaxols", loo, X, y), rivals, repeats)
+    ours = vmapped("jaxols", jax.grad(lambda X, y: jaxols.press(jaxols.fit(X, y))), X, y)
+    peer = vmapped("JAX pinv", jax.grad(lambda X, y: (peers.pinv_loo(X, y) ** 2).sum()), X, y)
+    yield from compare("256 gradients of PRESS", ours, [(peer, 8)], repeats)
+
+
+def refits(repeats):
+    (X,), (y,) = data(1, 100, 200)
+    rng = np.random.default_rng(1)
+    subsets, sample = np.argsort(rng.random((10_000, 100)))[:, :5], 200
+
+    def leave_out(X, y, subsets):
+        return jax.vmap(jaxols.leave_out, (None, 0))(jaxols.fit(X, y), subsets).coef
+
+    def one_by_one():
+        return [np.linalg.lstsq(np.delete(X, s, 0), np.delete(y, s))[0] for s in subsets[:sample]]
+
+    ours = compiled("jaxols", leave_out, *map(jnp.asarray, (X, y, subsets)))
+    rivals = [(Side("NumPy lstsq", one_by_one), 500)]
+    yield from compare("10,000 leave-5-out fits", ours, rivals, repeats, share=sample / 10_000)
+
+    X_new = rng.standard_normal((1000, 200))
+
+    def jackknife_plus(X, y, X_new):
+        fit = jaxols.fit(X, y, intercept=True)
+        return jnp.stack(jaxols.prediction_interval(fit, X_new, alpha=0.1), axis=1)
+
+    def mapie():
+        peer = CrossConformalRegressor(LinearRegression(), confidence_level=0.9, cv=LeaveOneOut())
+        return peer.fit_conformalize(X, y).predict_interval(X_new)[1][:, :, 0]
+
+    ours = compiled("jaxols", jackknife_plus, *map(jnp.asarray, (X, y, X_new)))
+    yield from compare("Jackknife+, 1,000 test rows", ours, [(Side("MAPIE", mapie), 100)], repeats)
+
+
+def shapes(repeats):
+    """Only the fastest peer is reported."""
+    for (n, p), batch in SHAPES.items():
+        X, y = data(batch, n, p)
+        for task, ours, in_numpy, in_torch in (
+            ("fits", fit, peers.numpy_fit, peers.torch_fit),
+            ("LOO", loo, peers.numpy_loo, peers.torch_loo),
+        ):
+            rivals = [Side("NumPy", lambda f=in_numpy, X=X, y=y: f(X, y))]
+            if ours is fit:  # lineax has no leave-one-out
+                rivals.append(vmapped("lineax", peers.lineax_fit, X, y))
+            if peers.torch:
+                tensors = peers.torch.from_numpy(X), peers.torch.from_numpy(y)
+                rivals.append(Side("PyTorch", lambda f=in_torch, tensors=tensors: f(*tensors)))
+            name, mine = f"{batch:,} {task} at {n}×{p}", vmapped("jaxols", ours, X, y)
+            rows = compare(name, mine, [(rival, 1) for rival in rivals], repeats)
+            yield min(rows, key=lambda row: row["speedup"])
+
+
+def operations(batch, n, p):
+    """The Gram matrix as a full product, then its Cholesky factor and that factor's inverse."""
+    k, m = sorted((n, p))
+    return batch * (2 * m * k**2 + 2 * k**3 / 3)
+
+
+def limits(repeats):
+    """Fits at each size, against the rate of one large product and the operation count."""
+    A = jnp.asarray(data(1, 2000, 2000)[0][0])
+    product = compiled("product", jnp.matmul, A, A)
+    peak = 2 * len(A) ** 3 / median_seconds([product], repeats)[0]
+    sizes = [(256, 100, 200), (256, 1000, 200), (256, 100, 2000), (2560, 100, 200)]
+    for size in sizes + [(batch, *shape) for shape, batch in SHAPES.items()]:
+        X, y = map(jnp.asarray, data(*size))
+        program = jax.jit(jax.vmap(fit)).lower(X, y).compile()
+        seconds = median_seconds([Side("jaxols", lambda f=program, X=X, y=y: f(X, y))], repeats)[0]
+        memory = program.memory_analysis()
+        yield {
+            "size": "{:,} × {}×{}".format(*size),
+            "seconds": seconds,
+            "operations": operations(*size),
+            "fraction_of_peak": operations(*size) / seconds / peak,
+            "peak_gflops": peak / 1e9,
+            "input_mib": X.nbytes / 2**20,
+            "working_mib": (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20,
+        }
+
+
+def overheads(repeats):
+    """What a batch pays for leave-one-out, and for one problem of deficient rank."""
+    X, y = data(256, 100, 200)
+    sick = X.copy()
+    sick[7, 1] = sick[7, 0]
+    sides = [
+        vmapped("fit", fit, X, y),
+        vmapped("fit and LOO", loo, X, y),
+        vmapped("fit, one problem rank-deficient", fit, sick, y),
+        vmapped("fit and LOO, one problem rank-deficient", loo, sick, y),
+    ]
+    for side, seconds in zip(sides, median_seconds(sides, repeats), strict=True):
+        yield {"work": side.name, "seconds": seconds}

@@ -1,0 +1,67 @@
+"""Whole studies in fresh processes, compiling included."""
+
+import csv
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from timing import row
+
+
+def _process(*arguments):
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, *map(str, arguments)], text=True)
+    return output, time.perf_counter() - start
+
+
+def _program(name, count):
+    output, seconds = _process(Path(__file__).with_name("programs.py"), name, count)
+    return json.loads(output), seconds
+
+
+def _check(task, ours, theirs):
+    """The two sides draw different numbers, so they agree within Monte Carlo error."""
+    gaps = np.subtract(ours["values"], theirs["values"]) / np.hypot(
+        ours["errors"], theirs["errors"]
+    )
+    if not np.abs(gaps).max() < 5:
+        raise SystemExit(f"{task}: the results differ by {np.abs(gaps).max():.1f} standard errors")
+
+
+def replications(repeats):
+    task, (ours, _) = "50,000 replications", _program("jaxols_replications", 50_000)
+    for name, peer, target in ("numpy", "NumPy loop", 4), ("scipy", "SciPy on every core", 1.2):
+        theirs, _ = _program(f"{name}_replications", 50_000)
+        _check(task, ours, theirs)
+        yield row(task, peer, ours["seconds"], theirs["seconds"], target)
+
+
+def coverage(repeats):
+    for designs, target in (2000, 2), (100, 0.5):
+        with tempfile.TemporaryDirectory() as out:
+            _, seconds = _process(
+                "-m", "jaxols", "run", "coverage", "--designs", designs, "--out", out
+            )
+            lines = Path(out, "coverage.csv").read_text().splitlines()
+        rows = [line for line in csv.DictReader(lines) if line["measure"] == "coverage"]
+        ours = {
+            "values": [float(r["value"]) for r in rows],
+            "errors": [float(r["mcse"]) for r in rows],
+        }
+        task, (theirs, peer_seconds) = (
+            f"Coverage study, {designs:,} designs",
+            _program("numpy_coverage", designs),
+        )
+        _check(task, ours, theirs)
+        yield row(task, "NumPy script", seconds, peer_seconds, target)
+
+
+def first_calls(repeats):
+    for jit, work in enumerate(("called directly", "under jit")):
+        first, second = np.median([_program("first_call", jit)[0] for _ in range(3)], axis=0)
+        yield {"work": work, "first_seconds": first, "second_seconds": second}

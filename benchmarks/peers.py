@@ -1,0 +1,56 @@
+"""What people use today. All of these assume full rank, and none checks its own accuracy."""
+
+import jax.numpy as jnp
+import lineax
+import numpy as np
+
+try:
+    import torch
+except ImportError:
+    torch = None
+
+
+def lstsq(X, y):
+    return jnp.linalg.lstsq(X, y)[0]
+
+
+def lineax_fit(X, y):
+    solver = lineax.Normal(lineax.Cholesky())
+    return lineax.linear_solve(lineax.MatrixLinearOperator(X), y, solver, throw=False).value
+
+
+def pinv_loo(X, y):
+    A = jnp.linalg.pinv(X)
+    if X.shape[0] <= X.shape[1]:
+        return A.T @ (A @ y) / jnp.sum(A**2, axis=0)
+    return (y - X @ (A @ y)) / (1 - jnp.sum(X * A.T, axis=1))
+
+
+def numpy_fit(X, y):
+    if X.shape[1] <= X.shape[2]:
+        return (X.mT @ np.linalg.solve(X @ X.mT, y[..., None]))[..., 0]
+    return np.linalg.solve(X.mT @ X, X.mT @ y[..., None])[..., 0]
+
+
+def numpy_loo(X, y):
+    if X.shape[1] <= X.shape[2]:
+        G = np.linalg.inv(X @ X.mT)
+        return (G @ y[..., None])[..., 0] / np.diagonal(G, axis1=1, axis2=2)
+    B = X @ np.linalg.inv(X.mT @ X)
+    residuals = y - (B @ (X.mT @ y[..., None]))[..., 0]
+    return residuals / (1 - np.einsum("bnp,bnp->bn", B, X))
+
+
+def torch_fit(X, y):
+    if X.shape[1] <= X.shape[2]:
+        return (X.mT @ torch.cholesky_solve(y[..., None], torch.linalg.cholesky(X @ X.mT)))[..., 0]
+    return torch.cholesky_solve(X.mT @ y[..., None], torch.linalg.cholesky(X.mT @ X))[..., 0]
+
+
+def torch_loo(X, y):
+    if X.shape[1] <= X.shape[2]:
+        G = torch.cholesky_inverse(torch.linalg.cholesky(X @ X.mT))
+        return (G @ y[..., None])[..., 0] / G.diagonal(dim1=1, dim2=2)
+    B = X @ torch.cholesky_inverse(torch.linalg.cholesky(X.mT @ X))
+    residuals = y - (B @ (X.mT @ y[..., None]))[..., 0]
+    return residuals / (1 - (B * X).sum(-1))

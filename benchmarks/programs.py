@@ -1,0 +1,130 @@
+"""Whole programs, each run in a process of its own: `python programs.py NAME COUNT`.
+
+Each prints its result as JSON, and imports only what it needs, since start-up is timed.
+"""
+
+import json
+import multiprocessing
+import os
+import sys
+import time
+
+import numpy as np
+
+N, P = 100, 200
+
+
+def _summary(variances, start):
+    mean, error = np.mean(variances), np.std(variances) / len(variances) ** 0.5
+    return {"seconds": time.perf_counter() - start, "values": [mean], "errors": [error]}
+
+
+def jaxols_replications(count):
+    import jax
+
+    import jaxols
+
+    jax.config.update("jax_enable_x64", True)
+
+    def trial(key):
+        design_key, noise_key = jax.random.split(key)
+        X = jaxols.sim.standard_normal(design_key, N, P)
+        y = X.sum(axis=1) / P**0.5 + jax.random.normal(noise_key, (N,))
+        return jaxols.noise_variance(jaxols.fit(X, y))
+
+    start = time.perf_counter()
+    return _summary(jaxols.sim.simulate(trial, jax.random.key(0), count), start)
+
+
+def _loop(inverse_gram, seed, count):
+    rng, variances = np.random.default_rng(seed), np.empty(count)
+    for i in range(count):
+        X = rng.standard_normal((N, P))
+        y = X.sum(axis=1) / P**0.5 + rng.standard_normal(N)
+        G = inverse_gram(X)
+        M = G / G.diagonal()[:, None]
+        variances[i] = np.sum((M @ y) ** 2) / np.vdot(M, M)
+    return variances
+
+
+def numpy_replications(count):
+    start = time.perf_counter()
+    return _summary(_loop(lambda X: np.linalg.inv(X @ X.T), 0, count), start)
+
+
+def _scipy_share(seed, count):
+    from scipy.linalg.blas import dsyrk
+    from scipy.linalg.lapack import dpotrf, dpotri
+    from threadpoolctl import threadpool_limits
+
+    def inverse_gram(X):
+        upper = dpotri(dpotrf(dsyrk(1.0, X.T, trans=1), overwrite_a=1)[0], overwrite_c=1)[0]
+        G = upper + upper.T
+        np.fill_diagonal(G, upper.diagonal())
+        return G
+
+    with threadpool_limits(1):
+        return _loop(inverse_gram, seed, count)
+
+
+def scipy_replications(count):
+    start, cores = time.perf_counter(), os.cpu_count()
+    with multiprocessing.Pool(cores) as pool:
+        shares = pool.starmap(_scipy_share, [(seed, count // cores) for seed in range(cores)])
+    return _summary(np.concatenate(shares), start)
+
+
+def _spiked(rng, n):
+    Q, R = np.linalg.qr(rng.standard_normal((P, n)))
+    U, V = (Q * np.sign(R.diagonal())).T, rng.standard_normal((10, P))
+    B = V * np.sqrt(rng.uniform(10, 20, 10) / (V**2).sum(1))[:, None]
+    values, vectors = np.linalg.eigh(B @ B.T)
+    C = vectors.T @ B / np.sqrt(1 + np.sqrt(1 + values))[:, None]
+    return U + U @ C.T @ C
+
+
+def numpy_coverage(designs):
+    """The coverage study, sharing rows and noise between conditions just as ours does."""
+    rng, sizes = np.random.default_rng(0), range(25, P + 1, 25)
+    models = lambda rng, n: rng.standard_normal((n, P)), _spiked
+    covered = np.empty((designs, 2, 2, len(sizes)))
+    for d in range(designs):
+        noise = np.hstack([rng.standard_normal((P, 100)), rng.random((P, 100))])
+        for i, model in enumerate(models):
+            rows = model(rng, P)
+            responses = rows.sum(1, keepdims=True) / P**0.5 + noise
+            for k, n in enumerate(sizes):
+                X, Y, x = rows[:n], responses[:n], model(rng, 1)[0]
+                G = np.linalg.inv(X @ X.T)
+                M, influence = G / G.diagonal()[:, None], G @ (X @ x)
+                variance = ((M @ Y) ** 2).sum(0) / np.vdot(M, M) * (influence @ influence)
+                misses = np.abs(influence @ Y - x.sum() / P**0.5)
+                covered[d, i, :, k] = (
+                    (misses <= 1.6448536 * np.sqrt(variance)).reshape(2, -1).mean(1)
+                )
+    covered = covered.reshape(designs, -1)
+    return {"values": covered.mean(0).tolist(), "errors": (covered.std(0) / designs**0.5).tolist()}
+
+
+def first_call(jit):
+    """Seconds for the first and second calls of a fit and its leave-one-out residuals."""
+    import jax
+
+    import jaxols
+
+    jax.config.update("jax_enable_x64", True)
+    jax.devices()
+
+    def loo(X, y):
+        return jaxols.loo_residuals(jaxols.fit(X, y))
+
+    rng, call, seconds = np.random.default_rng(0), jax.jit(loo) if jit else loo, []
+    for _ in range(2):
+        X, y, start = rng.standard_normal((N, P)), rng.standard_normal(N), time.perf_counter()
+        call(X, y).block_until_ready()
+        seconds.append(time.perf_counter() - start)
+    return seconds
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](int(sys.argv[2]))))

@@ -1,0 +1,82 @@
+"""Time jaxols against its peers, on whatever device JAX finds, and write speed.json and speed.png.
+
+The exit status is nonzero if a peer's results disagree with ours.
+"""
+
+import argparse
+import json
+import os
+import platform
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+import batched
+import cold
+
+SECTIONS = {
+    "headline": batched.headline,
+    "refits": batched.refits,
+    "shapes": batched.shapes,
+    "replications": cold.replications,
+    "coverage": cold.coverage,
+    "first-calls": cold.first_calls,
+    "overheads": batched.overheads,
+    "limits": batched.limits,
+}
+
+
+def draw(rows, path):
+    figure = Figure(figsize=(9, 1 + 0.3 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    labels = [f"{row['task']}: {row['peer']}" for row in rows]
+    speedups = [row["speedup"] for row in rows]
+    colors = ["#0072B2" if row["speedup"] >= row["target"] else "#D55E00" for row in rows]
+    axes.barh(labels, [s - 1 for s in speedups], left=1, color=colors)
+    axes.plot([row["target"] for row in rows], labels, "k|", markersize=12, label="target")
+    for label, speedup in zip(labels, speedups, strict=True):
+        axes.text(1.01, label, f"{speedup:.3g}×", va="center", transform=axes.get_yaxis_transform())
+    axes.set(xscale="log", xlabel="Peer's time over jaxols's time (orange: below target)")
+    axes.invert_yaxis()
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
+    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}")
+
+    jax.config.update("jax_enable_x64", True)
+    machine = {
+        "device": jax.devices()[0].device_kind,
+        "architecture": platform.machine(),
+        "cores": os.cpu_count(),
+        "jax": jax.__version__,
+        "torch": batched.peers.torch and batched.peers.torch.__version__,
+    }
+    print(machine)
+    results = {}
+    for name in args.sections or SECTIONS:
+        print(f"\n{name}")
+        results[name] = []
+        for row in SECTIONS[name](args.repeats):
+            results[name].append(row)
+            cells = (f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items())
+            print(" ", "; ".join(cells), flush=True)
+
+    args.out.mkdir(parents=True, exist_ok=True)
+    (args.out / "speed.json").write_text(
+        json.dumps({"machine": machine, **results}, indent=1) + "\n"
+    )
+    if races := [row for rows in results.values() for row in rows if "speedup" in row]:
+        draw(races, args.out / "speed.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""Timing us against peers on the same data, taking turns, with the results compared."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+TOLERANCE = 1e-7
+
+
+class Side(NamedTuple):
+    """A computation that is ready to run, and the seconds that compiling it took."""
+
+    name: str
+    run: Callable[[], object]
+    compile_seconds: float = 0.0
+
+
+def compiled(name, function, *args):
+    start = time.perf_counter()
+    program = jax.jit(function).lower(*args).compile()
+    return Side(name, lambda: program(*args), time.perf_counter() - start)
+
+
+def median_seconds(sides, repeats):
+    """Taking turns spreads any drift in the machine's speed over all sides."""
+    seconds = np.empty((repeats, len(sides)))
+    for repeat, i in np.ndindex(seconds.shape):
+        time.sleep(0.15)  # lets the last side's spinning BLAS threads go to sleep
+        start = time.perf_counter()
+        jax.block_until_ready(sides[i].run())
+        seconds[repeat, i] = time.perf_counter() - start
+    return np.median(seconds, axis=0).tolist()
+
+
+def row(task, peer, ours, theirs, target, **details):
+    return {
+        "task": task,
+        "peer": peer,
+        "seconds": ours,
+        "peer_seconds": theirs,
+        "speedup": theirs / ours,
+        "target": target,
+        **details,
+    }
+
+
+def compare(task, ours, peers, repeats, *, share=1.0):
+    """A row for each `(peer, target)`. Peers that do only a `share` of the work are scaled up."""
+    sides = [ours, *(peer for peer, _ in peers)]
+    mine, *others = (np.asarray(side.run()) for side in sides)
+    seconds, *times = median_seconds(sides, repeats)
+    for (peer, target), result, theirs in zip(peers, others, times, strict=True):
+        difference = float(np.abs(mine[: len(result)] - result).max() / np.abs(result).max())
+        if not difference <= TOLERANCE:
+            raise SystemExit(f"{task}: {peer.name} differs from jaxols by {difference:.1e}")
+        yield row(
+            task,
+            peer.name,
+            seconds,
+            theirs / share,
+            target,
+            difference=difference,
+            compile_seconds=ours.compile_seconds,
+            peer_compile_seconds=peer.compile_seconds,
+        )
