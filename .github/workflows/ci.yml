@@ -12,7 +12,7 @@ jobs:
   check:
     name: Python ${{ matrix.python }}, ${{ matrix.jax }}
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:

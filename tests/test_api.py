@@ -1,0 +1,131 @@
+"""The public surface. Users' programs are written against it, so change it on purpose only."""
+
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxols
+import jaxols.sklearn
+
+FIT = "intercept=False, unpenalized=(), weights=None, ridge=0.0, solver='auto', rtol=None"
+ADJUST = "(X, y, treated, *, alpha=0.05, weights=None, ridge=0.0, penalize_all=False)"
+RUN = "chunk_size=None, devices=None, checkpoint=None, progress=None"
+
+# A function's signature, or a class's public attributes with its fields first and in order.
+SURFACE = {
+    jaxols: {
+        "Design": "rank status ok",
+        "Fit": "coef intercept residuals status design ok rank",
+        "Interval": "lower upper",
+        "Learned": "params losses ok",
+        "LeaveOut": "coef residuals ok",
+        "OmittedVariableBias": "short long delta bias",
+        "OnlineState": "coef intercept rank count ok",
+        "RidgeCV": "scores penalty fit",
+        "Status": "CHOLESKY=0 STABLE=1 UNTRUSTED=2 BAD_INPUT=3 OVERFLOW=4",
+        "Summary": "names coef standard_error lower upper to_html",
+        "causal": "module",
+        "confidence_interval": "(fit, X_new, *, alpha=0.05)",
+        "covariance": "(fit, *, method='hc3', clusters=None)",
+        "cv_residuals": "(fit, folds)",
+        "exact_covariance": "(design, noise_cov)",
+        "factor": f"(X, *, {FIT})",
+        "fit": f"(X, y, *, {FIT})",
+        "gls": "(X, y, noise_cov, **options)",
+        "identified_coef": "(design, beta)",
+        "jackknife_coef": "(fit)",
+        "leave_out": "(fit, rows)",
+        "leverage": "(fit)",
+        "loco_coefs": "(fit, columns=None)",
+        "loco_press": "(fit)",
+        "loco_weights": "(fit)",
+        "loo_coefs": "(fit)",
+        "loo_predict": "(fit, X_new)",
+        "loo_residuals": "(fit)",
+        "minimize_loo": "(features, params, y, optimizer, *, steps, **options)",
+        "noise_variance": "(fit, *, method='loo')",
+        "noise_variance_bias": "(design, beta)",
+        "omitted_variable_bias": "(X, y, omit, **options)",
+        "online_init": "(p, *, intercept=False, max_rows=None, dtype=None, targets=None)",
+        "online_update": "(state, x, y)",
+        "partial_out": "(T, A)",
+        "predict": "(fit, X_new)",
+        "prediction_interval": "(fit, X_new, *, alpha=0.05, method='jackknife+', folds=None)",
+        "press": "(fit)",
+        "ridge_cv": "(X, y, penalties, *, folds=None, **options)",
+        "sim": "module",
+        "standard_errors": "(fit, *, method='hc3', clusters=None)",
+        "summary": "(fit, *, names=None, method='hc3', alpha=0.05)",
+    },
+    jaxols.causal: {
+        "Effect": "estimate standard_error lower upper ok",
+        "difference_in_means": "(y, treated, *, alpha=0.05, weights=None)",
+        "lin": ADJUST,
+        "regression_adjustment": ADJUST,
+        "two_stage_least_squares": "(X, y, treated, instruments, *, alpha=0.05, weights=None)",
+    },
+    jaxols.sim: {
+        "load": "(checkpoint)",
+        "performance": "(estimates, truth, *, standard_errors=None, lower=None, upper=None)",
+        "simulate": f"(trial, key, replications, *, {RUN})",
+        "spiked": "(key, n, p, *, spikes=10, strength=(10, 20), scale=1.0, dtype=None)",
+        "standard_normal": "(key, n, p, *, dtype=None)",
+        "sweep": f"(trial, key, replications, grid, *, {RUN})",
+    },
+}
+ESTIMATOR = {
+    "__init__": "(self, *, fit_intercept=True, ridge=0.0, unpenalized=(), solver='auto', "
+    "rtol=None)",
+    "fit": "(self, X, y, sample_weight=None)",
+    "loo_residuals": "(self)",
+    "predict": "(self, X)",
+    "prediction_interval": "(self, X, *, alpha=0.05, method='jackknife+', folds=None)",
+}
+each_module = pytest.mark.parametrize("module", SURFACE, ids=lambda module: module.__name__)
+
+
+def describe(value):
+    if inspect.ismodule(value):
+        return "module"
+    if value is jaxols.Status:
+        return " ".join(f"{status.name}={status.value}" for status in value)
+    if inspect.isclass(value):
+        if dataclasses.is_dataclass(value):
+            fields = [field.name for field in dataclasses.fields(value)]
+        else:
+            fields = list(value._fields)
+        names = fields + sorted(set(vars(value)) - set(fields))
+        return " ".join(name for name in names if not name.startswith("_"))
+    parameters = inspect.signature(value).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+@each_module
+def test_names_and_signatures(module):
+    assert {name: describe(getattr(module, name)) for name in module.__all__} == SURFACE[module]
+
+
+def test_estimator_signatures():
+    assert jaxols.sklearn.__all__ == ["MinNormRegressor"]
+    estimator = jaxols.sklearn.MinNormRegressor
+    assert {name: describe(getattr(estimator, name)) for name in ESTIMATOR} == ESTIMATOR
+
+
+@each_module
+def test_every_function_has_a_doctest(module):
+    functions = [name for name, shape in SURFACE[module].items() if shape.startswith("(")]
+    assert [name for name in functions if ">>>" not in getattr(module, name).__doc__] == []
+
+
+def test_import_is_light_and_exposes_nothing_else():
+    code = "import sys, jaxols; print(*sys.modules); print(*vars(jaxols))"
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[1], text=True, timeout=120
+    )
+    modules, names = (set(line.split()) for line in output.splitlines())
+    assert not modules & {"matplotlib", "optax", "pandas", "polars", "sklearn"}
+    assert {name for name in names if not name.startswith("_")} == set(jaxols.__all__)
