@@ -58,12 +58,13 @@ def _pick(args: Any, free: Sequence[bool]) -> list[Any]:
 
 
 def one_at_a_time(
-    f: Callable[..., T], *, vectorize_last: bool = False, loop: bool = False
+    f: Callable[..., T], *, vectorize_last: bool = False, loop: bool = False, block: int = 1
 ) -> Callable[..., T]:
     """`f`, which `vmap` turns into a loop on a CPU. It is not differentiable.
 
     With `vectorize_last`, a batch in the last argument alone shares the work on the others.
     With `loop`, accelerators loop too, which bounds the memory of rare and bulky work.
+    With `block`, each step vectorizes that many problems, so `f` must loop over LAPACK itself.
     """
     call = custom_vmap(f)
 
@@ -72,7 +73,9 @@ def one_at_a_time(
         free = jax.tree.leaves(batched)
 
         def in_turn(*args: Any) -> T:
-            return lax.map(_holding(call, args, free), _pick(args, free))
+            if block == 1:
+                return lax.map(_holding(call, args, free), _pick(args, free))
+            return _in_blocks(_holding(f, args, free), _pick(args, free), size, block)
 
         def vectorize(*args: Any) -> T:
             return jax.vmap(_holding(f, args, free))(_pick(args, free))
@@ -83,6 +86,18 @@ def one_at_a_time(
         return out, jax.tree.map(lambda _: True, out)
 
     return call
+
+
+def _in_blocks(f: Callable[[Any], T], args: list[Array], size: int, block: int) -> T:
+    """A loop of `vmap`s. The last block is padded, as a remainder would be compiled apart."""
+    width = next((w for w in range(block, block // 2, -1) if size % w == 0), block)
+    if size <= block:
+        return jax.vmap(f)(args)
+    count = -(-size // width)
+    if size % width:
+        args = [a[jnp.minimum(jnp.arange(count * width), size - 1)] for a in args]
+    out = lax.map(jax.vmap(f), [a.reshape(count, width, *a.shape[1:]) for a in args])
+    return jax.tree.map(lambda a: a.reshape(count * width, *a.shape[2:])[:size], out)
 
 
 def _vectorize_where_needed(f: Callable[[Any], T], args: Any) -> tuple[Any, Any]:
@@ -135,10 +150,10 @@ def batched_like(witnesses: Any, tree: T) -> T:
 
 
 def fused(
-    f: Callable[..., T], *, vectorize_last: bool = False, loop: bool = False
+    f: Callable[..., T], *, vectorize_last: bool = False, loop: bool = False, block: int = 1
 ) -> Callable[..., T]:
     """`one_at_a_time` for the value of a differentiable `f`; derivatives go through `f` itself."""
-    value = one_at_a_time(f, vectorize_last=vectorize_last, loop=loop)
+    value = one_at_a_time(f, vectorize_last=vectorize_last, loop=loop, block=block)
     call = jax.custom_jvp(lambda *args: value(*args))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -179,3 +194,25 @@ def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any, loop:
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), better, value)
 
     return guarded(fused(guarded(replace), loop=loop))(*varying((needed, value, args)))
+
+
+def redo(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
+    """`rescue` for large values without a derivative; `careful` takes `value` first."""
+
+    def replace(needed: Array, value: T, args: Any) -> T:
+        better = careful(value, *args)
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), better, value)
+
+    def branch(f: Callable[..., T]) -> Callable[..., T]:
+        return lambda *given: lax.cond(anywhere(given[0]), f, lambda _, value, __: value, *given)
+
+    each = one_at_a_time(branch(replace))
+
+    def in_place(needed: Array, value: T, args: Any) -> T:
+        # A `cond` copies whatever it passes through, where a loop that runs at most once does not.
+        def once(state: tuple[Array, T]) -> tuple[Array, T]:
+            return state[0] & False, each(needed, state[1], args)
+
+        return lax.while_loop(lambda state: state[0], once, (anywhere(needed), value))[1]
+
+    return by_platform(*varying((needed, value, args)), cpu=in_place, default=branch(each))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot
-from jaxols._linalg.batching import batched_like
+from jaxols._linalg.batching import anywhere, batched_like
 from jaxols._linalg.slopes import attach, with_slope_of
 
 
@@ -24,19 +24,12 @@ class Scale(NamedTuple):
     rows: Array | None
 
 
-class Roots(NamedTuple):
-    """W Wᵀ inverts MᵀM + ridge on M's row space, and M W = lead @ mix."""
-
-    W: Array
-    lead: Array
-    mix: Array
-
-
 class Route(NamedTuple):
-    """The raw output of either route."""
+    """The raw output of either route. W Wᵀ inverts MᵀM on M's row space."""
 
-    plain: Roots
-    ridged: Roots | None
+    lead: Array  # M on the fast route, and M W on the stable one
+    W: Array
+    ridged: tuple[Array, Array] | None  # W for MᵀM + ridge, and the mix with M W = lead @ mix
     null: Array  # projects on M's null space
     rank: Array
     absorbed: Array  # the ridge is large enough for `ridged` to cover the null space too
@@ -78,28 +71,44 @@ def _differentiable(values: Any, inputs: Any, changes: Any) -> Any:
     _, _, absorbed = inputs
     dM, dridge, _ = changes
 
-    def change(W: Array, Q: Array, turn: Array, dridge: Array | None) -> tuple[Array, Array]:
-        D = dot(dM, W)
-        S = dot(Q.T, D)
+    def change(W: Array, Q: Array, seen: Array, dridge: Array | None) -> tuple[Array, Array]:
+        S = dot(seen, W)
         S = S + S.T if dridge is None else S + S.T + dridge * dot(W.T, W)
-        return dot(turn, W) - dot(W, S) / 2, D - dot(Q, S) / 2
+        return -dot(W, S) / 2, dot(dM, W) - dot(Q, S) / 2
 
     W, Q = plain
-    turn = dot(null, dot(dM.T, Q), W.T)  # how the row space leans into the null space
-    dridged = ridged and change(ridged[0], ridged[1], jnp.where(absorbed, 0, turn), dridge)
-    return change(W, Q, turn, None), dridged, -turn - turn.T
+    seen = dot(Q.T, dM)
+    dW, dQ = change(W, Q, seen, None)
+
+    def turning(seen: Array) -> tuple[Array, Array, Array | None]:
+        """How the row space leans into the null space, and takes W with it."""
+        turn = dot(null, seen.T, W.T)
+        return -turn - turn.T, dot(turn, W), ridged and jnp.where(absorbed, 0, dot(turn, ridged[0]))
+
+    def still(seen: Array) -> tuple[Array, Array, Array | None]:
+        return 0 * seen, 0 * seen, ridged and 0 * seen
+
+    dnull, lean, ridged_lean = lax.cond(anywhere(jnp.trace(null) > 0.5), turning, still, seen)
+    if ridged is None:
+        return (dW + lean, dQ), None, dnull
+    ridged_dW, ridged_dQ = change(ridged[0], ridged[1], dot(ridged[1].T, dM), dridge)
+    return (dW + lean, dQ), (ridged_dW + ridged_lean, ridged_dQ), dnull
 
 
-def differentiable(M: Array, ridge: Array | None, route: Route) -> tuple[Factor, Factor, Array]:
+def differentiable(
+    M: Array, ridge: Array | None, route: Route, fast: Array
+) -> tuple[Factor, Factor, Array]:
     """The plain and ridged factors and the null projector, as functions of M and ridge."""
-    plain, ridged = (r and (r.W, dot(r.lead, r.mix)) for r in (route.plain, route.ridged))
-    plain, null = batched_like((M, route.plain.W), (plain, route.null))
-    ridged = ridged and batched_like((M, ridge), ridged)
+    lead, mix = route.lead, jnp.where(fast, route.W, jnp.eye(len(route.W), dtype=M.dtype))
+    plain, null = batched_like((M, route.W), ((route.W, dot(lead, mix)), route.null))
+    ridged = route.ridged and batched_like(
+        (M, ridge), (route.ridged[0], dot(lead, route.ridged[1]))
+    )
     first, second, null = _differentiable((plain, ridged, null), (M, ridge, route.absorbed))
-    factor = Factor(first[0], first[1], *route.plain[1:])
+    factor = Factor(first[0], first[1], lead, mix)
     if route.ridged is None:
         return factor, factor, null
-    return factor, Factor(second[0], second[1], *route.ridged[1:]), null
+    return factor, Factor(second[0], second[1], lead, route.ridged[1]), null
 
 
 def with_ridged(M: Array, ridge: Array, plain: Factor, null: Array, W: Array, Q: Array) -> Factor:

@@ -1,11 +1,23 @@
 """The fast route: Cholesky of the Gram matrix, with an estimate of its own error."""
 
+from itertools import pairwise
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxols._linalg.arithmetic import accuracy, dot, epsilon, nonzero, squares
+from jaxols._linalg.batching import by_platform
 from jaxols._linalg.cholesky import inverse_factor, rounding_error
-from jaxols._linalg.factors import Roots, Route, Scale
+from jaxols._linalg.factors import Route, Scale
+
+
+def _lower_gram(M: Array) -> Array:
+    """MᵀM on and below the diagonal, by block rows: Cholesky reads nothing else."""
+    k = M.shape[1]
+    edges = np.linspace(0, k, 1 + (1 if k < 64 else 2 if k < 256 else 4)).astype(int)
+    rows = [jnp.pad(dot(M.T[a:b], M.T[:b].T), ((0, 0), (0, k - b))) for a, b in pairwise(edges)]
+    return jnp.vstack(rows)
 
 
 def fast_route(
@@ -14,7 +26,7 @@ def fast_route(
     """Factor M if its only null space is the `known` one; the flag says whether that held."""
     k = M.shape[1]
     eye = jnp.eye(k, dtype=M.dtype)
-    K = dot(M.T, M)
+    K = by_platform(M, cpu=_lower_gram, default=lambda M: dot(M.T, M))
     rank = jnp.int32(k)
     if known is not None:
         # K is singular there by construction; a typical eigenvalue keeps it well conditioned.
@@ -22,7 +34,7 @@ def fast_route(
         K += known * jnp.trace(K) / nonzero(rank).astype(M.dtype)
     C = inverse_factor(K)
 
-    diagonal, inverse_diagonal = jnp.diag(K), squares(C, 0)
+    diagonal, inverse_diagonal = jnp.sum(jnp.where(eye > 0, K, 0), 1), squares(C, 0)
     error = rounding_error(diagonal, inverse_diagonal)
     condition = jnp.sqrt(
         jnp.sum((diagonal + squares(scale.long) * scale.short**2) * inverse_diagonal)
@@ -34,13 +46,10 @@ def fast_route(
         & jnp.all((diagonal > safe) & (diagonal < 1 / safe))
     )
 
-    def roots(C: Array) -> Roots:
-        W = C.T if known is None else C.T - dot(known, C.T)
-        W = jnp.where(trusted, W, 0)
-        return Roots(W, M, W)
+    def root(C: Array) -> Array:
+        return jnp.where(trusted, C.T if known is None else C.T - dot(known, C.T), 0)
 
-    ridged = None if ridge is None else roots(inverse_factor(K + ridge * eye))
+    ridged = None if ridge is None else (W := root(inverse_factor(K + ridge * eye)), W)
     null = jnp.zeros_like(K) if known is None else known
-    return Route(
-        roots(C), ridged, null, rank, jnp.bool_(False), jnp.where(trusted, error, 0)
-    ), trusted
+    route = Route(M, root(C), ridged, null, rank, jnp.bool_(False), jnp.where(trusted, error, 0))
+    return route, trusted

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot, epsilon, nonzero, norms, squares
 from jaxols._linalg.batching import by_platform, varying
-from jaxols._linalg.factors import Roots, Route, Scale
+from jaxols._linalg.factors import Route, Scale
 
 
 def _graded_qr(A: Array) -> tuple[Array, Array, Array]:
@@ -91,12 +91,11 @@ def _split(M: Array, scale: Scale, rtol: Array) -> tuple[Array, Array]:
 def stable_route(M: Array, ridge: Array | None, scale: Scale, rtol: Array) -> Route:
     """Factor M at whatever rank it has."""
     (m, k), eps = M.shape, epsilon(M.dtype)
-    eye = jnp.eye(k, dtype=M.dtype)
     V, keep = _split(M, scale, rtol)
     Q, R, order = _graded_qr(_at_least_square(jnp.where(keep[None], dot(M, V), 0)))
     V, keep = V[:, order], keep[order]
     Q, dropped = jnp.where(keep[None], Q[:m], 0), jnp.where(keep[None], 0, V)
-    plain = Roots(_over(V - dropped, R + jnp.diag(jnp.where(keep, 0, jnp.diag(eye)))), Q, eye)
+    W = _over(V - dropped, R + jnp.diag((~keep).astype(M.dtype)))
 
     ridged, absorbed = None, jnp.bool_(False)
     if ridge is not None:
@@ -106,8 +105,8 @@ def stable_route(M: Array, ridge: Array | None, scale: Scale, rtol: Array) -> Ro
         covered = keep | absorbed
         penalty = jnp.diag(jnp.where(covered, jnp.sqrt(ridge), 1))
         mix, R, order = _graded_qr(jnp.vstack([R, penalty]))
-        ridged = Roots(_over(jnp.where(covered[None], V, 0)[:, order], R), Q, mix[:k])
+        ridged = _over(jnp.where(covered[None], V, 0)[:, order], R), mix[:k]
     rank = jnp.sum(keep, dtype=jnp.int32)
     return varying(
-        Route(plain, ridged, dot(dropped, dropped.T), rank, absorbed, jnp.zeros((), M.dtype))
+        Route(Q, W, ridged, dot(dropped, dropped.T), rank, absorbed, jnp.zeros((), M.dtype))
     )

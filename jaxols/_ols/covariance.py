@@ -22,7 +22,7 @@ METHODS = ("hc3", "homoskedastic", "classical", "hc0", "hc1", "hc2")
 @jax.jit
 def _jackknife_coef(fit: Fit) -> Array:
     view = View(fit)
-    loo, n = view.loo(), view.count.astype(view.y.dtype)
+    loo, n = view.loo, view.count.astype(view.y.dtype)
     return view.result(view.coef + (n - 1) / n * view.solve(loo.residuals), loo.defined.all())
 
 
@@ -53,7 +53,7 @@ def _row_variances(view: View, method: str) -> tuple[Array, Array]:
     if method in ("homoskedastic", "classical"):
         noise, defined = variance(view, "residual" if method == "classical" else "loo")
         return jnp.broadcast_to(noise, view.y.shape), defined
-    r, loo = view.residuals(view.scaled_y), view.loo()
+    r, loo = view.residuals(view.scaled_y), view.loo
     if method == "hc3":
         return loo.residuals**2, loo.defined.all()
     if method == "hc2":  # r² / (1 - h), with its limit of zero at a leverage of one

@@ -44,7 +44,7 @@ def check_leak(fit: Fit) -> None:
 @jax.jit
 def _loo_residuals(fit: Fit) -> Array:
     view = View(fit)
-    loo = view.loo()
+    loo = view.loo
     return view.result(view.unweigh(loo.residuals, view.errors()), loo.defined[:, None])
 
 
@@ -67,7 +67,7 @@ def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
 @jax.jit
 def _press(fit: Fit) -> Array:
     view = View(fit)
-    loo = view.loo()
+    loo = view.loo
     return view.result(squares(loo.residuals, 0), loo.defined.all())
 
 
@@ -86,7 +86,7 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
 @jax.jit
 def _loo_coefs(fit: Fit) -> Array:
     view = View(fit)
-    loo = view.loo()
+    loo = view.loo
     shifts = view.columns().T[:, :, None] * loo.residuals[:, None]
     return view.result(view.coef[None] - shifts, loo.defined[:, None, None])
 
@@ -107,7 +107,7 @@ def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
 @jax.jit
 def _loo_predict(fit: Fit, X_new: Array) -> Array:
     view = View(fit)
-    loo = view.loo()
+    loo = view.loo
     rows, good = view.new_rows(X_new)
     shifts = view.solve_transposed(rows.T).T[:, :, None] * loo.residuals[None]
     ok = (good & loo.defined[None])[:, :, None]

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import default_rtol, sqrt
+from jaxols._linalg.arithmetic import default_rtol, dot, sqrt
 from jaxols._linalg.design import Options
 
 
@@ -80,7 +80,9 @@ def with_ones(X: Array, intercept: bool) -> Array:
 def sanitize(problem: Problem) -> tuple[tuple[Array, Array | None, Array | None, Array], Array]:
     """Harmless arguments for `build`, and whether the given ones were valid."""
     X, weights, ridge, rtol = problem.X, problem.weights, problem.ridge, problem.rtol
-    valid = jnp.all(jnp.isfinite(X)) & (rtol >= 0) & (rtol < 1)
+    # A product finds a bad value far sooner than a search does; these sums cannot overflow.
+    sums = dot(lax.stop_gradient(X), jnp.full(X.shape[1], 0.5 / max(X.shape[1], 1), X.dtype))
+    valid = jnp.all(jnp.isfinite(sums)) & (rtol >= 0) & (rtol < 1)
     root = None
     if weights is not None:
         good = jnp.isfinite(weights) & (weights >= 0)

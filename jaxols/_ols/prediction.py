@@ -39,7 +39,7 @@ def _prediction_interval(
     view = View(fit)
     depth, live = depths[view.count], view.live[:, None, None]
     if groups is None:
-        loo = view.loo()
+        loo = view.loo
         errors, ok = view.unweigh(loo.residuals, view.y), loo.defined.all()
     else:
         held = leave_groups(view, groups)

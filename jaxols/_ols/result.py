@@ -49,7 +49,7 @@ class Fit:
     status: Array
     design: Design
     _y: Array
-    _loo: Loo | None  # `View.loo`, when wide
+    _loo: Loo
 
     @property
     def rank(self) -> Array:
@@ -82,14 +82,11 @@ class View(Operators):
         super().__init__(fit.design)
         self.ok, self.single = fit.ok, fit._y.ndim == 1
         self.y, self.coef = as_matrix(fit._y), as_matrix(jnp.where(fit.ok, fit.coef, 0))
-        self.scaled_y, self._loo = self.weigh(self.y), fit._loo
+        self.scaled_y, self.loo = self.weigh(self.y), fit._loo
 
     def errors(self) -> Array:
         """y minus its prediction, computed as written."""
         return self.y - dot(self.X, self.coef)
-
-    def loo(self) -> Loo:
-        return self._loo or scaled_loo(self.design, self.scaled_y)
 
     def result(self, a: Array, ok: ArrayLike = True) -> Array:
         """`a` as users get it: NaN on failure, and without a last axis if y had none."""

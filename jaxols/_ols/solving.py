@@ -20,6 +20,12 @@ from jaxols._ols.result import Fit, as_matrix, scaled_loo
 Result = TypeVar("Result", Design, Fit)
 
 
+def _block(problem: Problem) -> int:
+    """How many problems a CPU takes at once: small ones would be swamped by the cost of a call."""
+    size = problem.X.size * problem.X.dtype.itemsize
+    return 2**18 // max(size, 2**8) if size <= 2**14 else 1
+
+
 def _design(problem: Problem) -> Design:
     arguments, valid = sanitize(problem)
     design = build(*arguments, problem.options, problem.solver)
@@ -29,7 +35,7 @@ def _design(problem: Problem) -> Design:
 
 @jax.jit
 def factor_problem(problem: Problem) -> Design:
-    return fused(_design)(problem)
+    return fused(_design, block=_block(problem))(problem)
 
 
 @jax.jit
@@ -44,9 +50,9 @@ def fit_design(design: Design, y: Array) -> Fit:
     coef, intercept, residuals = (
         nan_unless(ok, a[..., 0] if y.ndim == 1 else a) for a in (coef, intercept, residuals)
     )
-    # Two more matrix-vector products while the factor is in the cache spare a batch from storing
-    # its factors for later. Under jit they are dropped unless used.
-    loo = scaled_loo(design, ops.weigh(clean)) if ops.wide else None
+    # Done now, while the factor is in the cache, so that a batch need not store its factors for
+    # later. Under jit it is dropped unless used.
+    loo = scaled_loo(design, ops.weigh(clean))
     return Fit(coef, intercept, residuals, status, design, finite(y), loo)
 
 
@@ -56,7 +62,7 @@ def fit_problem(problem: Problem, y: Array) -> Fit:
     def solve(problem: Problem, y: Array) -> Fit:
         return fit_design(_design(problem), y)
 
-    return fused(solve, vectorize_last=True)(problem, y)
+    return fused(solve, vectorize_last=True, block=_block(problem))(problem, y)
 
 
 def run(program: Callable[..., Result], problem: Problem, *y: Array) -> Result:
