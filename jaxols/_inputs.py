@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxols import _frames
+
 Host = Array | np.ndarray
 
 
@@ -26,56 +28,14 @@ def traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def _is_column(value: Any) -> bool:
-    return hasattr(value, "to_numpy") and hasattr(value, "dtype") and hasattr(value, "name")
-
-
-def _is_frame(value: Any) -> bool:
-    return hasattr(value, "to_numpy") and hasattr(value, "columns")
-
-
-def _column(name: str, column: Any) -> np.ndarray:
-    """A pandas or polars column as numbers, with NaN where it is missing."""
-    kind = column.dtype
-    if hasattr(kind, "is_numeric"):
-        if kind.is_numeric() or str(kind) == "Boolean":
-            return (column if kind.is_float() else column.cast(float)).to_numpy()
-    elif getattr(kind, "kind", "O") in "biuf":
-        dtype = np.float32 if str(kind).lower() == "float32" else np.float64
-        return column.to_numpy(dtype=dtype, na_value=np.nan)
-    raise TypeError(
-        f"{name} has column {column.name!r} of type {kind}, which is not a real number. "
-        "Encode it as numbers (dummies for text or categories), or drop it."
-    )
-
-
-def _from_frame(name: str, value: Any) -> np.ndarray:
-    if _is_column(value):
-        columns = [value]
-    elif hasattr(value, "items"):
-        columns = [column for _, column in value.items()]
-    else:
-        columns = value.get_columns()
-    arrays = [_column(name, column) for column in columns]
-    for column, array in zip(columns, arrays, strict=True):
-        if np.isnan(array).any():
-            raise ValueError(
-                f"{name} has a missing value (NaN) in column {column.name!r}, "
-                f"row {np.isnan(array).argmax()}. Drop or impute it first."
-            )
-    if _is_column(value):
-        return arrays[0]
-    return np.column_stack(arrays) if arrays else np.empty((len(value), 0))
-
-
 def numbers(name: str, value: Any) -> Host:
     """A real array, still in its own dtype."""
     if hasattr(value, "tocsr") or hasattr(value, "todense"):
         raise TypeError(f"{name} is sparse, and jaxols needs dense arrays: convert it first.")
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-    if _is_frame(value) or _is_column(value):
-        value = _from_frame(name, value)
+    if _frames.is_labeled(value):
+        value = _frames.to_array(name, value)
     elif isinstance(value, list | tuple) and traced(value):
         value = jnp.asarray(value)
     if not isinstance(value, Array):
@@ -94,7 +54,7 @@ def numbers(name: str, value: Any) -> Host:
 
 def _from_objects(name: str, value: np.ndarray) -> np.ndarray:
     for place, item in np.ndenumerate(value):
-        if isinstance(item, str | bytes | complex) or not hasattr(item, "__float__"):
+        if not _frames.is_real(item):
             raise TypeError(f"{name}{list(place)} is {item!r}, but {name} must hold real numbers.")
     return value.astype(float)
 
@@ -159,7 +119,7 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 def check_aligned(**given: Any) -> None:
     """Rows are paired by position, so pandas indexes that differ point to a mistake."""
-    indexes = [(k, v.index) for k, v in given.items() if hasattr(v, "iloc")]
+    indexes = [(k, v.index) for k, v in given.items() if _frames.has_index(v)]
     for name, index in indexes[1:]:
         first, reference = indexes[0]
         if len(index) == len(reference) and not index.equals(reference):

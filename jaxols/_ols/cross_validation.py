@@ -104,6 +104,7 @@ def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: An
     """
     if "ridge" in options:
         raise TypeError("ridge_cv chooses ridge itself: put the candidates in penalties.")
+    _inputs.check_aligned(X=X, y=y, folds=folds, weights=options.get("weights"))
     base = fitting.fit(X, y, **options)
     penalties = _inputs.like("penalties", penalties, base.coef)
     if penalties.ndim != 1 or not penalties.size:

@@ -74,7 +74,7 @@ def gls(X: Any, y: Any, noise_cov: Any, **options: Any) -> Fit:
         >>> print(jaxols.gls([[1.0], [1.0]], [0.0, 4.0], [1.0, 3.0]).coef.round(3))
         [1.]
     """
-    _inputs.check_aligned(X=X, y=y, weights=options.get("weights"))
+    _inputs.check_aligned(X=X, y=y, noise_cov=noise_cov, weights=options.get("weights"))
     X, y = _inputs.floats(X=X, y=y)
     problem = prepare(X, **options)
     _inputs.check_response("y", y, len(X))

@@ -54,7 +54,7 @@ def from_labels(name: str, labels: Any, n: int) -> Groups:
         return Groups(jnp.where(jnp.isfinite(labels).all(), index, -1), None)
     labels = np.asarray(labels)
     _inputs.check_vector(name, labels, n)
-    if labels.dtype.kind in "fO":
+    if labels.dtype.kind in "fOMm":
         for i, label in enumerate(labels):
             if label is None or (not isinstance(label, str) and str(label) in _MISSING):
                 raise ValueError(f"{name}[{i}] is {label}: every row needs a label.")
