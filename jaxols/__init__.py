@@ -1,5 +1,7 @@
 """Minimum-norm least squares on JAX, with exact leave-out and inference at any rank."""
 
+from importlib import metadata as _metadata
+
 from jaxols import causal, sim
 from jaxols._linalg.design import Design, Status
 from jaxols._ols.columns import OmittedVariableBias, omitted_variable_bias, partial_out
@@ -8,6 +10,7 @@ from jaxols._ols.covariance import covariance, jackknife_coef, standard_errors
 from jaxols._ols.cross_validation import RidgeCV, cv_residuals, ridge_cv
 from jaxols._ols.fitting import factor, fit, leverage, predict
 from jaxols._ols.gls import gls
+from jaxols._ols.learning import Learned, minimize_loo
 from jaxols._ols.leave_one_out import loo_coefs, loo_predict, loo_residuals, press
 from jaxols._ols.leave_out import LeaveOut, leave_out
 from jaxols._ols.loco import loco_coefs, loco_press, loco_weights
@@ -16,16 +19,24 @@ from jaxols._ols.noise import noise_variance
 from jaxols._ols.online import OnlineState, online_init, online_update
 from jaxols._ols.prediction import prediction_interval
 from jaxols._ols.result import Fit
+from jaxols._ols.summary import Summary, summary
+
+try:
+    __version__ = _metadata.version("jaxols")
+except _metadata.PackageNotFoundError:  # a checkout that is not installed
+    __version__ = "0+unknown"
 
 __all__ = [
     "Design",
     "Fit",
     "Interval",
+    "Learned",
     "LeaveOut",
     "OmittedVariableBias",
     "OnlineState",
     "RidgeCV",
     "Status",
+    "Summary",
     "causal",
     "confidence_interval",
     "covariance",
@@ -44,6 +55,7 @@ __all__ = [
     "loo_coefs",
     "loo_predict",
     "loo_residuals",
+    "minimize_loo",
     "noise_variance",
     "noise_variance_bias",
     "omitted_variable_bias",
@@ -56,4 +68,5 @@ __all__ = [
     "ridge_cv",
     "sim",
     "standard_errors",
+    "summary",
 ]

@@ -1,0 +1,167 @@
+"""A fit as a table for people."""
+
+import dataclasses
+import html
+from collections.abc import Iterable, Sequence, Set
+from typing import Any
+
+import numpy as np
+
+from jaxols import _frames, _inputs
+from jaxols._linalg.design import Status
+from jaxols._ols.confidence import check_alpha, normal_quantile
+from jaxols._ols.covariance import standard_errors
+from jaxols._ols.leave_one_out import press
+from jaxols._ols.result import Fit, View, check_fit
+
+_MOST_ROWS = 40
+_EDGE_ROWS = 12  # shown at each end of a longer table
+_MOST_RESPONSES = 4
+_LONGEST_NAME = 40
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """The table that `summary` makes. `print` it, or let a notebook show it.
+
+    A long table is shown by its two ends; the arrays always hold every row.
+
+    Attributes:
+        names: One name for each coefficient.
+        coef: The coefficients.
+        standard_error: Their standard errors.
+        lower: The lower ends of their normal intervals.
+        upper: The upper ends.
+    """
+
+    names: tuple[str, ...]
+    coef: np.ndarray
+    standard_error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    _facts: tuple[str, ...]
+    _loo_error: np.ndarray
+    _level: str
+
+    def _tables(self) -> list[tuple[str, list[list[str]]]]:
+        """A caption and rows of cells, the header first, for each response that is shown."""
+        p, many = len(self.names), self.coef.ndim > 1
+        values = np.stack([self.coef, self.standard_error, self.lower, self.upper], 1)
+        shown = range(p) if p <= _MOST_ROWS else [*range(_EDGE_ROWS), *range(p - _EDGE_ROWS, p)]
+        tables = []
+        for k, error in enumerate(self._loo_error.ravel()[:_MOST_RESPONSES]):
+            table = values[..., k] if many else values
+            rows = [[_printable(self.names[j]), *(f"{v:.4g}" for v in table[j])] for j in shown]
+            if len(shown) < p:
+                rows.insert(_EDGE_ROWS, [f"... {p - len(shown):,} more", "", "", "", ""])
+            header = ["", "coef", "std. error", f"{self._level} lower", f"{self._level} upper"]
+            caption = f"Response {k}. " * many + f"LOO mean squared error: {error:.6g}"
+            tables.append((caption, [header, *rows]))
+        return tables
+
+    def __str__(self) -> str:
+        lines = list(self._facts)
+        for caption, rows in self._tables():
+            first, *rest = (max(map(len, column)) for column in zip(*rows, strict=True))
+            lines += [caption, ""]
+            for name, *cells in rows:
+                padded = (cell.rjust(width) for cell, width in zip(cells, rest, strict=True))
+                lines.append("  ".join([name.ljust(first), *padded]).rstrip())
+            lines.append("")
+        return "\n".join(lines[:-1])
+
+    __repr__ = __str__
+
+    def to_html(self) -> str:
+        """The table as HTML, with every name escaped."""
+
+        def row(tag: str, cells: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        parts = ["<p>" + "<br>".join(map(html.escape, self._facts)) + "</p>"]
+        for caption, (header, *rows) in self._tables():
+            body = "".join(row("td", cells) for cells in rows)
+            parts.append(
+                f"<table><caption>{caption}</caption><thead>{row('th', header)}</thead>"
+                f"<tbody>{body}</tbody></table>"
+            )
+        # Notebooks would otherwise typeset whatever lies between two dollar signs.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+    _repr_html_ = to_html
+
+
+def _printable(name: str) -> str:
+    name = "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
+
+
+def _names(names: Any, p: int, intercept: bool) -> tuple[str, ...]:
+    if _frames.is_frame(names):
+        names = names.columns
+    if isinstance(names, str | Set) or not isinstance(names, Iterable | None):
+        raise TypeError(f"names must be a sequence with a name for each column; got {names!r}.")
+    given = tuple(f"x{j}" for j in range(p)) if names is None else tuple(map(str, names))
+    if len(given) not in (p, p + intercept):
+        raise ValueError(f"names has {len(given)} entries, but X has {p} columns.")
+    return (*given, "intercept")[: p + intercept]
+
+
+def _regime(view: View) -> str:
+    rank = int(view.design.rank)
+    if rank == view.count:
+        regime = "full row rank" if view.ridge > 0 else "full row rank: the fit interpolates"
+    else:
+        regime = "full column rank" if rank == view.p else "rank-deficient"
+    if view.ridge > 0:
+        return f"{regime}, with ridge {float(view.ridge):.4g}"
+    return regime if rank == view.p else f"{regime}, with the smallest norm"
+
+
+def summary(
+    fit: Fit, *, names: Sequence[Any] | None = None, method: str = "hc3", alpha: float = 0.05
+) -> Summary:
+    """Tabulate `coef ± z * standard_errors(fit, method=method)`, as text and as HTML.
+
+    `names` labels the columns of X; pass a frame's `columns`. The intervals are normal ones, and
+    target `identified_coef`, which is the true coefficients only at full column rank.
+
+    Example:
+        >>> fit = jaxols.fit([[0.0], [1.0], [2.0], [3.0]], [0.0, 2.0, 1.0, 4.0], intercept=True)
+        >>> print(jaxols.summary(fit, names=["dose"]))
+        Least squares: n = 4, p = 1 and an intercept, rank 2
+        Regime: full column rank
+        Standard errors: hc3; solver: cholesky
+        LOO mean squared error: 2.21655
+        <BLANKLINE>
+                   coef  std. error  95% lower  95% upper
+        dose        1.1      0.6462    -0.1665      2.366
+        intercept   0.1      0.6767     -1.226      1.426
+    """
+    if _inputs.traced(fit, alpha):
+        raise TypeError("summary needs concrete values: call it outside jit, vmap and grad.")
+    check_fit(fit)
+    route = Status(int(fit.status)).name
+    if not fit.ok:
+        raise ValueError(f"The fit failed with status {route}; jaxols.Status says what to try.")
+    view, intercept = View(fit), fit.design._options.intercept
+    p = view.p - intercept
+    labels = _names(names, p, intercept)
+    z = float(normal_quantile(check_alpha(alpha, fit.coef))[0])
+    coef, errors = np.asarray(fit.coef), np.asarray(standard_errors(fit, method=method))
+    loo_error = np.asarray(press(fit) / (view.root**2).sum())
+    columns = f"{p:,} and an intercept" if intercept else f"{p:,}"
+    facts = [
+        f"Least squares: n = {int(view.count):,}, p = {columns}, rank {int(fit.rank):,}",
+        f"Regime: {_regime(view)}",
+        f"Standard errors: {method}; solver: {route.lower()}",
+    ]
+    if fit.rank < view.p or view.ridge > 0:
+        facts.append("The intervals are for the mean of coef, not for the true coefficients.")
+    if np.isnan(loo_error).any():
+        facts.append("NaN: the unpenalized columns lose rank without one of the rows.")
+    if loo_error.size > _MOST_RESPONSES:
+        facts.append(f"The first {_MOST_RESPONSES} of {loo_error.size} responses are shown.")
+    ends = coef - z * errors, coef + z * errors
+    level = f"{100 * (1 - float(alpha)):.6g}%"
+    return Summary(labels, coef, errors, *ends, tuple(facts), loo_error, level)
