@@ -175,7 +175,7 @@ def two_stage_least_squares(study: Study) -> tuple[Effect, Array]:
         for X in (data.X, jnp.column_stack([data.X, finite(study.instruments)]))
     )
     r0, r1 = (view.residuals(view.scaled_y) for view in (short, long))
-    falls0, falls1 = r0[:, :1] * short.loo.residuals, r1[:, :1] * long.loo().residuals
+    falls0, falls1 = r0[:, :1] * short.loo.residuals, r1[:, :1] * long.loo.residuals
     explained = r0 - r1
     products = dot(explained[:, 0], explained)
     noise = accuracy(d.dtype)
