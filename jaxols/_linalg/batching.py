@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxols._linalg.axes import batched_like, varying
+
 T = TypeVar("T")
 
 _cpu_has_own_branch = True
@@ -115,40 +117,6 @@ def _vectorize_where_needed(f: Callable[[Any], T], args: Any) -> tuple[Any, Any]
     return jax.vmap(f, out_axes=axes)(args), found[0]
 
 
-def varying(tree: T, *witnesses: Any) -> T:
-    """Inside `shard_map`, mark every leaf as differing between devices if any leaf or witness does.
-
-    Branches, loop carries and derivative rules must agree on that mark.
-    """
-
-    def axes(leaf: Array) -> frozenset[Any]:
-        return jax.typeof(leaf).manual_axis_type.varying
-
-    union = frozenset().union(*map(axes, jax.tree.leaves((tree, witnesses))))
-    if not union:
-        return tree
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(union - axes(a)), to="varying"), tree)
-
-
-@custom_vmap
-def _true(witnesses: Any) -> Array:
-    return jnp.bool_(True)
-
-
-@_true.def_vmap
-def _true_rule(size: int, batched: Any, witnesses: Any) -> tuple[Array, bool]:
-    return jnp.broadcast_to(_true(witnesses), (size,)), True
-
-
-def batched_like(witnesses: Any, tree: T) -> T:
-    """`tree`, batched under every `vmap` that batches a witness. It compiles to nothing.
-
-    A function and its derivative rule must agree on which outputs a `vmap` batches.
-    """
-    flag = _true(lax.stop_gradient(witnesses))
-    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), tree)
-
-
 def fused(
     f: Callable[..., T], *, vectorize_last: bool = False, loop: bool = False, block: int = 1
 ) -> Callable[..., T]:
@@ -164,55 +132,3 @@ def fused(
 
     call.defjvp(rule, symbolic_zeros=True)
     return call
-
-
-@custom_vmap
-def anywhere(flag: Array) -> Array:
-    """Whether `flag` holds in any problem of the batch. Unbatched, so it can drive a `cond`."""
-    return flag
-
-
-@anywhere.def_vmap
-def _anywhere_rule(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return anywhere(jnp.any(flag)), False
-
-
-def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any, loop: bool = False) -> T:
-    """`careful(*args)` where `needed`, and `value` elsewhere. A healthy batch skips `careful`.
-
-    Both must be finite on problems that do not use them, or gradients become NaN.
-    """
-
-    def guarded(f: Callable[..., T]) -> Callable[..., T]:
-        return lambda needed, value, args: lax.cond(
-            anywhere(needed), f, lambda _, value, __: value, needed, value, args
-        )
-
-    def replace(needed: Array, value: T, args: Any) -> T:
-        # Rematerialized, or a healthy gradient would allocate this branch's intermediates.
-        better = jax.checkpoint(careful)(*args)
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), better, value)
-
-    return guarded(fused(guarded(replace), loop=loop))(*varying((needed, value, args)))
-
-
-def redo(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
-    """`rescue` for large values without a derivative; `careful` takes `value` first."""
-
-    def replace(needed: Array, value: T, args: Any) -> T:
-        better = careful(value, *args)
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), better, value)
-
-    def branch(f: Callable[..., T]) -> Callable[..., T]:
-        return lambda *given: lax.cond(anywhere(given[0]), f, lambda _, value, __: value, *given)
-
-    each = one_at_a_time(branch(replace))
-
-    def in_place(needed: Array, value: T, args: Any) -> T:
-        # A `cond` copies whatever it passes through, where a loop that runs at most once does not.
-        def once(state: tuple[Array, T]) -> tuple[Array, T]:
-            return state[0] & False, each(needed, state[1], args)
-
-        return lax.while_loop(lambda state: state[0], once, (anywhere(needed), value))[1]
-
-    return by_platform(*varying((needed, value, args)), cpu=in_place, default=branch(each))

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._linalg.batching import one_at_a_time, redo
+from jaxols._linalg.batching import one_at_a_time
 from jaxols._linalg.factors import Factor, Route, Scale, differentiable
+from jaxols._linalg.fallbacks import redo
 from jaxols._linalg.fast import fast_route
 from jaxols._linalg.stable import stable_route
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot
-from jaxols._linalg.batching import anywhere, batched_like
+from jaxols._linalg.axes import batched_like
+from jaxols._linalg.fallbacks import anywhere
 from jaxols._linalg.slopes import attach, with_slope_of
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import accuracy, dot, epsilon, nonzero, norms, squares
-from jaxols._linalg.batching import rescue
 from jaxols._linalg.design import Design
+from jaxols._linalg.fallbacks import rescue
 from jaxols._linalg.operators import Operators
 
 _BLOCKS = 8

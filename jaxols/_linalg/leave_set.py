@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import accuracy, dot, epsilon, nonzero, squares
-from jaxols._linalg.batching import anywhere, rescue, varying
+from jaxols._linalg.axes import varying
 from jaxols._linalg.cholesky import whitener
 from jaxols._linalg.decomposition import decompose
 from jaxols._linalg.design import Design
 from jaxols._linalg.factoring import build
 from jaxols._linalg.factors import Scale
+from jaxols._linalg.fallbacks import anywhere, rescue
 from jaxols._linalg.leave_one import null_noise
 from jaxols._linalg.operators import Operators
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import accuracy, dot, epsilon
-from jaxols._linalg.batching import one_at_a_time, rescue
+from jaxols._linalg.batching import one_at_a_time
 from jaxols._linalg.design import Design
 from jaxols._linalg.factoring import build, penalized_part
 from jaxols._linalg.factors import with_ridged
+from jaxols._linalg.fallbacks import rescue
 
 
 class Spectrum(NamedTuple):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._linalg.batching import varying
+from jaxols._linalg.axes import varying
 from jaxols._linalg.slopes import with_slope_of
 
 _RUNNING = 32  # the deepest rank that is found by keeping the running top

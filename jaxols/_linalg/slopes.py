@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxols._linalg.batching import varying
+from jaxols._linalg.axes import varying
 
 
 def attach(rule: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any], Any]:

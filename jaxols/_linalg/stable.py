@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._linalg.arithmetic import dot, epsilon, nonzero, norms, squares
-from jaxols._linalg.batching import by_platform, varying
+from jaxols._linalg.axes import varying
+from jaxols._linalg.batching import by_platform
 from jaxols._linalg.factors import Route, Scale
 
 

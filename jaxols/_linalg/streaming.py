@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxols._linalg.arithmetic import dot, nonzero, norms
-from jaxols._linalg.batching import varying
+from jaxols._linalg.axes import varying
 
 
 class Sum(NamedTuple):

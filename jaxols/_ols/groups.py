@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._linalg.arithmetic import dot
-from jaxols._linalg.batching import anywhere, varying
+from jaxols._linalg.axes import varying
+from jaxols._linalg.fallbacks import anywhere
 from jaxols._linalg.leave_set import LeaveSet, leave_set, leave_sets
 from jaxols._ols.result import View
 
