@@ -122,13 +122,17 @@ def fused(
 ) -> Callable[..., T]:
     """`one_at_a_time` for the value of a differentiable `f`; derivatives go through `f` itself."""
     value = one_at_a_time(f, vectorize_last=vectorize_last, loop=loop, block=block)
-    call = jax.custom_jvp(lambda *args: value(*args))
+
+    def tied(args: Any, out: T) -> T:
+        return batched_like(args[:-1] if vectorize_last else args, out)
+
+    call = jax.custom_jvp(lambda *args: tied(args, value(*args)))
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         free = [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents)]
         held = _holding(f, primals, free)
         out, slopes = jax.jvp(held, (_pick(primals, free),), (_pick(tangents, free),))
-        return batched_like(primals[:-1] if vectorize_last else primals, out), slopes
+        return tied(primals, out), slopes
 
     call.defjvp(rule, symbolic_zeros=True)
     return call

@@ -61,7 +61,7 @@ def describe(ops: Operators) -> Columns:
 
     reach = norms((jnp.sqrt(null) * norms(ops.weigh(ops.X), 0))[ops.penalized], 0)
     leftover = (ops.factors.error + 64 * eps) ** 2 * norms(x, 0)
-    noise = (ops.design._rtol * reach * norms(A0, 1)).at[unsure].add(leftover)
+    noise = (ops.cutoff() * reach * norms(A0, 1)).at[unsure].add(leftover)
     replaceable = null > noise**2
     duplicate = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.diag(_block_null(ops)) > eps**0.75)
     inverse = jnp.sum(ops.columns() * A0, axis=1)
@@ -93,7 +93,7 @@ def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, 
     size = nonzero(jnp.where(replaceable, about.null[:, None] + gain * inverse, inverse))
 
     # A row of leverage one keeps it, unless the column is all that tells it from the others.
-    noise = ops.design._rtol * null_noise(ops, jnp.arange(ops.n))[None] * norms(A0, 1)[:, None]
+    noise = ops.cutoff() * null_noise(ops, jnp.arange(ops.n))[None] * norms(A0, 1)[:, None]
     keeps = one & ~replaceable & (jnp.abs(A0) <= noise)
     a = jnp.where(keeps, -ops.inverse_gram(A0.T).T, A)
     old = jnp.where(one & ~replaceable & ~keeps, gain, 1) * loo.diagonal[None]

@@ -44,7 +44,7 @@ def _from_columns(ops: Operators, v: Array, rows: Array) -> tuple[Array, ...]:
     """`LeaveOne` at `rows`, from whole columns of N and G, which are free of cancellation."""
     E = (jnp.arange(ops.n, dtype=rows.dtype)[:, None] == rows[None]).astype(v.dtype)
     N, G = ops.null(E), ops.inverse_gram(E)
-    one = norms(N, 0) <= ops.design._rtol * null_noise(ops, rows)
+    one = norms(N, 0) <= ops.cutoff() * null_noise(ops, rows)
 
     def at_rows(null: Array, inverse_gram: Array) -> Array:
         return jnp.where(one[:, None], inverse_gram, null + ops.gain() * inverse_gram)

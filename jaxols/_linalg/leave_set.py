@@ -70,7 +70,7 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     B = ops.null(E)
     flat = jnp.ones(ops.n, v.dtype)
     scale = Scale(flat / ops.n**0.5, null_noise(ops, rows), flat)
-    P = decompose(B, scale, design._rtol, solver="svd").null
+    P = decompose(B, scale, ops.cutoff(), solver="svd").null
     G, g = dot(E.T, ops.inverse_gram(E)), dot(E.T, ops.inverse_gram(v))
     top = nonzero(jnp.max(jnp.diag(G)))
     G += top * jnp.diag((~used).astype(v.dtype))

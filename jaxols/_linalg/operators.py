@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxols._linalg.arithmetic import dot, nonzero, squares
+from jaxols._linalg.arithmetic import default_rtol, dot, nonzero, squares
 from jaxols._linalg.design import Design
 from jaxols._linalg.slopes import with_slope_of
 
@@ -97,6 +97,10 @@ class Operators:
         left, right = (f.lead, dot(f.mix, f.W[rows].T)) if self.wide else (f.W, f.Q[rows].T)
         on_block = dot(self.block.inverse, self.block.basis[rows].T)
         return lax.stop_gradient(self.assemble(dot(left, right), on_block))
+
+    def cutoff(self) -> Array:
+        """The size below which a computed entry is zero: `rtol`, but never below rounding."""
+        return jnp.maximum(self.design._rtol, default_rtol(self.X.dtype, max(self.n, self.p)))
 
     def interpolates(self) -> Array:
         """Whether X has full row rank, so that N is zero."""

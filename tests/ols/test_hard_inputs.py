@@ -191,3 +191,9 @@ def test_dependencies_among_large_columns_and_among_small_ones(dtype, bits, tol)
         fit = jaxols.fit((base * scales).astype(dtype)[:, copies], y)
         expected = reference.coef(base, y) / [2, 2, 1]
         assert_close(fit.coef * scales[copies], expected[copies], tol)
+
+
+def test_a_zero_rtol_still_finds_a_leverage_of_one():
+    X, y = normal(0, 12, 5), normal(1, 12)
+    X[:, 4] = X[:, 0] + X[:, 1] + (np.arange(12) == 3)
+    assert_close(jaxols.loo_residuals(jaxols.fit(X, y, rtol=0.0)), reference.loo_residuals(X, y))

@@ -61,10 +61,10 @@ def batch(size, n, p):
 
 def test_a_fit_alone_does_no_leave_one_out_work():
     """Only leave-one-out has an array with an entry for each of the 2p highest leverages."""
-    X, y = jax.ShapeDtypeStruct((300, 7), float), jax.ShapeDtypeStruct((300,), float)
+    X, y = jax.ShapeDtypeStruct((300, 11), float), jax.ShapeDtypeStruct((300,), float)
     alone, both = (jax.jit(f).lower(X, y).compile().as_text() for f in (coef, loo))
-    assert "[14]" in both
-    assert "[14]" not in alone
+    assert "[22]" in both
+    assert "[22]" not in alone
 
 
 @pytest.mark.parametrize("f", [coef, loo])
