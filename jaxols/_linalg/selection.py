@@ -41,6 +41,7 @@ def largest(values: Array, depth: Array, most: int) -> Array:
     """The `depth`-th largest along the first axis, for 1 <= depth <= `most`."""
     fixed = lax.stop_gradient(values)
     found = _running_top(fixed, depth, most) if most <= _RUNNING else _bisect(fixed, depth)
-    chosen = (fixed == found[None]) & jnp.isfinite(fixed)
-    ties = jnp.maximum(jnp.sum(chosen, 0, dtype=values.dtype), 1)
-    return with_slope_of(found, jnp.sum(jnp.where(chosen, values, 0), 0) / ties)
+    # The nearest, not the equal: a compiler may recompute `values` with other rounding.
+    distance = jnp.where(jnp.isfinite(fixed), jnp.abs(fixed - found[None]), jnp.inf)
+    nearest = jnp.take_along_axis(values, jnp.argmin(distance, axis=0)[None], axis=0)[0]
+    return with_slope_of(found, nearest)
