@@ -8,10 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._linalg.arithmetic import accuracy, dot, nan_unless, nonzero, norms, sqrt, squares
+from jaxols._linalg.arithmetic import (
+    accuracy,
+    dot,
+    finite,
+    nan_unless,
+    nonzero,
+    norms,
+    sqrt,
+    squares,
+)
 from jaxols._ols.confidence import normal_quantile
 from jaxols._ols.fitting import fit
-from jaxols._ols.options import Problem, finite, with_ones
+from jaxols._ols.options import Problem, with_ones
 from jaxols._ols.result import View, as_matrix
 
 

@@ -12,6 +12,7 @@ from typing import NoReturn
 
 import jax
 
+from jaxols._memory import host_bytes
 from jaxols.studies._catalog import STUDIES
 from jaxols.studies._files import Run, write
 
@@ -83,12 +84,8 @@ def _plan(args: argparse.Namespace) -> list[Run]:
 
 
 def _check_memory(run: Run) -> None:
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return  # Not every system tells.
     size = run.designs * run.study.numbers * jax.numpy.dtype(run.dtype).itemsize
-    if size > memory > 0:
+    if size > (memory := host_bytes()):
         raise ValueError(
             f"--designs {run.designs} is too many: the results of {run.study.name} would take "
             f"{size / 2**30:,.1f} GiB, and this machine has {memory / 2**30:,.1f} GiB of memory"

@@ -178,6 +178,23 @@ def test_gradients_ignore_a_failed_problem(estimator, refit):
     assert_close(jax.jit(jax.grad(total))(0.0), slope, 1e-6)
 
 
+@pytest.mark.parametrize(("estimator", "refit"), ADJUSTED, ids=["lin", "adjustment"])
+def test_gradients_with_wide_covariates_and_a_ridge(estimator, refit):
+    dX, dy = normal(8, *WIDE.shape), normal(9, N)
+
+    def total(f, t, ridge):
+        found = f(WIDE + t * dX, Y[:, 0] + t * dy, TREATED, WEIGHTS, ridge + t)
+        return found[0] + found[1]
+
+    def ours(X, y, treated, weights, ridge):
+        return estimator(X, y, treated, weights=weights, ridge=ridge)
+
+    gradient = jax.jit(jax.grad(lambda t, ridge: total(ours, t, ridge)))
+    for ridge in 0.0, 0.7:
+        slope, _ = reference.derivatives(lambda t, r=ridge: total(refit, t, r), step=1e-4)
+        assert_close(gradient(0.0, ridge), slope, 1e-6)
+
+
 def _off(a, X):
     return reference.residuals(X, a, intercept=True)
 

@@ -16,6 +16,17 @@ def dot(*factors: Array) -> Array:
     )
 
 
+def cross(A: Array, v: Array) -> Array:
+    """Aᵀ v. Given `A.T` and a single column, a CPU would walk A across its rows, at a fifth of
+    the speed."""
+    return jnp.einsum("ij,ik->jk", A, v, precision=lax.Precision.HIGHEST)
+
+
+def finite(a: Array) -> Array:
+    """Zeros in place of bad values, which must reach neither LAPACK nor a gradient."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
 def squares(a: Array, axis: int | None = None) -> Array:
     """Sum of squares."""
     return jnp.sum(a * a, axis=axis)

@@ -59,6 +59,12 @@ def _pick(args: Any, free: Sequence[bool]) -> list[Any]:
     return [leaf for leaf, x in zip(jax.tree.leaves(args), free, strict=True) if x]
 
 
+def block_size(X: Array) -> int:
+    """How many problems a CPU takes at once: small ones would be swamped by the cost of a call."""
+    size = X.size * X.dtype.itemsize
+    return 2**18 // max(size, 2**8) if size <= 2**14 else 1
+
+
 def one_at_a_time(
     f: Callable[..., T], *, vectorize_last: bool = False, loop: bool = False, block: int = 1
 ) -> Callable[..., T]:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._linalg.batching import one_at_a_time
+from jaxols._linalg.batching import block_size, one_at_a_time
 from jaxols._linalg.factors import Factor, Route, Scale, differentiable
 from jaxols._linalg.fallbacks import redo
-from jaxols._linalg.fast import fast_route
+from jaxols._linalg.fast import Known, fast_route
 from jaxols._linalg.stable import stable_route
 
 
@@ -36,17 +36,44 @@ _stable = jax.jit(one_at_a_time(stable_route))
 
 
 def _auto(
-    M: Array, ridge: Array | None, known: Array | None, scale: Scale, rtol: Array
+    M: Array, ridge: Array | None, known: Known | None, scale: Scale, rtol: Array
 ) -> tuple[Route, Array]:
     def flip(route: Route) -> Route:
-        # A wide design's M is a transposed view, which a loop would have to copy out.
-        return route._replace(lead=route.lead.T) if scale.rows is None else route
+        # These are transposed views, which a loop would have to copy out.
+        lead = route.lead.T if scale.transposed else route.lead
+        W, ridged = jax.tree.map(jnp.transpose, (route.W, route.ridged))
+        return route._replace(lead=lead, W=W, ridged=ridged)
 
     def stable(fast: Route, *args: Any) -> Route:
         return flip(_stable(flip(fast).lead, *args))
 
-    route, fast = fast_route(M, ridge, known, scale, rtol)
+    route, fast = _fast(M, ridge, known, scale, rtol)
     return flip(redo(~fast, flip(route), stable, ridge, scale, rtol)), fast
+
+
+def _fast_only(M: Array, *args: Any) -> tuple[Route, Array]:
+    route, fast = _fast(M, *args)
+    W, ridged, error = jax.tree.map(
+        lambda a: jnp.where(fast, a, 0), (route.W, route.ridged, route.error)
+    )
+    return route._replace(W=W, ridged=ridged, error=error), fast
+
+
+def _fast(
+    M: Array, ridge: Array | None, known: Known | None, scale: Scale, rtol: Array
+) -> tuple[Route, Array]:
+    """`fast_route`, in a loop that takes and gives only what it must, as it lies in memory."""
+
+    def factor(A: Array, *args: Any) -> Any:
+        route, fast = fast_route(A.T if scale.transposed else A, *args)
+        roots = jax.tree.map(jnp.transpose, (route.W, route.ridged))
+        return roots, (route.rank, route.absorbed, route.error), fast
+
+    A = M.T if scale.transposed else M
+    roots, scalars, fast = one_at_a_time(factor, block=block_size(M))(A, ridge, known, scale, rtol)
+    W, ridged = jax.tree.map(jnp.transpose, roots)
+    null = jnp.zeros_like(W) if known is None else known.projector()
+    return Route(M, W, ridged, null, *scalars), fast
 
 
 def decompose(
@@ -56,9 +83,9 @@ def decompose(
     *,
     solver: str,
     ridge: Array | None = None,
-    known: Array | None = None,
+    known: Known | None = None,
 ) -> Decomposition:
-    """Factor M through MᵀM's side. `known` projects on a null space that M has by construction."""
+    """Factor M through MᵀM's side."""
     fixed, penalty, known, scale, rtol = lax.stop_gradient((M, ridge, known, scale, rtol))
     if M.shape[1] == 0:
         empty, zero = jnp.zeros((0, 0), M.dtype), jnp.zeros((), M.dtype)
@@ -68,10 +95,10 @@ def decompose(
     elif solver == "svd":
         route, fast = _stable(fixed, penalty, scale, rtol), jnp.bool_(False)
     elif solver == "cholesky":
-        route, fast = fast_route(fixed, penalty, known, scale, rtol)
+        route, fast = _fast_only(fixed, penalty, known, scale, rtol)
     else:
         route, fast = _auto(fixed, penalty, known, scale, rtol)
-    plain, factor, null = differentiable(M, ridge, route, fast)
+    plain, factor, null = differentiable(M, ridge, route, fast, scale.transposed)
     return Decomposition(
         plain,
         None if ridge is None else factor,

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxols._linalg.arithmetic import dot, norms
+from jaxols._linalg.arithmetic import norms
 from jaxols._linalg.decomposition import decompose
 from jaxols._linalg.design import Design, Options, Status
 from jaxols._linalg.factors import Scale
+from jaxols._linalg.fast import Known
 from jaxols._linalg.operators import Operators
 from jaxols._linalg.unpenalized import block, partial
 
@@ -35,7 +36,7 @@ def build(
     if n <= p and W.shape[1]:
         known = None
         if root is not None or free.size:
-            known = dot(factored.basis, factored.basis.T) + jnp.diag((rows == 0).astype(X.dtype))
+            known = Known(factored.basis, rows == 0)
         scale = Scale(size, reach, None)
         found = decompose(Z.T, scale, rtol, solver=solver, ridge=ridge, known=known)
     else:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._linalg.arithmetic import dot
+from jaxols._linalg.arithmetic import cross, dot
 from jaxols._linalg.axes import batched_like
 from jaxols._linalg.fallbacks import anywhere
 from jaxols._linalg.slopes import attach, with_slope_of
@@ -23,6 +23,11 @@ class Scale(NamedTuple):
     long: Array
     short: Array
     rows: Array | None
+
+    @property
+    def transposed(self) -> bool:
+        """Whether M is the transpose of a design, and so lies in memory column by column."""
+        return self.rows is None
 
 
 class Route(NamedTuple):
@@ -49,17 +54,21 @@ class Factor:
     Q: Array
     lead: Array
     mix: Array
+    transposed: bool = dataclasses.field(metadata={"static": True})  # as in `Scale`
 
     # Q costs as much as the Gram matrix did, and a fit alone never forms it.
     def times(self, v: Array) -> Array:
         """Q v."""
-        return with_slope_of(dot(*lax.stop_gradient((self.lead, self.mix, v))), dot(self.Q, v))
+        lead, mix, fixed = lax.stop_gradient((self.lead, self.mix, v))
+        mixed = cross(mix.T, fixed)
+        value = cross(lead.T, mixed) if self.transposed else dot(lead, mixed)
+        return with_slope_of(value, dot(self.Q, v))
 
     def transposed_times(self, v: Array) -> Array:
         """Qᵀ v."""
-        return with_slope_of(
-            dot(*lax.stop_gradient((self.mix.T, self.lead.T, v))), dot(self.Q.T, v)
-        )
+        lead, mix, fixed = lax.stop_gradient((self.lead, self.mix, v))
+        led = dot(lead.T, fixed) if self.transposed else cross(lead, fixed)
+        return with_slope_of(dot(mix.T, led), dot(self.Q.T, v))
 
 
 @attach
@@ -97,7 +106,7 @@ def _differentiable(values: Any, inputs: Any, changes: Any) -> Any:
 
 
 def differentiable(
-    M: Array, ridge: Array | None, route: Route, fast: Array
+    M: Array, ridge: Array | None, route: Route, fast: Array, transposed: bool
 ) -> tuple[Factor, Factor, Array]:
     """The plain and ridged factors and the null projector, as functions of M and ridge."""
     lead, mix = route.lead, jnp.where(fast, route.W, jnp.eye(len(route.W), dtype=M.dtype))
@@ -106,14 +115,14 @@ def differentiable(
         (M, ridge), (route.ridged[0], dot(lead, route.ridged[1]))
     )
     first, second, null = _differentiable((plain, ridged, null), (M, ridge, route.absorbed))
-    factor = Factor(first[0], first[1], lead, mix)
+    factor = Factor(first[0], first[1], lead, mix, transposed)
     if route.ridged is None:
         return factor, factor, null
-    return factor, Factor(second[0], second[1], lead, route.ridged[1]), null
+    return factor, Factor(second[0], second[1], lead, route.ridged[1], transposed), null
 
 
 def with_ridged(M: Array, ridge: Array, plain: Factor, null: Array, W: Array, Q: Array) -> Factor:
     """The factor (W, Q) of M at `ridge`, found by other means, as a function of M and ridge."""
     values = (plain.W, plain.Q), batched_like((M, ridge), (W, Q)), null
     W, moving = _differentiable(values, (M, ridge, jnp.bool_(False)))[1]
-    return Factor(W, moving, Q, jnp.eye(len(W), dtype=W.dtype))
+    return Factor(W, moving, Q, jnp.eye(len(W), dtype=W.dtype), plain.transposed)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxols._linalg.arithmetic import dot, finite
 from jaxols._linalg.axes import varying
 from jaxols._linalg.batching import by_platform, fused, one_at_a_time
+from jaxols._linalg.slopes import with_slope_of
 
 T = TypeVar("T")
 
@@ -41,10 +43,17 @@ def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any, loop:
     """
 
     def replace(needed: Array, value: T, args: Any) -> T:
-        # Rematerialized, or a healthy gradient would allocate this branch's intermediates.
-        return _merge(needed, jax.checkpoint(careful)(*args), value)
+        return _merge(needed, careful(*args), value)
 
-    return _if_needed(fused(_if_needed(replace), loop=loop))(*varying((needed, value, args)))
+    # Rematerialized, or a healthy gradient would fill this branch's intermediates with zeros.
+    either = jax.checkpoint(_if_needed(fused(_if_needed(replace), loop=loop)), prevent_cse=False)
+    return either(*varying((needed, value, args)))
+
+
+def _at_most_once(needed: Array, f: Callable[[T], T], value: T) -> T:
+    """A `cond` copies whatever it passes through, where a loop that runs at most once does not."""
+    state = anywhere(needed), value
+    return lax.while_loop(lambda s: s[0], lambda s: (s[0] & False, f(s[1])), state)[1]
 
 
 def redo(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
@@ -56,10 +65,21 @@ def redo(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
     each = one_at_a_time(_if_needed(replace))
 
     def in_place(needed: Array, value: T, args: Any) -> T:
-        # A `cond` copies whatever it passes through, where a loop that runs at most once does not.
-        def once(state: tuple[Array, T]) -> tuple[Array, T]:
-            return state[0] & False, each(needed, state[1], args)
-
-        return lax.while_loop(lambda state: state[0], once, (anywhere(needed), value))[1]
+        return _at_most_once(needed, lambda value: each(needed, value, args), value)
 
     return by_platform(*varying((needed, value, args)), cpu=in_place, default=_if_needed(each))
+
+
+def cleaned(X: Array) -> tuple[Array, Array]:
+    """`finite(X)`, and whether X was so already. On a CPU, such an X is read but not rewritten."""
+    fixed = lax.stop_gradient(X)
+    # A product finds a bad value far sooner than a search does; these sums cannot overflow.
+    sums = dot(fixed, jnp.full(X.shape[1], 0.5 / max(X.shape[1], 1), X.dtype))
+    valid = jnp.all(jnp.isfinite(sums))
+    value = by_platform(
+        valid,
+        fixed,
+        cpu=lambda valid, X: _at_most_once(~valid, finite, X),
+        default=lambda _, X: finite(X),
+    )
+    return with_slope_of(value, finite(X)), valid

@@ -60,6 +60,7 @@ def partial(T: Array, factored: Block, W: Array) -> tuple[Array, Array, Array]:
     Z = factored.remove(W)
     size = lax.stop_gradient(dot(norms(T, 0), jnp.abs(slopes)))
     # A column in T's span leaves noise, which could pass for signal beside smaller columns.
-    spanned = norms(Z, 0) <= 8 * epsilon(W.dtype) * size
+    relative = squares(lax.stop_gradient(Z) / nonzero(size)[None], 0)
+    spanned = (relative <= (8 * epsilon(W.dtype)) ** 2) & (size > 0)
     Z = Z - lax.stop_gradient(jnp.where(spanned[None], Z, 0))
     return Z, slopes, jnp.where(spanned, 0, size)

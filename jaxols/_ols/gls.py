@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, epsilon, nan_unless
+from jaxols._linalg.arithmetic import dot, epsilon, finite, nan_unless
 from jaxols._linalg.cholesky import whitener
-from jaxols._ols.options import Problem, explain, finite, prepare, sanitize
+from jaxols._ols.options import Problem, explain, prepare, sanitize
 from jaxols._ols.result import Fit, as_matrix
 from jaxols._ols.solving import fit_problem
 

@@ -8,14 +8,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, nan_unless
+from jaxols._linalg.arithmetic import dot, finite, nan_unless
 from jaxols._linalg.design import Design
 from jaxols._linalg.operators import Operators
 from jaxols._linalg.slopes import with_slope_of
 from jaxols._memory import check_fits
 from jaxols._ols.gls import check_noise_cov, positive_definite
 from jaxols._ols.noise import noise_variance
-from jaxols._ols.options import finite
 from jaxols._ols.result import Fit, design_of
 from jaxols._ols.solving import fit_design
 

@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxols import _inputs
 from jaxols._linalg import streaming
-from jaxols._linalg.arithmetic import default_rtol, dot, nan_unless
+from jaxols._linalg.arithmetic import default_rtol, dot, finite, nan_unless
 from jaxols._linalg.streaming import Stream, Sum
-from jaxols._ols.options import finite
 
 
 @jax.tree_util.register_dataclass

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import default_rtol, dot, sqrt
+from jaxols._linalg.arithmetic import default_rtol, finite, sqrt
 from jaxols._linalg.design import Options
+from jaxols._linalg.fallbacks import cleaned
 
 
 @jax.tree_util.register_dataclass
@@ -68,21 +69,15 @@ def prepare(
     return Problem(X, weights, ridge, _scalar("rtol", rtol, X), options, solver)
 
 
-def finite(a: Array) -> Array:
-    """Zeros in place of bad values, which must reach neither LAPACK nor a gradient."""
-    return jnp.where(jnp.isfinite(a), a, 0)
-
-
 def with_ones(X: Array, intercept: bool) -> Array:
     return jnp.hstack([X, jnp.ones((len(X), 1), X.dtype)]) if intercept else X
 
 
 def sanitize(problem: Problem) -> tuple[tuple[Array, Array | None, Array | None, Array], Array]:
     """Harmless arguments for `build`, and whether the given ones were valid."""
-    X, weights, ridge, rtol = problem.X, problem.weights, problem.ridge, problem.rtol
-    # A product finds a bad value far sooner than a search does; these sums cannot overflow.
-    sums = dot(lax.stop_gradient(X), jnp.full(X.shape[1], 0.5 / max(X.shape[1], 1), X.dtype))
-    valid = jnp.all(jnp.isfinite(sums)) & (rtol >= 0) & (rtol < 1)
+    X, valid = cleaned(problem.X)
+    weights, ridge, rtol = problem.weights, problem.ridge, problem.rtol
+    valid &= (rtol >= 0) & (rtol < 1)
     root = None
     if weights is not None:
         good = jnp.isfinite(weights) & (weights >= 0)
@@ -92,13 +87,11 @@ def sanitize(problem: Problem) -> tuple[tuple[Array, Array | None, Array | None,
         good = jnp.isfinite(ridge) & (ridge >= 0)
         valid &= good
         ridge = jnp.where(good, ridge, 0)
-    X = finite(X if problem.ones is None else jnp.hstack([X, problem.ones]))
-    return (
-        with_ones(X, problem.options.intercept and problem.ones is None),
-        root,
-        ridge,
-        rtol,
-    ), valid
+    if problem.ones is None:
+        X = with_ones(X, problem.options.intercept)
+    else:
+        X = jnp.hstack([X, finite(problem.ones)])
+    return (X, root, ridge, rtol), valid
 
 
 def explain(problem: Problem) -> None:

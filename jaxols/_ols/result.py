@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, nan_unless
+from jaxols._linalg.arithmetic import dot, finite, nan_unless
 from jaxols._linalg.design import Design, Status
 from jaxols._linalg.leave_one import leave_one
 from jaxols._linalg.operators import Operators
-from jaxols._ols.options import finite, with_ones
+from jaxols._ols.options import with_ones
 
 
 class Loo(NamedTuple):
@@ -21,11 +21,12 @@ class Loo(NamedTuple):
 
     residuals: Array
     defined: Array
+    size: Array  # the squared Frobenius norm of the matrix that maps y to them
 
 
 def scaled_loo(design: Design, scaled_y: Array) -> Loo:
     found = leave_one(design, scaled_y)
-    return Loo(found.residuals, found.defined)
+    return Loo(found.residuals, found.defined, jnp.sum(found.norms))
 
 
 @jax.tree_util.register_dataclass

@@ -9,21 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, nan_unless
-from jaxols._linalg.batching import fused
+from jaxols._linalg.arithmetic import dot, finite, nan_unless
+from jaxols._linalg.batching import block_size, fused
 from jaxols._linalg.design import Design, Status
 from jaxols._linalg.factoring import build
 from jaxols._linalg.operators import Operators
-from jaxols._ols.options import Problem, explain, finite, sanitize
+from jaxols._ols.options import Problem, explain, sanitize
 from jaxols._ols.result import Fit, as_matrix, scaled_loo
 
 Result = TypeVar("Result", Design, Fit)
-
-
-def _block(problem: Problem) -> int:
-    """How many problems a CPU takes at once: small ones would be swamped by the cost of a call."""
-    size = problem.X.size * problem.X.dtype.itemsize
-    return 2**18 // max(size, 2**8) if size <= 2**14 else 1
 
 
 def _design(problem: Problem) -> Design:
@@ -35,7 +29,7 @@ def _design(problem: Problem) -> Design:
 
 @jax.jit
 def factor_problem(problem: Problem) -> Design:
-    return fused(_design, block=_block(problem))(problem)
+    return fused(_design, block=block_size(problem.X))(problem)
 
 
 @jax.jit
@@ -62,7 +56,7 @@ def fit_problem(problem: Problem, y: Array) -> Fit:
     def solve(problem: Problem, y: Array) -> Fit:
         return fit_design(_design(problem), y)
 
-    return fused(solve, vectorize_last=True, block=_block(problem))(problem, y)
+    return fused(solve, vectorize_last=True, block=block_size(problem.X))(problem, y)
 
 
 def run(program: Callable[..., Result], problem: Problem, *y: Array) -> Result:

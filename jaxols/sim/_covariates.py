@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxols.sim._arguments import as_count, as_key
+from jaxols.sim._normal import normal
 
 _matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
@@ -29,7 +30,7 @@ def standard_normal(key: jax.Array, n: int, p: int, *, dtype: DTypeLike | None =
         (25, 200)
     """
     shape = (as_count("n", n), as_count("p", p))
-    return _normal(as_key(key), shape, _float_dtype(dtype))
+    return normal(as_key(key), shape, _float_dtype(dtype))
 
 
 def spiked(
@@ -67,7 +68,7 @@ def spiked(
     scale = _as_scale(scale, dtype)
 
     normal_key, strength_key = jax.random.split(as_key(key))
-    draws = _normal(normal_key, (spikes + n, p), dtype)
+    draws = normal(normal_key, (spikes + n, p), dtype)
     U = _orthonormal_rows(draws[spikes:])
     if spikes == 0:
         return scale * U
@@ -78,10 +79,6 @@ def spiked(
     values, vectors = _lapack(jnp.linalg.eigh, _matmul(B, B.T))
     C = _matmul(vectors.T, B) / jnp.sqrt(1 + jnp.sqrt(1 + jnp.maximum(values, 0)))[:, None]
     return scale * (U + _matmul(_matmul(U, C.T), C))
-
-
-def _normal(key: jax.Array, shape: tuple[int, int], dtype: DTypeLike) -> jax.Array:
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
 
 
 def _unit_rows(A: jax.Array) -> jax.Array:

@@ -1,13 +1,12 @@
 """One run, from a traced trial to its stacked results: resume, compute, save."""
 
-import math
-import os
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxols._memory import host_bytes
 from jaxols.sim._files import locked
 from jaxols.sim._format import gaps
 from jaxols.sim._layout import Layout
@@ -88,11 +87,7 @@ def _restore(store: Store, traced: Traced, runner: Runner, arrays: list[np.ndarr
 
 def _check_fits(layout: Layout, replications: int) -> None:
     """NumPy reserves memory lazily, so without this the run would fail days later."""
-    try:
-        memory: float = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        memory = math.inf
-    if (size := layout.row_bytes * replications) > memory:
+    if (size := layout.row_bytes * replications) > (memory := host_bytes()):
         raise MemoryError(
             f"The results would take {size / 2**30:,.1f} GiB, but this host has "
             f"{memory / 2**30:,.1f} GiB. Summarize inside the trial, so that it returns less."

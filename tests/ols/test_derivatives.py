@@ -173,3 +173,53 @@ def test_second_derivative_inside_a_loop(shape):
 
     actual = jax.jit(forward(jax.grad(loss)))(0.0)
     assert_close(actual, reference.derivatives(expected)[1], SECOND)
+
+
+@pytest.mark.parametrize("name", ["tall-everything", "wide-everything", "wide-low-rank"])
+def test_gradients_of_folds_omitted_columns_and_moments(name):
+    d = DESIGNS[name]
+    (n, p), options = d.X.shape, d.options
+    width = p + options.get("intercept", False)
+    labels, beta, cov = np.arange(n) % 4, normal(3, width), np.eye(n) + 0.5
+    live = options.get("weights", np.ones(n)) > 0
+
+    def ours(X, y, beta, cov):
+        fit = jaxols.fit(X, y, **options)
+        return [
+            jaxols.cv_residuals(fit, labels),
+            jaxols.prediction_interval(fit, d.X_new, alpha=0.3, method="cv+", folds=labels).upper,
+            jaxols.omitted_variable_bias(X, y, [p - 1], **options).bias,
+            jaxols.exact_covariance(fit, cov),
+            jaxols.identified_coef(fit, beta),
+            jaxols.noise_variance_bias(fit, beta),
+        ]
+
+    def refits(X, y, beta, cov):
+        A, errors = (
+            reference.operator(X, **options),
+            reference.cv_residuals(X, y, labels, **options),
+        )
+        signal, new = (reference.with_ones(a, width > p) for a in (X, d.X_new))
+        held = np.stack(
+            [reference.leave_out(X, y, np.flatnonzero(labels == k), **options)[0] for k in labels]
+        )
+        ends = np.sort((held @ new.T + abs(errors)[:, None])[live], axis=0)
+        return [
+            errors,
+            ends[int(np.ceil(0.7 * (live.sum() + 1))) - 1],
+            reference.coef(X[:, :-1], y, **options) - np.delete(A @ y, p - 1),
+            A @ cov @ A.T,
+            A @ signal @ beta,
+            reference.noise_variance(X, signal @ beta, **options),
+        ]
+
+    def path(f):
+        dX, dy, dbeta = d.X @ normal(4, p, p) / 10, normal(5, n), normal(6, width)
+        return lambda t: f(d.X + t * dX, d.y + t * dy, beta + t * dbeta, (1 + t) * cov)
+
+    def totals(f):
+        return lambda t: jnp.stack([jnp.vdot(a, normal(8, *a.shape)) for a in path(f)(t)])
+
+    expected, _ = reference.derivatives(totals(refits), step=1e-4)
+    for actual, wanted in zip(jax.jit(jax.jacrev(totals(ours)))(0.0), expected, strict=True):
+        assert_close(actual, wanted, FIRST)

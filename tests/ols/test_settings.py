@@ -6,7 +6,7 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import jaxols
-from designs import low_rank, normal, tall_and_wide
+from designs import TALL, WIDE, low_rank, normal, tall_and_wide
 from reference import assert_close
 
 
@@ -67,7 +67,7 @@ def sharded(f, in_specs):
     return jax.shard_map(f, mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec("i"))
 
 
-@tall_and_wide
+@pytest.mark.parametrize("shape", [TALL, WIDE, (131, 140)], ids=["tall", "wide", "large"])
 @pytest.mark.parametrize("split", [0, 1], ids=["X", "y"])
 def test_everything_traces_inside_shard_map(shape, split):
     specs = tuple(PartitionSpec("i") if i == split else PartitionSpec() for i in range(4))

@@ -9,6 +9,7 @@ import pytest
 import jaxols
 import reference
 from designs import low_rank, normal
+from jaxols._linalg.cholesky import inverse_factor
 from reference import assert_close
 
 
@@ -20,6 +21,10 @@ def loo(X, y):
     return jaxols.loo_residuals(jaxols.fit(X, y))
 
 
+def noise(X, y):
+    return jaxols.noise_variance(jaxols.fit(X, y))
+
+
 @pytest.mark.parametrize("shape", [(67, 150), (700, 259)])
 def test_gram_matrices_built_by_uneven_blocks(shape):
     X, y, weights = normal(0, *shape), normal(1, shape[0]), np.arange(shape[0]) % 7 + 1.0
@@ -27,6 +32,28 @@ def test_gram_matrices_built_by_uneven_blocks(shape):
     options = {"intercept": True, "weights": weights, "ridge": 0.5}
     fit = jaxols.fit(X, y, solver="cholesky", **options)
     assert_close(fit.coef, reference.coef(X, y, **options))
+
+
+@pytest.mark.parametrize("k", [1, 2, 12, 13, 33, 129, 261])
+def test_the_inverse_factor_at_each_change_of_method(k):
+    roots = normal(0, 2, 3, k, 2 * k + 3) * np.logspace(-30, 30, k)[:, None]
+    K = roots @ roots.mT
+    L = np.linalg.cholesky(K)
+    K[1, 2, -1, -1] *= -1
+    unread = np.triu(np.full((k, k), np.nan), 1)
+    C = np.asarray(jax.jit(jax.vmap(jax.vmap(inverse_factor)))(K + unread)).reshape(6, k, k)
+    assert not np.isfinite(C[5]).all()
+    lengths = np.linalg.norm(roots, axis=-1).reshape(6, k, 1)
+    product = (C * lengths.mT) @ (L.reshape(6, k, k) / lengths)
+    assert_close(product[:5], np.broadcast_to(np.eye(k), (5, k, k)))
+
+
+def test_a_bad_value_is_cleaned_out_of_a_copy():
+    X, y = jax.numpy.asarray(normal(0, 3, 40, 60)).at[1, 2, 3].set(np.nan), normal(1, 3, 40)
+    found = jax.jit(jax.vmap(coef))(X, y)
+    assert np.isnan(X[1, 2, 3])
+    assert np.isnan(found[1]).all()
+    assert_close(found[::2], [reference.coef(np.asarray(X[i]), y[i]) for i in (0, 2)])
 
 
 def test_small_problems_in_blocks_that_do_not_divide_the_batch():
@@ -54,9 +81,7 @@ def test_a_second_call_compiles_nothing():
 
 
 def batch(size, n, p):
-    return jax.ShapeDtypeStruct((size, n, p), np.float32), jax.ShapeDtypeStruct(
-        (size, n), np.float32
-    )
+    return [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((size, n, p), (size, n))]
 
 
 def test_a_fit_alone_does_no_leave_one_out_work():
@@ -67,24 +92,25 @@ def test_a_fit_alone_does_no_leave_one_out_work():
     assert "[22]" not in alone
 
 
-@pytest.mark.parametrize("f", [coef, loo])
+@pytest.mark.parametrize("f", [coef, loo, noise])
 def test_a_batch_on_a_cpu_stores_no_factors(f):
     compiled = jax.jit(jax.vmap(f)).lower(*batch(256, 100, 200)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 256 * 100 * 100 * 4 / 4
 
 
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
-def test_accelerators_factor_the_whole_batch_at_once(platform):
+@pytest.mark.parametrize("n", [10, 150])
+def test_accelerators_factor_the_whole_batch_at_once(platform, n):
     with jax.enable_x64(False):
         auto, fast = (
             jax.export.export(
                 jax.jit(jax.vmap(lambda X, y, s=solver: jaxols.fit(X, y, solver=s).coef)),
                 platforms=[platform],
-            )(*batch(256, 100, 200)).mlir_module()
+            )(*batch(256, n, 200)).mlir_module()
             for solver in ("auto", "cholesky")
         )
     assert "stablehlo.while" not in fast
     factorizations = re.findall(r"(?:stablehlo\.cholesky|custom_call @\w*potrf).*", auto)
     assert factorizations
-    assert all("256x100x100" in line for line in factorizations)
+    assert all(f"256x{n}x{n}" in line for line in factorizations)
     assert "callback" not in re.sub(r"#loc.*", "", auto)

@@ -27,6 +27,14 @@ def test_standard_normal_is_standard_normal():
     assert stats.kstest(np.ravel(X), "norm").pvalue > 1e-4
 
 
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 7), (100, 200)])
+def test_standard_normal_makes_the_draws_of_jax(shape, impl):
+    key = jax.random.key(5, impl=impl)
+    expected = jax.random.normal(key, shape, jnp.float32)
+    np.testing.assert_allclose(sim.standard_normal(key, *shape), expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("n", [1, 3])
 def test_spiked_has_the_law_of_the_dense_construction(n):
     rng = np.random.default_rng(0)
