@@ -38,9 +38,12 @@ def by_platform(*args: Any, cpu: Callable[..., T], default: Callable[..., T]) ->
     """Choose an implementation when the program is lowered."""
     if not _cpu_has_own_branch:
         return default(*args)
-    return lax.platform_dependent(
-        *args, cpu=lambda *a: varying(cpu(*a), a), default=lambda *a: varying(default(*a), a)
-    )
+    return lax.platform_dependent(*args, cpu=_marked(cpu), default=_marked(default))
+
+
+def _marked(f: Callable[..., T]) -> Callable[..., T]:
+    """`f` with results that vary between devices as its arguments do, so that its forms agree."""
+    return lambda *args: varying(f(*args), args)
 
 
 def _holding(f: Callable[..., T], args: Any, free: Sequence[bool]) -> Callable[[Any], T]:
@@ -74,7 +77,7 @@ def one_at_a_time(
     With `loop`, accelerators loop too, which bounds the memory of rare and bulky work.
     With `block`, each step vectorizes that many problems, so `f` must loop over LAPACK itself.
     """
-    call = custom_vmap(f)
+    call = custom_vmap(_marked(f))
 
     @call.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
@@ -136,7 +139,7 @@ def fused(
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         free = [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents)]
-        held = _holding(f, primals, free)
+        held = _holding(_marked(f), primals, free)
         out, slopes = jax.jvp(held, (_pick(primals, free),), (_pick(tangents, free),))
         return tied(primals, out), slopes
 
