@@ -77,7 +77,8 @@ def one_at_a_time(
     With `loop`, accelerators loop too, which bounds the memory of rare and bulky work.
     With `block`, each step vectorizes that many problems, so `f` must loop over LAPACK itself.
     """
-    call = custom_vmap(_marked(f))
+    f = _marked(f)
+    call = custom_vmap(f)
 
     @call.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:

@@ -86,3 +86,10 @@ def test_inside_shard_map(shape, differentiate):
 
     batched = jax.vmap(jax.grad(statistic) if differentiate else statistic)
     assert_close(jax.jit(sharded(batched, PartitionSpec("i")))(X, y), jax.jit(batched)(X, y))
+
+
+def test_a_shared_design_meets_sharded_responses():
+    X, y = normal(0, *WIDE), normal(1, 2, WIDE[0])
+    batched = jax.vmap(lambda X, y: jaxols.press(jaxols.fit(X, y)), (None, 0))
+    program = sharded(batched, (PartitionSpec(), PartitionSpec("i")))
+    assert_close(jax.jit(program)(X, y), [jaxols.press(jaxols.fit(X, row)) for row in y])
