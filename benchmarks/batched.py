@@ -9,7 +9,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import jaxols
 import peers
-from timing import Side, compare, compiled, median_seconds
+from timing import Side, compare, compiled, best_seconds
 
 SHAPES = {(10, 20): 10_000, (25, 200): 2_000, (800, 1000): 8, (2000, 20): 256}
 
@@ -106,12 +106,12 @@ def limits(repeats):
     """Fits at each size, against the rate of one large product and the operation count."""
     A = jnp.asarray(data(1, 2000, 2000)[0][0])
     product = compiled("product", jnp.matmul, A, A)
-    peak = 2 * len(A) ** 3 / median_seconds([product], repeats)[0]
+    peak = 2 * len(A) ** 3 / best_seconds([product], repeats)[0]
     sizes = [(256, 100, 200), (256, 1000, 200), (256, 100, 2000), (2560, 100, 200)]
     for size in sizes + [(batch, *shape) for shape, batch in SHAPES.items()]:
         X, y = map(jnp.asarray, data(*size))
         program = jax.jit(jax.vmap(fit)).lower(X, y).compile()
-        seconds = median_seconds([Side("jaxols", lambda f=program, X=X, y=y: f(X, y))], repeats)[0]
+        seconds = best_seconds([Side("jaxols", lambda f=program, X=X, y=y: f(X, y))], repeats)[0]
         memory = program.memory_analysis()
         yield {
             "size": "{:,} × {}×{}".format(*size),
@@ -135,5 +135,5 @@ def overheads(repeats):
         vmapped("fit, one problem rank-deficient", fit, sick, y),
         vmapped("fit and LOO, one problem rank-deficient", loo, sick, y),
     ]
-    for side, seconds in zip(sides, median_seconds(sides, repeats), strict=True):
+    for side, seconds in zip(sides, best_seconds(sides, repeats), strict=True):
         yield {"work": side.name, "seconds": seconds}

@@ -24,15 +24,15 @@ def compiled(name, function, *args):
     return Side(name, lambda: program(*args), time.perf_counter() - start)
 
 
-def median_seconds(sides, repeats):
-    """Taking turns spreads any drift in the machine's speed over all sides."""
+def best_seconds(sides, repeats):
+    """The sides take turns, and each keeps its best: other work on a machine only adds time."""
     seconds = np.empty((repeats, len(sides)))
     for repeat, i in np.ndindex(seconds.shape):
         time.sleep(0.15)  # lets the last side's spinning BLAS threads go to sleep
         start = time.perf_counter()
         jax.block_until_ready(sides[i].run())
         seconds[repeat, i] = time.perf_counter() - start
-    return np.median(seconds, axis=0).tolist()
+    return seconds.min(axis=0).tolist()
 
 
 def row(task, peer, ours, theirs, target, **details):
@@ -51,7 +51,7 @@ def compare(task, ours, peers, repeats, *, share=1.0):
     """A row for each `(peer, target)`. Peers that do only a `share` of the work are scaled up."""
     sides = [ours, *(peer for peer, _ in peers)]
     mine, *others = (np.asarray(side.run()) for side in sides)
-    seconds, *times = median_seconds(sides, repeats)
+    seconds, *times = best_seconds(sides, repeats)
     for (peer, target), result, theirs in zip(peers, others, times, strict=True):
         difference = float(np.abs(mine[: len(result)] - result).max() / np.abs(result).max())
         if not difference <= TOLERANCE:
