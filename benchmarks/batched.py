@@ -9,7 +9,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import jaxols
 import peers
-from timing import Side, compare, compiled, best_seconds
+from timing import Side, best_seconds, compare, compiled
 
 SHAPES = {(10, 20): 10_000, (25, 200): 2_000, (800, 1000): 8, (2000, 20): 256}
 
