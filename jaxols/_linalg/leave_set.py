@@ -48,6 +48,14 @@ def _keeps_block(ops: Operators, rows: Array, used: Array) -> Array:
     return _solve_complement(basis, basis, jnp.zeros((), basis.dtype))[1]
 
 
+def _combine(A: Array, rows: Array, e: Array) -> Array:
+    """A[:, rows] e. For a batch of sets, one product with all of A can beat gathering from it."""
+    (p, n), (k, m) = A.shape, e.shape
+    if n * m > k * min(p, 64):
+        return dot(A[:, rows], e)
+    return dot(jnp.zeros((m, n), e.dtype).at[:, rows].add(e.T), A.T).T
+
+
 def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     ops = Operators(design)
     if ops.wide:
@@ -59,7 +67,7 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     else:
         F, r = (jnp.where(used[:, None], a[rows], 0) for a in (ops.hat_root(), ops.residuals(v)))
         e, ok = _solve_complement(F, r, ops.factors.error)
-    return LeaveSet(dot(ops.columns()[:, rows], e), e, ok)
+    return LeaveSet(_combine(ops.columns(), rows, e), e, ok)
 
 
 def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:

@@ -81,6 +81,8 @@ class Operators:
 
     def solve_transposed(self, x: Array) -> Array:
         """Aᵀ x."""
+        if x.shape[1] > 4 * min(self.n, self.p):  # enough columns to repay forming A
+            return dot(x.T, self.columns()).T
         f, on_block, rest = self.factors.ridged, x[self.free], self.reduce(x)
         out = dot(f.W, f.transposed_times(rest)) if self.wide else f.times(dot(f.W.T, rest))
         return self._off_block(out) + dot(self.block.basis, self.block.inverse.T, on_block)

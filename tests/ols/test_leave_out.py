@@ -60,3 +60,13 @@ def test_every_pair_of_rows_in_one_vmap(name):
     )
     assert_close(results.coef, coefs)
     assert_close(results.residuals, residuals)
+
+
+@pytest.mark.parametrize("responses", [1, 9])
+@tall_and_wide
+def test_a_batch_of_sets_with_few_or_many_responses(shape, responses):
+    X, Y = normal(0, *shape), normal(1, shape[0], responses)
+    sets = np.array([[0, 3, 5], [7, 2, 1]])
+    results = jax.vmap(jaxols.leave_out, (None, 0))(jaxols.fit(X, Y), sets)
+    expected = [np.linalg.pinv(np.delete(X, rows, 0)) @ np.delete(Y, rows, 0) for rows in sets]
+    assert_close(results.coef, expected)

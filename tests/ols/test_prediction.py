@@ -78,6 +78,15 @@ def test_memory_does_not_grow_with_the_test_rows():
     assert program.lower(X, y, X).compile().memory_analysis().temp_size_in_bytes < 64 * 2**20
 
 
+@pytest.mark.parametrize("shape", ["tall", "wide"])
+@pytest.mark.parametrize("name", ["scaled-columns", "intercept-offset", "everything-deficient"])
+def test_many_more_test_rows_than_training_rows(shape, name):
+    d, fit = fitted(f"{shape}-{name}")
+    X_new = normal(3, 40, len(d.X)) @ d.X + normal(4, 40, d.X.shape[1])
+    expected = by_refits(d.X, d.y, X_new, 0.3, **d.reference_options)
+    assert_close(jaxols.prediction_interval(fit, X_new, alpha=0.3), expected)
+
+
 def test_blocks_of_test_rows_and_a_deep_quantile():
     X, y, X_new = normal(0, 999, 2), normal(1, 999), normal(2, 1101, 2)
     fit = jaxols.fit(X, y)
