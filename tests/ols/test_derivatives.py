@@ -223,3 +223,26 @@ def test_gradients_of_folds_omitted_columns_and_moments(name):
     expected, _ = reference.derivatives(totals(refits), step=1e-4)
     for actual, wanted in zip(jax.jit(jax.jacrev(totals(ours)))(0.0), expected, strict=True):
         assert_close(actual, wanted, FIRST)
+
+
+@pytest.mark.parametrize("responses", [1, 9])
+@tall_and_wide
+def test_gradient_of_a_batch_of_sets_with_few_or_many_responses(shape, responses):
+    n, p = shape
+    X, Y, dX, dY = (
+        normal(0, n, p),
+        normal(1, n, responses),
+        normal(2, n, p),
+        normal(3, n, responses),
+    )
+    sets, cotangent = np.array([[0, 3, 5], [7, 2, 1]]), normal(4, 2, p, responses)
+
+    def ours(t):
+        fit = jaxols.fit(X + t * dX, Y + t * dY)
+        return jnp.vdot(jax.vmap(jaxols.leave_out, (None, 0))(fit, sets).coef, cotangent)
+
+    def refits(t):
+        coefs = [reference.leave_out(X + t * dX, Y + t * dY, rows)[0] for rows in sets]
+        return np.vdot(coefs, cotangent)
+
+    assert_close(jax.jit(jax.grad(ours))(0.0), reference.derivatives(refits)[0], FIRST)

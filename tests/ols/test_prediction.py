@@ -1,9 +1,11 @@
 """Prediction intervals, against sorted refits and MAPIE."""
 
+import functools
 import math
 from fractions import Fraction
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from mapie.regression import CrossConformalRegressor
@@ -12,7 +14,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import jaxols
 import reference
-from designs import DESIGNS, fitted, normal
+from designs import DESIGNS, fitted, low_rank, normal, tall_and_wide
 from jaxols._linalg.selection import largest
 from reference import assert_close
 
@@ -85,6 +87,32 @@ def test_many_more_test_rows_than_training_rows(shape, name):
     X_new = normal(3, 40, len(d.X)) @ d.X + normal(4, 40, d.X.shape[1])
     expected = by_refits(d.X, d.y, X_new, 0.3, **d.reference_options)
     assert_close(jaxols.prediction_interval(fit, X_new, alpha=0.3), expected)
+
+
+@tall_and_wide
+def test_gradients_of_a_batch_of_mixed_rank_with_many_test_rows(shape):
+    n, p = shape
+    X, y = np.stack([normal(0, n, p), low_rank(1, n, p, 3)]), normal(2, 2, n)
+    X_new, cotangent = normal(3, 40, p), normal(4, 2, 40)
+    dX, dy, dX_new = X @ normal(5, p, p) / 10, normal(6, 2, n), normal(7, 40, p)
+
+    def ours(X, y, X_new):
+        return jnp.stack(
+            jaxols.prediction_interval(jaxols.fit(X, y, intercept=True), X_new, alpha=0.3)
+        )
+
+    def refits(X, y, X_new):
+        return np.stack(by_refits(X, y, X_new, 0.3, intercept=True))
+
+    def total(f, t, X, y, dX, dy):
+        return (f(X + t * dX, y + t * dy, X_new + t * dX_new) * cotangent).sum()
+
+    gradient = jax.vmap(jax.grad(functools.partial(total, ours)))
+    expected = [
+        reference.derivatives(lambda t, one=one: total(refits, t, *one), step=1e-5)[0]
+        for one in zip(X, y, dX, dy, strict=True)
+    ]
+    assert_close(jax.jit(gradient)(np.zeros(2), X, y, dX, dy), expected, 1e-6)
 
 
 def test_blocks_of_test_rows_and_a_deep_quantile():
