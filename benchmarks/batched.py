@@ -9,7 +9,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import jaxols
 import peers
-from timing import Side, best_seconds, compare, compiled
+from timing import Side, agreement, best_seconds, compare, compiled
 
 SHAPES = {(10, 20): 10_000, (25, 200): 2_000, (800, 1000): 8, (2000, 20): 256}
 
@@ -20,6 +20,10 @@ def fit(X, y):
 
 def loo(X, y):
     return jaxols.loo_residuals(jaxols.fit(X, y))
+
+
+def press(X, y):
+    return jaxols.press(jaxols.fit(X, y))
 
 
 def data(batch, n, p):
@@ -43,8 +47,8 @@ def headline(repeats):
         (Side("NumPy inv", lambda: peers.numpy_loo(X, y)), 2),
     ]
     yield from compare("256 sets of LOO residuals", vmapped("jaxols", loo, X, y), rivals, repeats)
-    ours = vmapped("jaxols", jax.grad(lambda X, y: jaxols.press(jaxols.fit(X, y))), X, y)
-    peer = vmapped("JAX pinv", jax.grad(lambda X, y: (peers.pinv_loo(X, y) ** 2).sum()), X, y)
+    ours = vmapped("jaxols", jax.grad(press), X, y)
+    peer = vmapped("JAX pinv", jax.grad(peers.pinv_press), X, y)
     yield from compare("256 gradients of PRESS", ours, [(peer, 8)], repeats)
 
 
@@ -137,3 +141,24 @@ def overheads(repeats):
     ]
     for side, seconds in zip(sides, best_seconds(sides, repeats), strict=True):
         yield {"work": side.name, "seconds": seconds}
+
+
+def gradients(repeats):
+    """Gradients of PRESS across the whole batch, and a few problems at a time."""
+    X, y = map(jnp.asarray, data(256, 100, 200))
+
+    def in_blocks(f):
+        return lambda *args: jax.lax.map(lambda one: f(*one), args, batch_size=4)
+
+    programs = {
+        f"{name}, {how}": jax.jit(batch(jax.grad(loss))).lower(X, y).compile()
+        for name, loss in (("jaxols", press), ("JAX pinv", peers.pinv_press))
+        for how, batch in (("vmap", jax.vmap), ("lax.map", in_blocks))
+    }
+    sides = [Side(name, lambda f=program: f(X, y)) for name, program in programs.items()]
+    first, *others = (side.run() for side in sides)
+    for side, result in zip(sides[1:], others, strict=True):
+        agreement(first, result, side.name)
+    for side, seconds in zip(sides, best_seconds(sides, repeats), strict=True):
+        temporary = programs[side.name].memory_analysis().temp_size_in_bytes
+        yield {"work": side.name, "seconds": seconds, "temporary_mib": temporary / 2**20}

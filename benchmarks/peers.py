@@ -26,6 +26,10 @@ def pinv_loo(X, y):
     return (y - X @ (A @ y)) / (1 - jnp.sum(X * A.T, axis=1))
 
 
+def pinv_press(X, y):
+    return (pinv_loo(X, y) ** 2).sum()
+
+
 def numpy_fit(X, y):
     if X.shape[1] <= X.shape[2]:
         return (X.mT @ np.linalg.solve(X @ X.mT, y[..., None]))[..., 0]

@@ -23,6 +23,7 @@ SECTIONS = {
     "coverage": cold.coverage,
     "first-calls": cold.first_calls,
     "overheads": batched.overheads,
+    "gradients": batched.gradients,
     "limits": batched.limits,
 }
 

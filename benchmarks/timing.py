@@ -47,15 +47,21 @@ def row(task, peer, ours, theirs, target, **details):
     }
 
 
+def agreement(mine, theirs, name):
+    """The relative difference between two results; a large one ends the run."""
+    difference = float(np.abs(mine[: len(theirs)] - theirs).max() / np.abs(theirs).max())
+    if not difference <= TOLERANCE:
+        raise SystemExit(f"{name} differs from jaxols by {difference:.1e}")
+    return difference
+
+
 def compare(task, ours, peers, repeats, *, share=1.0):
     """A row for each `(peer, target)`. Peers that do only a `share` of the work are scaled up."""
     sides = [ours, *(peer for peer, _ in peers)]
     mine, *others = (np.asarray(side.run()) for side in sides)
     seconds, *times = best_seconds(sides, repeats)
     for (peer, target), result, theirs in zip(peers, others, times, strict=True):
-        difference = float(np.abs(mine[: len(result)] - result).max() / np.abs(result).max())
-        if not difference <= TOLERANCE:
-            raise SystemExit(f"{task}: {peer.name} differs from jaxols by {difference:.1e}")
+        difference = agreement(mine, result, f"{task}: {peer.name}")
         yield row(
             task,
             peer.name,

@@ -7,7 +7,7 @@ import pytest
 
 import jaxols
 import reference
-from designs import DESIGNS, every_safe_solver, normal, tall_and_wide
+from designs import DESIGNS, every_safe_solver, low_rank, normal, tall_and_wide
 from reference import assert_close
 
 # Rounding limits the stencils themselves to about these errors.
@@ -246,3 +246,15 @@ def test_gradient_of_a_batch_of_sets_with_few_or_many_responses(shape, responses
         return np.vdot(coefs, cotangent)
 
     assert_close(jax.jit(jax.grad(ours))(0.0), reference.derivatives(refits)[0], FIRST)
+
+
+@tall_and_wide
+def test_gradients_in_blocks_of_mixed_rank(shape):
+    n, p = shape
+    X, y = normal(0, 5, n, p), normal(1, 5, n)
+    X[2] = low_rank(2, n, p, 3)
+    dX = X @ normal(3, p, p) / 10  # keeps each rank
+    gradient = jax.grad(lambda problem: jaxols.press(jaxols.fit(*problem)))
+    actual, _ = jax.jit(lambda *a: jax.lax.map(gradient, a, batch_size=4))(X, y)
+    expected, _ = reference.derivatives(lambda t: list(map(reference.press, X + t * dX, y)))
+    assert_close((actual * dX).sum((1, 2)), expected, FIRST)
