@@ -225,16 +225,16 @@ def test_gradients_of_folds_omitted_columns_and_moments(name):
         assert_close(actual, wanted, FIRST)
 
 
+@pytest.mark.parametrize("deficient", [False, True])
 @pytest.mark.parametrize("responses", [1, 9])
 @tall_and_wide
-def test_gradient_of_a_batch_of_sets_with_few_or_many_responses(shape, responses):
+def test_gradient_of_a_batch_of_sets_with_few_or_many_responses(shape, responses, deficient):
     n, p = shape
-    X, Y, dX, dY = (
-        normal(0, n, p),
-        normal(1, n, responses),
-        normal(2, n, p),
-        normal(3, n, responses),
-    )
+    X, dX = normal(0, n, p), normal(2, n, p)
+    if deficient:
+        X = low_rank(0, n, p, 3)
+        dX = X @ normal(2, p, p) / 10  # keeps the rank
+    Y, dY = normal(1, n, responses), normal(3, n, responses)
     sets, cotangent = np.array([[0, 3, 5], [7, 2, 1]]), normal(4, 2, p, responses)
 
     def ours(t):
