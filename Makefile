@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+BUILD := $(INSTALL) --no-build-isolation --config-settings build-dir=$(VENV)/kernel --editable
+KERNEL := $(wildcard jaxols/_factor/kernel/*)
 
 .PHONY: run test lint docs bench clean
 
@@ -15,6 +17,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
@@ -25,12 +28,17 @@ bench: $(VENV)/.has-benchmark
 clean:
 	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache site
 
-$(VENV)/.has-runtime: pyproject.toml
+# The build tools live in the environment, so that an edit rebuilds only what it must.
+$(VENV)/.has-tools:
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) --editable .
+	$(INSTALL) scikit-build-core cmake ninja jaxlib
+	touch $@
+
+$(VENV)/.has-runtime: $(VENV)/.has-tools pyproject.toml CMakeLists.txt $(KERNEL)
+	$(BUILD) .
 	touch $@
 
 # One stamp for each extra, so that a target installs only what it needs.
 $(VENV)/.has-%: $(VENV)/.has-runtime
-	$(INSTALL) --editable '.[$*]'
+	$(BUILD) '.[$*]'
 	touch $@

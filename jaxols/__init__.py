@@ -3,7 +3,8 @@
 from importlib import metadata as _metadata
 
 from jaxols import causal, sim
-from jaxols._linalg.design import Design, Status
+from jaxols._design.design import Design
+from jaxols._factor.problem import Status
 from jaxols._ols.columns import OmittedVariableBias, omitted_variable_bias, partial_out
 from jaxols._ols.confidence import Interval, confidence_interval
 from jaxols._ols.covariance import covariance, jackknife_coef, standard_errors

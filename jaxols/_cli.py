@@ -1,4 +1,4 @@
-"""The command line: `jaxols list` and `jaxols run`."""
+"""The command line: `jaxols info`, `jaxols list` and `jaxols run`."""
 
 import argparse
 import math
@@ -6,15 +6,17 @@ import os
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 import jax
 
-from jaxols._memory import host_bytes
+from jaxols._factor import native
+from jaxols._inputs.memory import host_bytes
 from jaxols.studies._catalog import STUDIES
-from jaxols.studies._files import Run, write
+from jaxols.studies._files import Run, versions, write
 
 # With x64 off, JAX keeps only the low 32 bits of a seed.
 _LARGEST_32_BIT = 2**32 - 1
@@ -39,6 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
 
     try:
+        kernel = native.load()
+        if args.command == "info":
+            return _info(kernel)
         runs = _plan(args)
         for run in runs:
             _check_memory(run)
@@ -48,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(str(error))
 
     try:
+        print(f"kernel: {kernel}")
         for run in runs:
             _run(run)
     except KeyboardInterrupt:
@@ -58,6 +64,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = " ".join(str(error).split()) or type(error).__name__
         print(f"jaxols: error: {run.study.name}: {message}", file=sys.stderr)
         return 1
+    return 0
+
+
+def _info(kernel: native.Kernel) -> int:
+    for name, version in versions().items():
+        print(f"{name}: {version}")
+    devices = Counter(device.device_kind for device in jax.devices())
+    print("devices:", ", ".join(f"{count} {kind}" for kind, count in devices.items()))
+    print(f"kernel: {kernel}")
     return 0
 
 
@@ -133,7 +148,8 @@ def _run(run: Run) -> None:
 
 def _parser() -> _Parser:
     parser = _Parser(prog="jaxols", description="Run the simulation studies of jaxols.")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{list,run}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{info,list,run}")
+    commands.add_parser("info", help="print the versions, the devices and the native kernel in use")
     commands.add_parser("list", help="name the studies")
     run = commands.add_parser(
         "run",

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 import jaxols
-from jaxols import _frames, _inputs
+from jaxols import _inputs
+from jaxols._inputs import frames
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -33,8 +34,8 @@ def _widest() -> AbstractContextManager[Any]:
 def _name_bad_columns(**given: Any) -> None:
     """scikit-learn's own errors do not say which column of a frame is at fault."""
     for name, value in given.items():
-        if _frames.is_labeled(value):
-            _frames.to_array(name, value)
+        if frames.is_labeled(value):
+            frames.to_array(name, value)
 
 
 def _weights(sample_weight: Any, n: int) -> np.ndarray | None:

@@ -9,8 +9,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, nan_unless
+from jaxols._factor.arithmetic import dot, nan_unless
 from jaxols._ols.fitting import fit
+from jaxols._ols.result import View
 
 
 def partial_out(T: Any, A: Any) -> Float[Array, "n *columns"]:
@@ -64,8 +65,8 @@ def omitted_variable_bias(
         [3.] [1. 4.] [2.]
     """
     long = fit(X, y, **options)
-    settled = long.design._options
-    X = long.design._X[:, : len(long.coef) - settled.intercept]
+    settled = View(long)
+    X = settled.X[:, : settled.p - settled.intercept]
     omitted = np.array(_inputs.indices("omit", omit, X.shape[1]), dtype=int)
     kept = np.setdiff1d(np.arange(X.shape[1]), omitted)
     if not kept.size and not settled.intercept:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, sqrt, squares
+from jaxols._factor.arithmetic import dot, sqrt, squares
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.noise import variance
 from jaxols._ols.result import Fit, View, check_new_rows, per_row

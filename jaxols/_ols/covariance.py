@@ -9,9 +9,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, nonzero, norms, sqrt
-from jaxols._memory import check_fits
-from jaxols._ols.groups import Groups, from_labels, leave_groups, occupied
+from jaxols._factor.arithmetic import dot, nonzero, norms, sqrt
+from jaxols._inputs.labels import Groups, from_labels
+from jaxols._inputs.memory import check_fits
+from jaxols._ols.groups import leave_groups, occupied
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.noise import check_has_residuals, variance
 from jaxols._ols.result import Fit, View, check_fit
@@ -23,7 +24,7 @@ METHODS = ("hc3", "homoskedastic", "classical", "hc0", "hc1", "hc2")
 def _jackknife_coef(fit: Fit) -> Array:
     view = View(fit)
     loo, n = view.loo, view.count.astype(view.y.dtype)
-    return view.result(view.coef + (n - 1) / n * view.solve(loo.residuals), loo.defined.all())
+    return view.result(view.coef + (n - 1) / n * view.solve(loo.weighted), loo.defined.all())
 
 
 def jackknife_coef(fit: Fit) -> Float[Array, "p *targets"]:
@@ -55,9 +56,9 @@ def _row_variances(view: View, method: str) -> tuple[Array, Array]:
         return jnp.broadcast_to(noise, view.y.shape), defined
     r, loo = view.residuals(view.scaled_y), view.loo
     if method == "hc3":
-        return loo.residuals**2, loo.defined.all()
+        return loo.weighted**2, loo.defined.all()
     if method == "hc2":  # r² / (1 - h), with its limit of zero at a leverage of one
-        return jnp.abs(r * loo.residuals), _has_residuals(view)
+        return jnp.abs(r * loo.weighted), _has_residuals(view)
     if method == "hc1":
         return _correction(view, view.count) * r**2, ~view.interpolates()
     return r**2, _has_residuals(view)

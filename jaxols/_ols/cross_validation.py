@@ -1,22 +1,25 @@
 """Out-of-fold residuals, and choosing a ridge by them."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, nan_unless, squares
-from jaxols._linalg.design import Status
-from jaxols._linalg.ridge_path import at_ridge, spectrum
+from jaxols._design.ridge_path import at_ridge, spectrum
+from jaxols._design.solution import as_matrix
+from jaxols._factor.arithmetic import dot, nan_unless, squares
+from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import fitting
-from jaxols._ols.groups import Groups, from_folds, leave_groups
+from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak, loo_residuals
-from jaxols._ols.result import Fit, View, as_matrix, check_fit
-from jaxols._ols.solving import fit_design
+from jaxols._ols.result import Fit, View, check_fit
+from jaxols._ols.solving import fit_design, fit_problem
 
 
 @jax.jit
@@ -55,18 +58,15 @@ class RidgeCV(NamedTuple):
     fit: Fit
 
 
-@jax.jit
-def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None) -> RidgeCV:
+@functools.partial(jax.jit, static_argnums=3)
+def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -> RidgeCV:
     view, found = View(base), spectrum(base.design)
     valid = jnp.isfinite(penalties) & (penalties >= 0)
     penalties = jnp.where(valid, penalties, 0)
 
-    def fit_at(penalty: Array) -> Fit:
-        return fit_design(at_ridge(base.design, found, penalty), base._y)
-
     @jax.checkpoint
     def score(penalty: Array) -> Array:
-        fit = fit_at(penalty)
+        fit = fit_design(at_ridge(base.design, found, penalty), base._y)
         e = as_matrix(loo_residuals(fit) if groups is None else _cv_residuals(fit, groups))
         e = jnp.where(view.live[:, None], e, 0)
         defined = ~jnp.isnan(e).any()
@@ -77,20 +77,14 @@ def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None) -> RidgeCV:
     overall = jnp.mean(lax.stop_gradient(scores), axis=1)
     best = jnp.argmin(jnp.where(jnp.isnan(overall), jnp.inf, overall))
     chosen = ~jnp.isnan(overall[best])
-    fit = fit_at(penalties[best])
-    failure = jnp.where(base.ok, int(Status.BAD_INPUT), base.status)
-    fit = dataclasses.replace(
-        fit,
-        status=jnp.where(chosen, fit.status, failure),
-        coef=nan_unless(chosen, fit.coef),
-        intercept=nan_unless(chosen, fit.intercept),
-        residuals=nan_unless(chosen, fit.residuals),
-    )
-    return RidgeCV(view.result(scores), nan_unless(chosen, penalties[best]), fit)
+    penalty = nan_unless(chosen, penalties[best])  # a NaN fails the fit too
+    fit = fit_problem(dataclasses.replace(view.factors.problem(solver), ridge=penalty), base._y)
+    fit = dataclasses.replace(fit, status=jnp.where(base.ok, fit.status, base.status))
+    return RidgeCV(view.result(scores), penalty, fit)
 
 
 def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: Any) -> RidgeCV:
-    """Choose `ridge` among `penalties` by cross-validation, from one decomposition of X.
+    """Choose `ridge` among `penalties` by cross-validation, from one factorization of X.
 
     The score is `sum(w * e**2) / sum(w)` for the leave-one-out residuals e, or those of `folds`
     as in `cv_residuals`. A penalty of zero scores the minimum-norm fit exactly. Several
@@ -112,8 +106,9 @@ def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: An
     _inputs.check_values("penalties", penalties, nonnegative=True)
     if folds is None:
         check_leak(base)
-    result = _ridge_cv(base, penalties, None if folds is None else from_folds(folds, len(base._y)))
-    if not _inputs.traced(result, base) and base.ok and jnp.isnan(result.penalty):
+    groups = None if folds is None else from_folds(folds, len(base._y))
+    result = _ridge_cv(base, penalties, groups, options.get("solver", "auto"))
+    if not _inputs.traced(result, base) and np.isnan(float(result.penalty)) and base.ok:
         raise ValueError(
             "No penalty has a score: the unpenalized columns lose rank without some row or fold. "
             "Penalize the columns that so few rows determine, or choose other folds."

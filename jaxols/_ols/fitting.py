@@ -8,12 +8,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, nan_unless
-from jaxols._linalg.design import Design
-from jaxols._linalg.operators import Operators
+from jaxols._design.design import Design
+from jaxols._design.operators import Operators
+from jaxols._factor.arithmetic import dot, nan_unless
 from jaxols._ols.options import prepare
 from jaxols._ols.result import Fit, View, check_new_rows, design_of, per_row
-from jaxols._ols.solving import factor_problem, fit_design, fit_problem, run
+from jaxols._ols.solving import checked, factor_problem, fit_design, fit_problem
 
 
 def factor(
@@ -36,7 +36,7 @@ def factor(
         ridge: The penalty on the squared norm of the penalized coefficients.
         solver: `"auto"` takes Cholesky where that is accurate to about 1e-8 (1e-3 in float32)
             and the stable route otherwise. `"cholesky"` gives NaN and `ok=False` instead of
-            falling back, and compiles faster. `"svd"` always takes the stable route.
+            falling back. `"svd"` always takes the stable route.
         rtol: Singular values of the equilibrated design below this fraction of the largest
             count as zero. The default is a small multiple of epsilon times `sqrt(max(n, p))`.
 
@@ -55,7 +55,7 @@ def factor(
         solver=solver,
         rtol=rtol,
     )
-    return run(factor_problem, problem)
+    return checked(factor_problem(problem), problem)
 
 
 def fit(
@@ -91,8 +91,9 @@ def fit(
                 "A Design already has its options. Pass intercept, unpenalized, weights, ridge, "
                 "solver and rtol to jaxols.factor instead."
             )
-        y = _inputs.like("y", y, design_of(X)._X)
-        _inputs.check_response("y", y, len(X._X))
+        ops = Operators(design_of(X))
+        y = _inputs.like("y", y, ops.X)
+        _inputs.check_response("y", y, ops.n)
         _inputs.check_values("y", y)
         return fit_design(X, y)
     _inputs.check_aligned(X=X, y=y, weights=weights)
@@ -107,7 +108,7 @@ def fit(
         rtol=rtol,
     )
     _inputs.check_response("y", y, len(X))
-    return run(fit_problem, problem, y)
+    return checked(fit_problem(problem, y), problem, y)
 
 
 @jax.jit

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, epsilon, finite, nan_unless
-from jaxols._linalg.cholesky import whitener
-from jaxols._ols.options import Problem, explain, prepare, sanitize
-from jaxols._ols.result import Fit, as_matrix
+from jaxols._design.solution import as_matrix
+from jaxols._factor.arithmetic import dot, epsilon, finite, nan_unless
+from jaxols._factor.cholesky import whitener
+from jaxols._factor.problem import Problem, is_valid, sanitize
+from jaxols._ols.options import explain, prepare
+from jaxols._ols.result import Fit
 from jaxols._ols.solving import fit_problem
 
 # Cholesky is backward stable, so it may go on until the matrix is close to singular.
@@ -43,8 +45,8 @@ def check_noise_cov(noise_cov: Any, X: Array) -> Array:
 
 @jax.jit
 def _gls(problem: Problem, y: Array, noise_cov: Array) -> Fit:
-    (X, root, _, _), valid = sanitize(problem)
-    valid &= positive_definite(noise_cov) & jnp.isfinite(y).all()
+    X, root, _ = sanitize(problem)
+    valid = is_valid(problem) & positive_definite(noise_cov) & jnp.isfinite(y).all()
     data, weights = jnp.hstack([X, as_matrix(finite(y))]), None
     if root is not None:
         data, weights = root[:, None] * data, (root > 0).astype(X.dtype)
@@ -55,11 +57,9 @@ def _gls(problem: Problem, y: Array, noise_cov: Array) -> Fit:
         used = valid if root is None else valid & jnp.outer(root > 0, root > 0)
         S = jnp.where(used, noise_cov, jnp.eye(len(X), dtype=X.dtype))
         data = dot(whitener(S, limit=_SINGULAR)[0], data)
-    p = problem.X.shape[1]
-    whitened = dataclasses.replace(
-        problem, X=data[:, :p], weights=weights, ones=data[:, p : X.shape[1]]
-    )
-    return fit_problem(whitened, nan_unless(valid, data[:, X.shape[1] :].reshape(y.shape)))
+    p = X.shape[1]
+    whitened = dataclasses.replace(problem, X=data[:, :p], weights=weights)
+    return fit_problem(whitened, nan_unless(valid, data[:, p:].reshape(y.shape)))
 
 
 def gls(X: Any, y: Any, noise_cov: Any, **options: Any) -> Fit:

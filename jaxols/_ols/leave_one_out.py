@@ -8,8 +8,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, epsilon, norms, squares
-from jaxols._memory import check_fits
+from jaxols._factor.arithmetic import dot, epsilon, norms, squares
+from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import Fit, View, check_fit, check_new_rows, per_row
 
 
@@ -27,11 +27,10 @@ def _centering_leaked(fit: Fit) -> Array:
 
 def check_leak(fit: Fit) -> None:
     """Check the fit, and warn if each row can be read off from the others."""
-    check_fit(fit)
-    if _inputs.traced(fit) or fit.design._options.intercept:
+    view = View(fit)
+    if _inputs.traced(fit) or view.intercept:
         return
-    n = len(fit._y)
-    if fit.design._root is None and int(fit.rank) != n - 1:
+    if not view.weighted and int(fit.rank) != view.n - 1:
         return
     leaked = _centering_leaked(fit)
     if not _inputs.traced(leaked) and leaked:
@@ -39,13 +38,6 @@ def check_leak(fit: Fit) -> None:
             "X and y were centered beforehand, so each row is fixed by the others and every "
             "leave-one-out residual is zero. Pass the uncentered data with intercept=True."
         )
-
-
-@jax.jit
-def _loo_residuals(fit: Fit) -> Array:
-    view = View(fit)
-    loo = view.loo
-    return view.result(view.unweigh(loo.residuals, view.errors()), loo.defined[:, None])
 
 
 def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
@@ -61,14 +53,14 @@ def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
         [-1.5 -1.5  3. ]
     """
     check_leak(fit)
-    return _loo_residuals(fit)
+    return jnp.asarray(fit._loo.residuals)
 
 
 @jax.jit
 def _press(fit: Fit) -> Array:
     view = View(fit)
     loo = view.loo
-    return view.result(squares(loo.residuals, 0), loo.defined.all())
+    return view.result(squares(loo.weighted, 0), loo.defined.all())
 
 
 def press(fit: Fit) -> Float[Array, "*targets"]:
@@ -87,7 +79,7 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
 def _loo_coefs(fit: Fit) -> Array:
     view = View(fit)
     loo = view.loo
-    shifts = view.columns().T[:, :, None] * loo.residuals[:, None]
+    shifts = view.columns().T[:, :, None] * loo.weighted[:, None]
     return view.result(view.coef[None] - shifts, loo.defined[:, None, None])
 
 
@@ -109,7 +101,7 @@ def _loo_predict(fit: Fit, X_new: Array) -> Array:
     view = View(fit)
     loo = view.loo
     rows, good = view.new_rows(X_new)
-    shifts = view.solve_transposed(rows.T).T[:, :, None] * loo.residuals[None]
+    shifts = view.solve_transposed(rows.T).T[:, :, None] * loo.weighted[None]
     ok = (good & loo.defined[None])[:, :, None]
     return per_row(view.result(dot(rows, view.coef)[:, None] - shifts, ok), X_new)
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, nonzero
-from jaxols._linalg.leave_set import leave_set
+from jaxols._design.leave_set import leave_set
+from jaxols._factor.arithmetic import dot, nonzero
 from jaxols._ols.result import Fit, View, check_fit
 
 
@@ -30,7 +30,7 @@ class LeaveOut(NamedTuple):
 def without(view: View, rows: Array, used: Array) -> tuple[Array, Array, Array]:
     """The fall in `coef` without `rows[used]`, the held-out residuals, and whether both hold."""
     shift, scaled, ok = leave_set(view.design, view.scaled_y, rows, used)
-    if view.design._root is None:
+    if not view.weighted:
         return shift, scaled, ok
     root = view.root[rows, None]
     deleted = view.y[rows] - dot(view.X[rows], view.coef - shift)

@@ -10,16 +10,16 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import nan_unless, nonzero, squares
-from jaxols._linalg.leave_column import describe, directions, leave_column_and_row
-from jaxols._memory import check_fits
+from jaxols._design.leave_column import describe, directions, leave_column_and_row
+from jaxols._factor.arithmetic import nan_unless, nonzero, squares
+from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit
 
 
 def _width(fit: Fit) -> int:
     """The number of X's own columns: the intercept is never left out."""
-    return len(fit.coef) - fit.design._options.intercept
+    return len(fit.coef) - View(fit).intercept
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -8,11 +8,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, finite, nan_unless
-from jaxols._linalg.design import Design
-from jaxols._linalg.operators import Operators
-from jaxols._linalg.slopes import with_slope_of
-from jaxols._memory import check_fits
+from jaxols._design.design import Design
+from jaxols._design.operators import Operators
+from jaxols._factor.arithmetic import dot, finite, nan_unless, with_slope_of
+from jaxols._inputs.memory import check_fits
 from jaxols._ols.gls import check_noise_cov, positive_definite
 from jaxols._ols.noise import noise_variance
 from jaxols._ols.result import Fit, design_of
@@ -21,7 +20,8 @@ from jaxols._ols.solving import fit_design
 
 @jax.jit
 def _noiseless_fit(design: Design, beta: Array) -> Fit:
-    return fit_design(design, nan_unless(jnp.isfinite(beta).all(), dot(design._X, finite(beta))))
+    y = dot(Operators(design).X, finite(beta))
+    return fit_design(design, nan_unless(jnp.isfinite(beta).all(), y))
 
 
 @jax.jit
@@ -29,11 +29,12 @@ def _identified_coef(design: Design, beta: Array) -> Array:
     ops, fit = Operators(design), _noiseless_fit(design, beta)
     # Going through X beta would round away the coefficients of small columns.
     everything = fit.ok & (design.rank == ops.p) & (ops.ridge == 0)
-    return with_slope_of(jnp.where(everything, beta, fit.coef), fit.coef)
+    return with_slope_of(jnp.where(everything, beta, fit.coef), finite(fit.coef))
 
 
 def _check_beta(design: Design, beta: Any) -> Array:
-    beta, p = _inputs.like("beta", beta, design._X), design._X.shape[1]
+    ops = Operators(design)
+    beta, p = _inputs.like("beta", beta, ops.X), ops.p
     if beta.ndim not in (1, 2) or len(beta) != p:
         raise ValueError(
             f"beta must be shaped like coef, ({p},) or ({p}, m) with any intercept last, "
@@ -89,6 +90,6 @@ def exact_covariance(design: Design | Fit, noise_cov: Any) -> Float[Array, "p p"
         [[1.5]]
     """
     design = design_of(design)
-    p = design._X.shape[1]
-    check_fits("exact_covariance", (p, p), design._X, "standard_errors")
-    return _exact_covariance(design, check_noise_cov(noise_cov, design._X))
+    ops = Operators(design)
+    check_fits("exact_covariance", (ops.p, ops.p), ops.X, "standard_errors")
+    return _exact_covariance(design, check_noise_cov(noise_cov, ops.X))

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import nonzero, squares
+from jaxols._factor.arithmetic import nonzero, squares
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit
 
@@ -28,7 +28,7 @@ def check_has_residuals(fit: Fit, method: str, instead: str, *, ridge_helps: boo
 def variance(view: View, method: str) -> tuple[Array, Array]:
     """A finite estimate for each response, and whether it is defined."""
     if method == "loo":
-        return squares(view.loo.residuals, 0) / nonzero(view.loo.size), view.loo.defined.all()
+        return squares(view.loo.weighted, 0) / nonzero(view.loo.size), view.loo.defined.all()
     if method == "residual":
         errors, freedom = view.residuals(view.scaled_y), view.count - view.design.rank
     else:

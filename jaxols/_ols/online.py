@@ -11,9 +11,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxols import _inputs
-from jaxols._linalg import streaming
-from jaxols._linalg.arithmetic import default_rtol, dot, finite, nan_unless
-from jaxols._linalg.streaming import Stream, Sum
+from jaxols._design import online
+from jaxols._design.online import Stream, Sum
+from jaxols._factor.arithmetic import default_rtol, dot, finite, nan_unless
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +54,7 @@ def _empty(
         rank=jnp.int32(0),
         count=jnp.int32(0),
         ok=jnp.bool_(True),
-        _stream=streaming.empty(k, width, m, dtype),
+        _stream=online.empty(k, width, m, dtype),
         _mean=Sum(*jnp.zeros((2, width + m), dtype)) if intercept else None,
         _record=jnp.zeros((k, width + m), dtype),
         _max_rows=max_rows,
@@ -121,8 +121,8 @@ def _solve(stream: Stream, record: Array) -> Array:
     k, p = stream.basis.shape
     left, right = record[:, :p], record[:, p:]
     if k < p:
-        return streaming.solve(stream, lambda v: dot(left.T, left, v), dot(left.T, right))
-    return streaming.solve(stream, lambda v: dot(left, v), right)
+        return online.solve(stream, lambda v: dot(left.T, left, v), dot(left.T, right))
+    return online.solve(stream, lambda v: dot(left, v), right)
 
 
 @jax.jit
@@ -139,7 +139,7 @@ def _update(state: OnlineState, x: Array, y: Array) -> OnlineState:
 
     longest: Any = jnp.maximum(earlier + 1, p)
     rtol = jnp.asarray(default_rtol(x.dtype, longest))
-    stream = streaming.add_row(state._stream, row, size[:width], rtol)
+    stream = online.add_row(state._stream, row, size[:width], rtol)
     if k < width:
         record = state._record.at[state.count].set(row, mode="drop")
     else:

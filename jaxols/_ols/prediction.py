@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot
-from jaxols._linalg.selection import largest
+from jaxols._factor.arithmetic import dot
+from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols.confidence import Interval, check_alpha
-from jaxols._ols.groups import Groups, from_folds, leave_groups
+from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak
+from jaxols._ols.quantiles import largest
 from jaxols._ols.result import Fit, View, check_new_rows, per_row
 
 _BLOCK = 2**19  # held-out predictions in memory at once
@@ -40,7 +41,7 @@ def _prediction_interval(
     depth, live = depths[view.count], view.live[:, None, None]
     if groups is None:
         loo = view.loo
-        errors, ok = view.unweigh(loo.residuals, view.y), loo.defined.all()
+        errors, ok = view.unweigh(loo.weighted, view.y), loo.defined.all()
     else:
         held = leave_groups(view, groups)
         errors, ok = held.residuals, held.ok.all()
@@ -55,7 +56,7 @@ def _prediction_interval(
     def reach(rows: Array) -> tuple[Array, Array]:
         """How far the interval extends below and above the full fit's prediction."""
         if groups is None:
-            falls = view.solve_transposed(rows.T)[:, :, None] * loo.residuals[:, None]
+            falls = view.solve_transposed(rows.T)[:, :, None] * loo.weighted[:, None]
         else:
             falls = dot(rows[None], held.shifts)[groups.of_row]
         if method == "minmax":

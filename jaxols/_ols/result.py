@@ -1,32 +1,25 @@
 """`Fit`, and the view of it that the statistics work on."""
 
+import copy
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxols import _inputs
-from jaxols._linalg.arithmetic import dot, finite, nan_unless
-from jaxols._linalg.design import Design, Status
-from jaxols._linalg.leave_one import leave_one
-from jaxols._linalg.operators import Operators
-from jaxols._ols.options import with_ones
+from jaxols._design import storage
+from jaxols._design.design import Design
+from jaxols._design.operators import Operators
+from jaxols._design.solution import HeldOut, Solution, as_matrix, solve
+from jaxols._factor.arithmetic import finite, nan_unless
+from jaxols._factor.problem import Status, with_ones
+from jaxols._linalg import Superseded
 
-
-class Loo(NamedTuple):
-    """Finite leave-one-out residuals in scaled rows, and the rows where they are defined."""
-
-    residuals: Array
-    defined: Array
-    size: Array  # the squared Frobenius norm of the matrix that maps y to them
-
-
-def scaled_loo(design: Design, scaled_y: Array) -> Loo:
-    found = leave_one(design, scaled_y)
-    return Loo(found.residuals, found.defined, jnp.sum(found.norms))
+Loo = Superseded  # the first release's pickles look it up here
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +43,7 @@ class Fit:
     status: Array
     design: Design
     _y: Array
-    _loo: Loo
+    _loo: HeldOut
 
     @property
     def rank(self) -> Array:
@@ -63,16 +56,45 @@ class Fit:
     def __repr__(self) -> str:
         if _inputs.traced(self) or getattr(self.status, "shape", None) != ():
             return f"Fit(coef.shape={getattr(self.coef, 'shape', None)})"
-        n, p = self.design._X.shape
-        intercept = self.design._options.intercept
+        ops = Operators(self.design)
+        n, p, intercept = ops.n, ops.p - ops.intercept, ops.intercept
         return (
-            f"Fit(n={n}, p={p - intercept}, intercept={intercept}, rank={self.rank}, "
+            f"Fit({n=}, {p=}, {intercept=}, rank={self.rank}, "
             f"status={Status(int(self.status)).name}, dtype={self.coef.dtype})"
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        solution = Solution(self.coef, self.intercept, self.residuals, self.status, self._y, None)  # type: ignore[arg-type]
+        arrays = {**solution._asdict(), "loo": self._loo._asdict()}
+        return {"design": self.design, **storage.to_host(arrays)}
 
-def as_matrix(y: Array) -> Array:
-    return y[:, None] if y.ndim == 1 else y
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        design = state["design"]
+        if "_y" in state:  # from the first release, which held less of the solution
+            status = state["status"]
+            y = np.where(_expanded(status <= Status.STABLE, state["_y"]), state["_y"], np.nan)
+            solution = storage.recompute(solve, status, y, design, y)
+            solution = solution._replace(status=status, y=state["_y"])
+        else:
+            arrays = {name: state[name] for name in Solution._fields}
+            solution = Solution(**{**arrays, "loo": HeldOut(**state["loo"])})
+        solution = storage.placed(solution, on_host=isinstance(design.status, np.ndarray))
+        vars(self).update(vars(fit_from(design, solution)))
+
+    # Copies need not factor again, as a pickle does.
+    def __copy__(self) -> Self:
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
+
+
+def _expanded(flags: Any, like: Any) -> np.ndarray:
+    return np.reshape(flags, np.shape(flags) + (1,) * (like.ndim - np.ndim(flags)))
+
+
+def fit_from(design: Design, s: Solution) -> Fit:
+    return Fit(s.coef, s.intercept, s.residuals, s.status, design, s.y, s.loo)
 
 
 class View(Operators):
@@ -81,13 +103,23 @@ class View(Operators):
     def __init__(self, fit: Fit) -> None:
         check_fit(fit)
         super().__init__(fit.design)
-        self.ok, self.single = fit.ok, fit._y.ndim == 1
-        self.y, self.coef = as_matrix(fit._y), as_matrix(jnp.where(fit.ok, fit.coef, 0))
-        self.scaled_y, self.loo = self.weigh(self.y), fit._loo
+        self.fit, self.single, self.loo = fit, fit._y.ndim == 1, fit._loo
 
-    def errors(self) -> Array:
-        """y minus its prediction, computed as written."""
-        return self.y - dot(self.X, self.coef)
+    @property
+    def ok(self) -> Array:
+        return self.fit.ok
+
+    @property
+    def y(self) -> Array:
+        return as_matrix(self.fit._y)
+
+    @property
+    def scaled_y(self) -> Array:
+        return self.weigh(self.y)
+
+    @property
+    def coef(self) -> Array:
+        return as_matrix(jnp.where(self.ok, self.fit.coef, 0))
 
     def result(self, a: Array, ok: ArrayLike = True) -> Array:
         """`a` as users get it: NaN on failure, and without a last axis if y had none."""
@@ -98,7 +130,7 @@ class View(Operators):
         """Finite test rows with their ones, and a column that says which were finite."""
         rows = jnp.atleast_2d(X_new)
         good = jnp.all(jnp.isfinite(rows), axis=1, keepdims=True)
-        return with_ones(finite(rows), self.design._options.intercept), good
+        return with_ones(finite(rows), self.intercept), good
 
 
 def check_fit(fit: Any) -> None:
@@ -123,7 +155,7 @@ def check_new_rows(fit: Fit, X_new: Any) -> Array:
     """`X_new` in the fit's dtype, once its shape and values are known to be right."""
     check_fit(fit)
     rows = _inputs.like("X_new", X_new, fit.coef)
-    p = len(fit.coef) - fit.design._options.intercept
+    p = len(fit.coef) - View(fit).intercept
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:
         raise ValueError(
             f"X_new must have shape (t, {p}) or ({p},), like X and without a column of ones, "

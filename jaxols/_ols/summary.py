@@ -3,15 +3,20 @@
 import dataclasses
 import html
 from collections.abc import Iterable, Sequence, Set
-from typing import Any
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
-from jaxols import _frames, _inputs
-from jaxols._linalg.design import Status
-from jaxols._ols.confidence import check_alpha, normal_quantile
+from jaxols import _inputs
+from jaxols._factor.arithmetic import squares
+from jaxols._factor.problem import Status
+from jaxols._inputs import frames
+from jaxols._ols.confidence import check_alpha
 from jaxols._ols.covariance import standard_errors
-from jaxols._ols.leave_one_out import press
+from jaxols._ols.leave_one_out import check_leak, press
 from jaxols._ols.result import Fit, View, check_fit
 
 _MOST_ROWS = 40
@@ -97,7 +102,7 @@ def _printable(name: str) -> str:
 
 
 def _names(names: Any, p: int, intercept: bool) -> tuple[str, ...]:
-    if _frames.is_frame(names):
+    if frames.is_frame(names):
         names = names.columns
     if isinstance(names, str | Set) or not isinstance(names, Iterable | None):
         raise TypeError(f"names must be a sequence with a name for each column; got {names!r}.")
@@ -107,15 +112,26 @@ def _names(names: Any, p: int, intercept: bool) -> tuple[str, ...]:
     return (*given, "intercept")[: p + intercept]
 
 
-def _regime(view: View) -> str:
-    rank = int(view.design.rank)
-    if rank == view.count:
-        regime = "full row rank" if view.ridge > 0 else "full row rank: the fit interpolates"
+class _Facts(NamedTuple):
+    count: Array
+    ridge: Array
+    loo_error: Array
+
+
+@jax.jit
+def _facts(fit: Fit) -> _Facts:
+    view = View(fit)
+    return _Facts(view.count, view.ridge, press(fit) / squares(view.root))
+
+
+def _regime(rank: int, n: int, p: int, ridge: float) -> str:
+    if rank == n:
+        regime = "full row rank" if ridge > 0 else "full row rank: the fit interpolates"
     else:
-        regime = "full column rank" if rank == view.p else "rank-deficient"
-    if view.ridge > 0:
-        return f"{regime}, with ridge {float(view.ridge):.4g}"
-    return regime if rank == view.p else f"{regime}, with the smallest norm"
+        regime = "full column rank" if rank == p else "rank-deficient"
+    if ridge > 0:
+        return f"{regime}, with ridge {ridge:.4g}"
+    return regime if rank == p else f"{regime}, with the smallest norm"
 
 
 def summary(
@@ -142,21 +158,23 @@ def summary(
         raise TypeError("summary needs concrete values: call it outside jit, vmap and grad.")
     check_fit(fit)
     route = Status(int(fit.status)).name
-    if not fit.ok:
+    if Status[route] > Status.STABLE:
         raise ValueError(f"The fit failed with status {route}; jaxols.Status says what to try.")
-    view, intercept = View(fit), fit.design._options.intercept
-    p = view.p - intercept
+    view = View(fit)
+    p, intercept = view.p - view.intercept, view.intercept
     labels = _names(names, p, intercept)
-    z = float(normal_quantile(check_alpha(alpha, fit.coef))[0])
+    check_alpha(alpha, fit.coef)
+    z = -NormalDist().inv_cdf(float(alpha) / 2)
     coef, errors = np.asarray(fit.coef), np.asarray(standard_errors(fit, method=method))
-    loo_error = np.asarray(press(fit) / (view.root**2).sum())
+    check_leak(fit)
+    (count, ridge, loo_error), rank = jax.device_get(_facts(fit)), int(fit.rank)
     columns = f"{p:,} and an intercept" if intercept else f"{p:,}"
     facts = [
-        f"Least squares: n = {int(view.count):,}, p = {columns}, rank {int(fit.rank):,}",
-        f"Regime: {_regime(view)}",
+        f"Least squares: n = {int(count):,}, p = {columns}, rank {rank:,}",
+        f"Regime: {_regime(rank, int(count), view.p, float(ridge))}",
         f"Standard errors: {method}; solver: {route.lower()}",
     ]
-    if fit.rank < view.p or view.ridge > 0:
+    if rank < view.p or ridge > 0:
         facts.append("The intervals are for the mean of coef, not for the true coefficients.")
     if np.isnan(loo_error).any():
         facts.append("NaN: the unpenalized columns lose rank without one of the rows.")

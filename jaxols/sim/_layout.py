@@ -36,6 +36,11 @@ class Layout(NamedTuple):
         found = dict(_paths(self.tree, () if named else ("value",)))
         return [found[i] for i in range(len(self.leaves))]
 
+    @property
+    def public(self) -> dict[str, int]:
+        """The positions of the leaves that no private field holds, by name."""
+        return {name: i for i, name in enumerate(self.names) if "._" not in f".{name}"}
+
     def empty(self, rows: int) -> list[np.ndarray]:
         return [np.empty((rows, *leaf.shape), leaf.dtype) for leaf in self.leaves]
 

@@ -23,12 +23,15 @@ _SHARE_NEAR, _SHARE_FAR, _FAR = 0.25, 0.002, 300
 
 def find_change(
     runner: Runner,
-    arrays: Sequence[np.ndarray],
+    arrays: dict[int, np.ndarray],
     spans: Sequence[range],
     alike: Sequence[range],
     single: bool,
 ) -> str | None:
-    """How the trial differs from the stored `spans`, of which `alike` should repeat exactly."""
+    """How the trial differs from the stored `spans`, of which `alike` should repeat exactly.
+
+    `arrays` holds the leaves to compare, by position.
+    """
     stop = spans[-1].stop
     holes = gaps(spans, stop)
     head = range(spans[0].start, min([h.start for h in holes if h.start] + [stop]))
@@ -41,12 +44,14 @@ def find_change(
         exact = np.zeros(len(rows), bool)
         for span in alike:
             exact |= (span.start <= rows) & (rows < span.stop)
-        ends = zip(runner.compute(first), runner.compute(last), strict=True)
-        new, old = [np.concatenate(pair) for pair in ends], [array[rows] for array in arrays]
+        ends = runner.compute(first), runner.compute(last)
+        new = [np.concatenate([end[i] for end in ends]) for i in arrays]
+        old = [array[rows] for array in arrays.values()]
         if found := first_difference(old, new, exact, single):
             leaf, row, entry = found
             was, now = (side[leaf][row].flat[entry] for side in (old, new))
-            return f"{runner.layout.names[leaf]} in replication {rows[row]} was {was}, and is {now}"
+            name = runner.layout.names[list(arrays)[leaf]]
+            return f"{name} in replication {rows[row]} was {was}, and is {now}"
         # The next window is eight times as large.
         slow = 8 * (time.perf_counter() - start) > _SECONDS
         if slow or len(rows) < 2 * window or 8 * len(rows) * runner.layout.row_bytes > _BYTES:

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxols._memory import host_bytes
+from jaxols._inputs import warn
+from jaxols._inputs.memory import host_bytes
 from jaxols.sim._files import locked
-from jaxols.sim._format import gaps
+from jaxols.sim._format import Manifest, gaps, list_parts, read_part
 from jaxols.sim._layout import Layout
 from jaxols.sim._progress import skip
 from jaxols.sim._replay import find_change
 from jaxols.sim._runner import Runner, place
-from jaxols.sim._store import Store, inspect, refusal
+from jaxols.sim._store import Store, inspect, outdated, refusal, set_aside
 from jaxols.sim._team import Team
 from jaxols.sim._trial import Traced
 
@@ -40,6 +41,8 @@ def run(
 
     def resume(folder: Path) -> list[tuple[int, int]]:
         nonlocal store
+        if (manifest := outdated(folder, traced)) and list_parts(folder):
+            _supersede(folder, manifest, traced, runner)
         store = Store(folder, traced, condition, runner.environment)
         if store.spans:
             _restore(store, traced, runner, arrays)
@@ -79,10 +82,26 @@ def _restore(store: Store, traced: Traced, runner: Runner, arrays: list[np.ndarr
     alike = store.read(stored)
     if runner.environment["platform"] != "cpu":
         alike = []  # Accelerators tune their kernels afresh in each process.
-    if change := find_change(runner, stored, store.spans, alike, traced.uses_single_precision):
+    leaves = dict(enumerate(stored))
+    if change := find_change(runner, leaves, store.spans, alike, traced.uses_single_precision):
         raise refusal(store.folder, f"by another trial: {change}")
     if stored is not arrays:
         place(arrays, 0, [array[:wanted] for array in stored])
+
+
+def _supersede(folder: Path, manifest: Manifest, traced: Traced, runner: Runner) -> None:
+    """Make room to compute stored fits again, once their public arrays show the same trial."""
+    spans, old = list_parts(folder), manifest.layout
+    stored = old.empty(spans[-1].stop)
+    for span in spans:
+        read_part(folder, manifest, span, stored)
+    public = {traced.layout.public[name]: stored[i] for name, i in old.public.items()}
+    if change := find_change(runner, public, spans, [], traced.uses_single_precision):
+        raise refusal(folder, f"by another trial: {change}")
+    warn(
+        f"The fits in {folder} are from another version of jaxols, and will be computed again. "
+        f"sim.load reads the earlier ones from {set_aside(folder, manifest)}."
+    )
 
 
 def _check_fits(layout: Layout, replications: int) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxols._factor import native
 from jaxols.sim._chunks import Program, free_memory
 from jaxols.sim._trial import Traced
 from jaxols.sim._workers import available_cores, run_chunks
@@ -46,6 +47,7 @@ class Runner:
             "platform": devices[0].platform,
             "device": devices[0].device_kind,
             "devices": len(devices),
+            "kernel": [native.load().name, native.load().sources],
             "machine": platform.machine(),
             "width": self._program.width,
             "xla_flags": zlib.crc32(os.environ.get("XLA_FLAGS", "").encode()),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxols.sim import _format
-from jaxols.sim._files import contents
+from jaxols.sim._files import contents, write_atomically
 from jaxols.sim._format import MANIFEST, Manifest
 from jaxols.sim._layout import Layout
 from jaxols.sim._trial import Traced
@@ -43,6 +43,31 @@ def refusal(folder: Path, reason: str) -> ValueError:
         f"The checkpoint {folder} was made {reason}. It is unchanged: read it with sim.load, "
         "and give this run a new folder."
     )
+
+
+def outdated(folder: Path, traced: Traced) -> Manifest | None:
+    """The folder's manifest, if only the private arrays of its results differ from the trial's.
+
+    A trial may return a whole `Fit`, whose private arrays change between versions of jaxols.
+    """
+    manifest, new = inspect(folder), traced.layout
+    if manifest is None or manifest.key != describe_key(traced.key_impl, traced.key_data):
+        return None
+    old = manifest.layout
+    public = [[(name, a.leaves[i]) for name, i in a.public.items()] for a in (old, new)]
+    holds_design = any(name.endswith("._X") or "._factors." in name for name in old.names)
+    changed = (old.names, old.leaves) != (new.names, new.leaves)
+    return manifest if changed and holds_design and public[0] == public[1] else None
+
+
+def set_aside(folder: Path, manifest: Manifest) -> Path:
+    """Move the results into a checkpoint of their own. An interrupted move is simply resumed."""
+    aside = folder / f"earlier-{manifest.checksum[:16]}"
+    aside.mkdir(exist_ok=True)
+    write_atomically(aside / MANIFEST, lambda file: file.write((folder / MANIFEST).read_bytes()))
+    for part in folder.glob("part-*.npz"):
+        part.replace(aside / part.name)
+    return aside
 
 
 class Store:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxols._factor import native
 from jaxols.sim._performance import Measure
 from jaxols.studies._plots import STYLE
 from jaxols.studies._study import Results, Study
@@ -55,17 +56,22 @@ def _write_csv(study: Study, results: Results, path: Path) -> None:
 def _record(run: Run) -> dict[str, Any]:
     choices = {"seed": run.seed, "designs": run.designs, "dtype": run.dtype, **run.options}
     flags = [f"--{name}={value}" for name, value in choices.items()]
-    packages = {name: _version(name) for name in ("jaxols", "jax", "jaxlib", "numpy")}
     return {
         "study": run.study.name,
         "command": " ".join(["jaxols run", run.study.name, *flags]),
         **choices,
         "settings": dict(run.study.settings),
-        "versions": {"python": platform.python_version(), **packages},
+        "versions": versions(),
         "platform": platform.platform(),
         "devices": [device.device_kind for device in jax.local_devices()],
+        "kernel": native.load().name,
         "generator": str(jax.random.key_impl(jax.random.key(run.seed))),
     }
+
+
+def versions() -> dict[str, str]:
+    packages = {name: _version(name) for name in ("jaxols", "jax", "jaxlib", "numpy")}
+    return {"python": platform.python_version(), **packages}
 
 
 def _version(package: str) -> str:

@@ -1,6 +1,5 @@
 """Batching, loops, threads, lowering for accelerators, and compiled memory."""
 
-import contextlib
 import os
 import re
 import subprocess
@@ -13,7 +12,7 @@ import pytest
 import jaxols
 import reference
 from designs import DESIGNS, low_rank, normal, tall_and_wide
-from jaxols._linalg.batching import as_accelerator
+from lowerings import lowering
 from reference import assert_close
 
 
@@ -28,13 +27,10 @@ def mixed_batch(shape):
     return X, normal(3, 6, shape[0])
 
 
-@pytest.fixture(params=[contextlib.nullcontext, as_accelerator], ids=["cpu", "accelerator"])
+@pytest.fixture(params=["default", "none", "accelerator"])
 def branch(request):
-    """Run the test on the CPU's code path, and on the one that accelerators take."""
-    jax.clear_caches()
-    with request.param():
+    with lowering(request.param):
         yield
-    jax.clear_caches()
 
 
 @tall_and_wide
@@ -123,8 +119,9 @@ print(np.isfinite(results).all())
 """
 
 
-def test_two_batched_fits_in_one_jit_do_not_deadlock():
-    env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+@pytest.mark.parametrize("kernel", ["", "none"])
+def test_two_batched_fits_in_one_jit_do_not_deadlock(kernel):
+    env = {**os.environ, "JAXOLS_KERNEL": kernel, "PYTHONPATH": os.pathsep.join(sys.path)}
     output = subprocess.check_output(
         [sys.executable, "-c", TWO_ARMS], env=env, text=True, timeout=180
     )

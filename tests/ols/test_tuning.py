@@ -9,7 +9,7 @@ import pytest
 import jaxols
 import reference
 from designs import low_rank, normal
-from jaxols._linalg.cholesky import inverse_factor
+from jaxols._factor.cholesky import whitener
 from reference import assert_close
 
 
@@ -34,15 +34,16 @@ def test_gram_matrices_built_by_uneven_blocks(shape):
     assert_close(fit.coef, reference.coef(X, y, **options))
 
 
-@pytest.mark.parametrize("k", [1, 2, 12, 13, 33, 129, 261])
+@pytest.mark.parametrize("k", [1, 2, 3, 12, 13, 33, 224, 225, 461])
 def test_the_inverse_factor_at_each_change_of_method(k):
     roots = normal(0, 2, 3, k, 2 * k + 3) * np.logspace(-30, 30, k)[:, None]
     K = roots @ roots.mT
     L = np.linalg.cholesky(K)
     K[1, 2, -1, -1] *= -1
     unread = np.triu(np.full((k, k), np.nan), 1)
-    C = np.asarray(jax.jit(jax.vmap(jax.vmap(inverse_factor)))(K + unread)).reshape(6, k, k)
-    assert not np.isfinite(C[5]).all()
+    C, trusted = jax.jit(jax.vmap(jax.vmap(whitener)))(K + unread)
+    assert trusted.ravel().tolist() == [True] * 5 + [False]
+    C = np.asarray(C).reshape(6, k, k)
     lengths = np.linalg.norm(roots, axis=-1).reshape(6, k, 1)
     product = (C * lengths.mT) @ (L.reshape(6, k, k) / lengths)
     assert_close(product[:5], np.broadcast_to(np.eye(k), (5, k, k)))
@@ -85,11 +86,11 @@ def batch(size, n, p):
 
 
 def test_a_fit_alone_does_no_leave_one_out_work():
-    """Only leave-one-out has an array with an entry for each of the 2p highest leverages."""
+    """The kernel computes the results that its call names."""
     X, y = jax.ShapeDtypeStruct((300, 11), float), jax.ShapeDtypeStruct((300,), float)
-    alone, both = (jax.jit(f).lower(X, y).compile().as_text() for f in (coef, loo))
-    assert "[22]" in both
-    assert "[22]" not in alone
+    alone, both = (jax.jit(f).lower(X, y).as_text() for f in (coef, loo))
+    assert 'outputs = "solution.coef"' in alone
+    assert 'outputs = "solution.loo.residuals"' in both
 
 
 @pytest.mark.parametrize("f", [coef, loo, noise])
@@ -111,6 +112,7 @@ def test_accelerators_factor_the_whole_batch_at_once(platform, n):
         )
     assert "stablehlo.while" not in fast
     factorizations = re.findall(r"(?:stablehlo\.cholesky|custom_call @\w*potrf).*", auto)
-    assert factorizations
-    assert all(f"256x{n}x{n}" in line for line in factorizations)
+    assert sum(f"256x{n}x{n}" in line for line in factorizations) == 1
+    # A TPU's SVD has Choleskys of its own, on the few problems that are redone at a time.
+    assert all(re.search(f"(256|32)x{n}x{n}", line) for line in factorizations)
     assert "callback" not in re.sub(r"#loc.*", "", auto)

@@ -1,0 +1,55 @@
+"""`Design`: a factored X, as a pytree. `Operators` puts it to use."""
+
+import copy
+import dataclasses
+from typing import Any, Self
+
+import jax
+from jax import Array
+
+from jaxols._design import storage
+from jaxols._factor.factors import Factors
+from jaxols._factor.problem import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Design:
+    """A factored X, as `factor` returns it: all the work that does not depend on y.
+
+    Attributes:
+        rank: The rank of the whole design, intercept included.
+        status: A `Status`, as an integer array.
+        ok: Whether the design can be used.
+    """
+
+    rank: Array
+    status: Array
+    _factors: Factors
+
+    @property
+    def ok(self) -> Array:
+        return self.status <= int(Status.STABLE)
+
+    def __repr__(self) -> str:
+        X = self._factors.X
+        if not hasattr(X, "shape"):
+            return "Design(...)"
+        return f"Design(shape={X.shape}, dtype={X.dtype}, rank={self.rank})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.describe(self._factors)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(design_from(storage.refactor(state))))
+
+    # Copies need not factor again, as a pickle does.
+    def __copy__(self) -> Self:
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
+
+
+def design_from(factors: Factors) -> Design:
+    return Design(factors.rank, factors.status, factors)

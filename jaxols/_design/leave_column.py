@@ -1,0 +1,101 @@
+"""Leaving out a column, which is the constraint that its coefficient be zero.
+
+The coefficients then move along column j of (XᵀX + ridge)⁻¹ = C / ridge + V, where C projects
+on X's null space. As with rows, the ridge cancels where column j of C is zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxols._design.leave_one import leave_one
+from jaxols._design.operators import Operators
+from jaxols._factor.arithmetic import dot, epsilon, nonzero, norms, squares
+
+
+class Dispensability(NamedTuple):
+    """For each column: the diagonals of C and V, and two ways it can be dispensable."""
+
+    null: Array
+    inverse: Array
+    replaceable: Array  # other columns can stand in for it, at a cost in norm
+    duplicate: Array  # other unpenalized columns can, at no cost
+
+
+def _null(ops: Operators, x: Array) -> Array:
+    """Project penalized coefficients on Z's null space; twice, for the small entries' sake."""
+    if not ops.wide:
+        return dot(ops.inverse.null, x)
+    Q = ops.inverse.plain.Q
+    for _ in range(2):
+        x = x - dot(Q, Q.T, x)
+    return jnp.where(ops.inverse.rank < len(Q), x, 0)
+
+
+def _units(ops: Operators, columns: Array | np.ndarray) -> Array:
+    return (jnp.arange(ops.p)[:, None] == columns[None]).astype(ops.X.dtype)
+
+
+def describe(ops: Operators) -> Dispensability:
+    eps, A0 = epsilon(ops.X.dtype), ops.columns(plain=True)
+    null = jnp.zeros(ops.p, ops.X.dtype)
+    unsure = jnp.arange(ops.p)
+    if ops.wide:
+        # One minus a squared norm cancels where that is over a half: at most 2n columns.
+        seen = squares(ops.inverse.plain.Q, 1)
+        null = null.at[ops.penalized].set(1 - seen)
+        top = lax.top_k(lax.stop_gradient(seen), min(len(seen), 2 * ops.n))[1]
+        unsure = jnp.concatenate([jnp.asarray(ops.penalized)[top], jnp.asarray(ops.free)])
+    x = ops.reduce(_units(ops, unsure))
+    null = null.at[unsure].set(squares(_null(ops, x), 0))
+
+    reach = norms((jnp.sqrt(null) * ops.factors.column_norms())[ops.penalized], 0)
+    leftover = (ops.inverse.error + 64 * eps) ** 2 * norms(x, 0)
+    noise = (ops.factors.cutoff() * reach * norms(A0, 1)).at[unsure].add(leftover)
+    replaceable = null > noise**2
+    duplicate = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.diag(ops.span.null) > eps**0.75)
+    inverse = jnp.sum(ops.columns() * A0, axis=1)
+    return Dispensability(jnp.where(replaceable, null, 0), inverse, replaceable, duplicate)
+
+
+def directions(ops: Operators, columns: np.ndarray) -> Array:
+    """For each column j, the change in the coefficients that takes coefficient j down by one."""
+    about, E = describe(ops), _units(ops, columns)
+    C = ops.assemble(_null(ops, ops.reduce(E)), jnp.zeros_like(E[ops.free]))
+    V = ops.solve(ops.columns(plain=True)[columns].T)
+    free = jnp.zeros_like(E).at[ops.free].set(dot(ops.span.null, E[ops.free]))
+    d = jnp.where(about.replaceable[None, columns], C + ops.ridge * V, V)
+    d = jnp.where(about.duplicate[None, columns], free, d)
+    size = jnp.where(about.replaceable, about.null + ops.ridge * about.inverse, about.inverse)
+    size = jnp.where(about.duplicate[columns], jnp.sum(free * E, axis=0), size[columns])
+    return jnp.where(E == 1, 1, d / nonzero(size)[None])
+
+
+def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, Array]:
+    """Scaled leave-one-out residuals without each column, `(p, n, m)`, and where they exist.
+
+    Dropping column j adds a aᵀ / (XᵀX + ridge)⁻¹_jj to R, where a is row j of A.
+    """
+    about, loo = describe(ops), leave_one(ops, v)
+    unit, gain, one = ops.unit(), ops.gain(), loo.one[None]
+    A, A0 = ops.columns() / unit, ops.columns(plain=True) / unit
+    inverse, replaceable = (about.inverse / unit / unit)[:, None], about.replaceable[:, None]
+    size = nonzero(jnp.where(replaceable, about.null[:, None] + gain * inverse, inverse))
+
+    # A row of leverage one keeps it, unless the column is all that tells it from the others.
+    sensitivity = ops.factors.null_sensitivity(jnp.arange(ops.n))
+    noise = ops.factors.cutoff() * sensitivity[None] * norms(A0, 1)[:, None]
+    keeps = one & ~replaceable & (jnp.abs(A0) <= noise)
+    a = jnp.where(keeps, -ops.inverse_gram(A0.T).T, A)
+    old = jnp.where(one & ~replaceable & ~keeps, gain, 1) * loo.diagonal[None]
+    new = jnp.where(about.duplicate[:, None], 0, jnp.where(replaceable & ~one, gain, 1) * a / size)
+    total = nonzero(old + new * jnp.where(keeps, gain, 1) * a)
+    residuals = old[..., None] * loo.residuals[None] + new[..., None] * (coef / unit)[:, None]
+
+    on_span = dot(ops.span.W, ops.span.basis.T)
+    needs = jnp.abs(on_span) > epsilon(v.dtype) ** 0.5 * norms(on_span, 1)[:, None]
+    released = jnp.zeros(A.shape, bool).at[ops.free].set(needs) & ~about.duplicate[:, None]
+    residuals = jnp.where(ops.live[None, :, None], residuals / total[..., None], 0)
+    return residuals, loo.defined[None] | released

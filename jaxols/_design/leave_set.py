@@ -1,0 +1,133 @@
+"""Leaving out a set S of rows: the e_S for which `coef - A[:, S] e_S` is the refit.
+
+One small solve does it at full rank, and two at any rank. Where even those would lose the
+digits, as when the rows left out are what made X ill conditioned, the rest is factored anew.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols._design.design import Design
+from jaxols._design.operators import Operators
+from jaxols._design.solution import factorize_and_solve
+from jaxols._factor.arithmetic import accuracy, dot, epsilon, finite, nonzero, squares
+from jaxols._factor.batch import anywhere, varying
+from jaxols._factor.cholesky import whitener
+from jaxols._factor.rescue import rescue
+from jaxols._factor.stable import noisy_pseudoinverse
+
+# Refits of fewer multiply-adds than this take milliseconds, where `_any_rank` compiles for a second.
+CHEAP_REFITS = 2**26
+
+
+class LeaveSet(NamedTuple):
+    """Finite always, and arbitrary unless `ok`."""
+
+    shift: Array  # coef minus the refit's
+    residuals: Array  # e_S, in scaled rows
+    ok: Array
+
+
+def _solve_complement(F: Array, b: Array, error: Array) -> tuple[Array, Array]:
+    """(I - F Fᵀ)⁻¹ b in the smaller dimension, and whether F's error leaves it accurate."""
+    k, r = F.shape
+    inner = dot(F, F.T) if k <= r else dot(F.T, F)
+    C, trusted = whitener(jnp.eye(len(inner), dtype=F.dtype) - inner)
+    growth = squares(C) - len(C) + 1  # bounds the inverse's largest eigenvalue
+    trusted &= growth * (error + 4 * epsilon(F.dtype)) < accuracy(F.dtype)
+    return dot(C.T, C, b) if k <= r else b + dot(F, C.T, C, F.T, b), trusted
+
+
+def _keeps_span(ops: Operators, rows: Array, used: Array) -> Array:
+    """Whether T is safely of the same rank without the rows."""
+    if not ops.free.size:
+        return jnp.bool_(True)
+    basis = jnp.where(used[:, None], ops.span.basis[rows], 0)
+    return _solve_complement(basis, basis, jnp.zeros((), basis.dtype))[1]
+
+
+def _combine(A: Array, rows: Array, e: Array) -> Array:
+    """A[:, rows] e. For a batch of sets, one product with all of A can beat gathering from it."""
+    (p, n), (k, m) = A.shape, e.shape
+    if n * m > k * min(p, 64):
+        return dot(A[:, rows], e)
+    return dot(jnp.zeros((m, n), e.dtype).at[:, rows].add(e.T), A.T).T
+
+
+def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    ops = Operators(design)
+    if ops.wide:
+        F = ops.inverse_gram_root()
+        G = dot(F, F.T)[rows[:, None], rows[None]]  # formed once for a whole batch of sets
+        C, ok = whitener(jnp.where(used[:, None] & used[None], G, jnp.eye(len(G), dtype=G.dtype)))
+        e = dot(C.T, C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0))
+        ok &= ops.factors.null_is_zero() & _keeps_span(ops, rows, used)
+    else:
+        F, r = (jnp.where(used[:, None], a[rows], 0) for a in (ops.hat_root(), ops.residuals(v)))
+        e, ok = _solve_complement(F, r, ops.inverse.error)
+    return LeaveSet(_combine(ops.columns(), rows, e), e, ok)
+
+
+def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    """Solve R_SS e = (R v)_S, with the ridge cancelled where N_SS is singular."""
+    ops, k = Operators(design), len(rows)
+    eye = jnp.eye(k, dtype=v.dtype)
+    E = ((jnp.arange(ops.n, dtype=rows.dtype)[:, None] == rows[None]) & used[None]).astype(v.dtype)
+    B = ops.null(E)
+    P = noisy_pseudoinverse(B, ops.factors.null_sensitivity(rows), ops.factors.cutoff()).null
+    G, g = dot(E.T, ops.inverse_gram(E)), dot(E.T, ops.inverse_gram(v))
+    top = nonzero(jnp.max(jnp.diag(G)))
+    G += top * jnp.diag((~used).astype(v.dtype))
+
+    C, first = whitener(dot(P, G, P) + top * (eye - P), jnp.full(k, top))
+    H = dot(P, C.T, C, P)
+    schur, pull = G - dot(G, H, G), g - dot(G, H, g)
+    size = nonzero(jnp.max(squares(B, 0)) + ops.gain() * top)
+    C, second = whitener(dot(B.T, B) + ops.gain() * schur + size * P, jnp.full(k, size))
+    u = dot(C.T, C, eye - P, dot(B.T, ops.null(v)) + ops.gain() * pull)
+    e = jnp.where(used[:, None], u + dot(H, g - dot(G, u)), 0)
+    ok = first & second & _keeps_span(ops, rows, used)
+    return LeaveSet(dot(ops.columns(rows), e), e, ok)
+
+
+def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    ops = Operators(design)
+    kept = jnp.zeros(ops.n, jnp.int32).at[rows].add(used.astype(jnp.int32)) == 0
+    weights = jnp.where(kept, ops.root**2, 0)
+    problem = dataclasses.replace(ops.factors.problem("auto"), weights=weights)
+    rest, solution = factorize_and_solve(problem, v / nonzero(ops.root)[:, None])
+    coef = finite(solution.coef)  # without any row, the fit is zero
+    e = jnp.where(used[:, None], v[rows] - ops.root[rows, None] * dot(ops.X[rows], coef), 0)
+    solved = jnp.isfinite(solution.coef).all() | ~jnp.any(weights > 0)
+    return LeaveSet(ops.solve(v) - coef, e, solved & (rest.span.rank == ops.span.rank))
+
+
+def _repair(
+    out: LeaveSet, design: Design, v: Array, rows: Array, used: Array, *, refit: bool = False
+) -> LeaveSet:
+    args = design, v, rows, used
+    # Past p rows, factoring anew costs less than k-by-k algebra.
+    if not refit and len(rows) <= Operators(design).p:
+        out = rescue(~out.ok & design.ok, out, _any_rank, *args)
+    return rescue(~out.ok & design.ok, out, _refit, *args)
+
+
+def leave_set(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    """Leave out `rows[used]`, which must be distinct; the other entries are padding."""
+    used &= Operators(design).live[rows]
+    return _repair(_full_rank(design, v, rows, used), design, v, rows, used)
+
+
+def leave_sets(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    """`leave_set` for each row of `rows`, with a gradient whose memory does not multiply X's."""
+    ops = Operators(design)
+    cheap = len(rows) * ops.n * ops.p * min(ops.n, ops.p) < CHEAP_REFITS
+    design, v, rows, used = varying((design, v, rows, used & ops.live[rows]))
+    out = varying(jax.vmap(_full_rank, (None, None, 0, 0))(design, v, rows, used))
+    repair = jax.checkpoint(lambda each: _repair(each[0], design, v, *each[1:], refit=cheap))
+    sick = anywhere(~out.ok.all() & design.ok)
+    return lax.cond(sick, lambda: lax.map(repair, (out, rows, used)), lambda: out)

@@ -1,0 +1,73 @@
+"""A design at any ridge, from its one factorization at zero."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols._design.design import Design, design_from
+from jaxols._factor.arithmetic import accuracy, dot, epsilon
+from jaxols._factor.batch import lapack_in_turn
+from jaxols._factor.factorize import factorize
+from jaxols._factor.factors import Factors
+from jaxols._factor.primitive import Operation
+from jaxols._factor.pseudoinverse import Halves
+from jaxols._factor.rescue import rescue
+
+
+class Spectrum(NamedTuple):
+    """A rotation that makes W's columns orthogonal, of length `sizes`, and the rotated W and Q."""
+
+    rotation: Array
+    sizes: Array
+    turned: Halves
+
+
+def _singular_vectors(W: Array) -> tuple[Array, Array]:
+    _, sizes, Vt = jnp.linalg.svd(jnp.nan_to_num(W, posinf=0, neginf=0))  # LAPACK can spin on inf
+    return Vt.T, sizes
+
+
+_svd = Operation(
+    _singular_vectors,
+    lambda W: (W, jax.ShapeDtypeStruct(W.shape[:1], W.dtype)),
+    over_batch=lapack_in_turn(_singular_vectors),
+)
+
+
+def spectrum(design: Design) -> Spectrum:
+    W, Q = lax.stop_gradient(design._factors.inverse.plain)
+    rotation, sizes = _svd(W)
+    return Spectrum(rotation, sizes, Halves(dot(W, rotation), dot(Q, rotation)))
+
+
+def _shrink(plain: Halves, ridge: Array, found: Spectrum) -> tuple[Halves, Array]:
+    """W C, Q C and C, where C Cᵀ inverts I + ridge WᵀW: a factor for each direction."""
+    factors = 1 / jnp.hypot(1, jnp.sqrt(ridge) * found.sizes)[None]
+    return Halves(*(a * factors for a in found.turned)), found.rotation * factors
+
+
+def _shrink_tangent(results: tuple[Halves, Array], args: Any, dargs: Any) -> tuple[Halves, Array]:
+    ((W, Q), C), ridge, ((dW, dQ), dridge, _) = results, args[1], dargs
+    S = ridge * dot(W.T, dW, C)
+    S = (S + S.T + dridge * dot(W.T, W)) / 2
+    return Halves(dot(dW, C) - dot(W, S), dot(dQ, C) - dot(Q, S)), -dot(C, S)
+
+
+_shrunk = Operation(_shrink, lambda plain, ridge, found: (plain, plain.W), tangent=_shrink_tangent)
+
+
+def _refactor(f: Factors) -> Factors:
+    return dataclasses.replace(factorize(f.problem("svd")), status=f.status)
+
+
+def at_ridge(design: Design, found: Spectrum, ridge: Array) -> Design:
+    f = design._factors
+    inverse = f.inverse._replace(ridged=_shrunk(f.inverse.plain, ridge, found)[0])
+    f = dataclasses.replace(f, ridge=ridge, inverse=inverse)
+    # The SVD holds the small sizes only to epsilon times the largest, which a ridge far above
+    # an ill-conditioned X's weakest direction would bring to the fore.
+    error = 16 * epsilon(ridge.dtype) * jnp.sqrt(ridge) * jnp.max(found.sizes, initial=0)
+    return design_from(rescue((error > accuracy(ridge.dtype)) & design.ok, f, _refactor, f))

@@ -1,0 +1,87 @@
+"""A design's fit to given responses, with its leave-one-out residuals."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxols._design.design import Design, design_from
+from jaxols._design.leave_one import leave_one
+from jaxols._design.operators import Operators
+from jaxols._factor.arithmetic import dot, finite, nan_unless
+from jaxols._factor.factorize import factorize, kernel_attributes
+from jaxols._factor.factors import Factors, factor_shapes
+from jaxols._factor.primitive import Operation
+from jaxols._factor.problem import Problem, Status
+
+
+class HeldOut(NamedTuple):
+    """The leave-one-out residuals, in two forms."""
+
+    residuals: Array  # as users get them
+    weighted: Array  # in scaled rows, with an axis of responses, and zero in place of NaN
+    defined: Array  # false at the rows without which the unpenalized columns lose rank
+    size: Array  # the squared Frobenius norm of the matrix that maps y to `weighted`
+
+
+class Solution(NamedTuple):
+    """The fields of a `Fit`, with `y` made finite."""
+
+    coef: Array
+    intercept: Array
+    residuals: Array
+    status: Array
+    y: Array
+    loo: HeldOut
+
+
+def as_matrix(y: Array) -> Array:
+    return y[:, None] if y.ndim == 1 else y
+
+
+def solve(design: Design, y: Array) -> Solution:
+    ops, clean = Operators(design), as_matrix(finite(y))
+    v = ops.weigh(clean)
+    coef, loo = ops.solve(v), leave_one(ops, v)
+    status = jnp.where(design.ok & ~jnp.isfinite(coef).all(), int(Status.OVERFLOW), design.status)
+    status = jnp.where(jnp.isfinite(y).all(), status, int(Status.BAD_INPUT))
+    ok, errors = status <= int(Status.STABLE), clean - dot(ops.X, coef)
+
+    def result(a: Array, defined: Array | bool = True) -> Array:
+        a = nan_unless(ok & defined, a)
+        return a[..., 0] if y.ndim == 1 else a
+
+    held = HeldOut(
+        result(ops.unweigh(loo.residuals, errors), loo.defined[:, None]),
+        jnp.where(ok, loo.residuals, 0),
+        loo.defined,
+        jnp.sum(loo.norms),
+    )
+    intercept = coef[-1] if ops.intercept else jnp.zeros_like(coef[-1])
+    residuals = result(ops.unweigh(ops.residuals(v), errors))
+    return Solution(result(coef), result(intercept), residuals, status, finite(y), held)
+
+
+class Solved(NamedTuple):
+    factors: Factors
+    solution: Solution
+
+
+def _fit(problem: Problem, y: Array) -> Solved:
+    factors = factorize(problem)
+    return Solved(factors, solve(design_from(factors), y))
+
+
+def _shapes(problem: Problem, y: Array) -> Solved:
+    def array(*shape: int, dtype: Any = y.dtype) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    n, *targets = y.shape
+    held = HeldOut(y, array(n, *targets or [1]), array(n, dtype=bool), array())
+    coef, status = array(problem.columns.count, *targets), array(dtype=jnp.int32)
+    return Solved(factor_shapes(problem), Solution(coef, array(*targets), y, status, y, held))
+
+
+# One step, so that the kernel can solve each problem while its factors are still in the cache.
+factorize_and_solve = Operation(_fit, _shapes, kernel=kernel_attributes, staged=True)

@@ -1,0 +1,1 @@
+"""The factorization: its primitive, its plain JAX routes, and the native kernel."""

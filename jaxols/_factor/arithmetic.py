@@ -1,0 +1,91 @@
+"""Products at full precision, and the accuracy that each dtype is held to."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+_PIECE = 1024
+
+
+def dot(*factors: Array) -> Array:
+    """Multiply from right to left, so that a thin last factor keeps every step cheap."""
+    # GPUs and TPUs round float32 inputs to 10 or 7 bits unless each product asks otherwise.
+    return functools.reduce(
+        lambda right, left: jnp.matmul(left, right, precision=lax.Precision.HIGHEST),
+        reversed(factors),
+    )
+
+
+def cross(A: Array, v: Array) -> Array:
+    """Aᵀ v. A long float32 sum is taken in pieces, as a running total would swallow its terms."""
+    product = functools.partial(jnp.einsum, "...ij,...ik->...jk", precision=lax.Precision.HIGHEST)
+    count = len(A) // _PIECE
+    if count < 4 or A.dtype != jnp.float32 or A.shape[1] * v.shape[1] > _PIECE:
+        return product(A, v)
+    whole = count * _PIECE
+    pieces = (a[:whole].reshape(count, _PIECE, a.shape[1]) for a in (A, v))
+    return jnp.sum(product(*pieces), axis=0) + product(A[whole:], v[whole:])
+
+
+def finite(a: Array) -> Array:
+    """Zeros in place of bad values, which must reach neither LAPACK nor a gradient."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def squares(a: Array, axis: int | None = None) -> Array:
+    """Sum of squares."""
+    return jnp.sum(a * a, axis=axis)
+
+
+def norms(a: Array, axis: int) -> Array:
+    """Euclidean norms that neither overflow nor underflow; constants to differentiation."""
+    a = lax.stop_gradient(a)
+    top = jnp.max(jnp.abs(a), axis=axis, keepdims=True, initial=0)
+    return jnp.squeeze(top, axis) * jnp.sqrt(squares(a / nonzero(top), axis))
+
+
+def nonzero(a: Array) -> Array:
+    """Ones in place of zeros, to divide by."""
+    return jnp.where(a == 0, 1, a)
+
+
+def sqrt(a: Array) -> Array:
+    """A square root whose slope at zero is zero instead of infinite."""
+    return jnp.where(a == 0, 0, jnp.sqrt(nonzero(a)))
+
+
+def nan_unless(ok: ArrayLike, a: Array) -> Array:
+    """Mark a failed result, by a selection so that the NaN reaches no gradient."""
+    return jnp.where(ok, a, jnp.nan)
+
+
+def with_slope_of(value: Array, same: Array) -> Array:
+    """`value`, with the derivatives of `same`, a less accurate way to the same finite number."""
+    return lax.stop_gradient(value) + (same - lax.stop_gradient(same))
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def accuracy(dtype: DTypeLike) -> float:
+    """The largest estimated relative error at which a fast route is trusted."""
+    return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-3
+
+
+def default_rtol(dtype: DTypeLike, size: int) -> float:
+    """The rank cutoff. Rounding errors add up like a random walk, hence the root.
+
+    float64 has digits to spare for data that was itself computed; float32 has none.
+    """
+    return epsilon(dtype) * (2 + size**0.5) * (16 if jnp.finfo(dtype).bits == 64 else 1)
+
+
+def offset_noise(dtype: DTypeLike) -> float:
+    """The rounding noise to allow in a column, as a fraction of its size before centering.
+
+    It is that of single entries, so unlike `default_rtol` it does not grow with the design.
+    """
+    return default_rtol(dtype, 4)

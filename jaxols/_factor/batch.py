@@ -1,0 +1,94 @@
+"""A batch of problems as a lowering sees it, and what `vmap` and `shard_map` need told."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+class Batch(NamedTuple):
+    """The leading axes of some arrays. An array has size one along those that share it."""
+
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(tree: Any, depth: int) -> "Batch":
+        return Batch(jnp.broadcast_shapes(*(a.shape[:depth] for a in jax.tree.leaves(tree))))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def vectorize(self, f: Callable[..., T], *args: Any) -> T:
+        """`f` on all the problems at once."""
+        if not self.shape:
+            return f(*args)
+        size, rest = self.shape[0], Batch(self.shape[1:])
+        arrays, tree = jax.tree.flatten(args)
+        return jax.vmap(
+            lambda *arrays: rest.vectorize(f, *jax.tree.unflatten(tree, arrays)),
+            tuple(0 if len(a) == size else None for a in arrays),
+        )(*(a if len(a) == size else a[0] for a in arrays))
+
+    def pick(self, tree: T, i: Array) -> T:
+        """The i-th problem's part of each array."""
+        place = jnp.unravel_index(i, self.shape)
+
+        def part(a: Array) -> Array:
+            return a[tuple(j if size > 1 else 0 for j, size in zip(place, a.shape, strict=False))]
+
+        return jax.tree.map(part, tree)
+
+    def flatten(self, a: Array) -> Array:
+        rest = a.shape[len(self.shape) :]
+        return jnp.broadcast_to(a, (*self.shape, *rest)).reshape(self.size, *rest)
+
+    def unflatten(self, a: Array) -> Array:
+        return a.reshape((*self.shape, *a.shape[1:]))
+
+
+def lapack_in_turn(f: Callable[..., T]) -> Callable[..., T]:
+    """A lowering for an `f` that calls LAPACK, whose batched calls can deadlock a CPU's threads."""
+
+    def over_batch(batch: Batch, *args: Any, cpu: bool, **static: Any) -> T:
+        def one(*args: Any) -> T:
+            return f(*args, **static)
+
+        if not cpu or batch.size <= 1:
+            return batch.vectorize(one, *args)
+        results = lax.map(lambda i: one(*batch.pick(args, i)), jnp.arange(batch.size))
+        return jax.tree.map(batch.unflatten, results)
+
+    return over_batch
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Whether `flag` holds in any problem of the batch. Unbatched, so it can drive a `cond`."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_rule(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flag)), False
+
+
+def varying(tree: T, *witnesses: Any) -> T:
+    """Inside `shard_map`, mark every leaf as differing between devices if any leaf or witness does.
+
+    Branches, loop carries and derivative rules must agree on that mark.
+    """
+
+    def axes(leaf: Array) -> frozenset[Any]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    union = frozenset().union(*map(axes, jax.tree.leaves((tree, witnesses))))
+    if not union:
+        return tree
+    return jax.tree.map(lambda a: lax.pcast(a, tuple(union - axes(a)), to="varying"), tree)

@@ -1,0 +1,102 @@
+"""The Cholesky route, with an estimate of its own error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols._factor.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
+from jaxols._factor.batch import lapack_in_turn
+from jaxols._factor.primitive import Operation
+from jaxols._factor.pseudoinverse import Halves, Pseudoinverse, Rounding
+
+
+class Whitener(NamedTuple):
+    """C = L⁻¹ for K = LLᵀ, or zeros if that cannot be trusted."""
+
+    C: Array
+    trusted: Array
+
+
+def _inflation(scale: Array, C: Array) -> Array:
+    """The sum of the variance inflation factors, when K's diagonal has the given scale.
+
+    It bounds the condition number of K once equilibrated; Cholesky is blind to diagonal scaling.
+    """
+    return jnp.sum(scale * squares(C, 0))
+
+
+def _whitener(K: Array, scale: Array | None, *, limit: float) -> Whitener:
+    L = lax.linalg.cholesky(K, symmetrize_input=False)
+    C = lax.linalg.triangular_solve(L, jnp.eye(len(K), dtype=K.dtype), left_side=True, lower=True)
+    trusted = 2 * epsilon(K.dtype) * _inflation(jnp.diag(K) if scale is None else scale, C) < limit
+    return Whitener(jnp.where(trusted, C, 0), trusted)
+
+
+def _whitener_tangent(found: Whitener, args: Any, dargs: Any, *, limit: float) -> Whitener:
+    change = dot(found.C, dargs[0], found.C.T)
+    change = (change + change.T) / 2
+    return found._replace(C=-dot(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2, found.C))
+
+
+_operation = Operation(
+    _whitener,
+    lambda K, scale, limit: Whitener(K, jax.ShapeDtypeStruct((), bool)),  # type: ignore[arg-type]
+    tangent=_whitener_tangent,
+    kernel=lambda K, scale, limit: {"limit": limit},
+    over_batch=lapack_in_turn(_whitener),
+)
+
+
+def whitener(K: Array, scale: Array | None = None, *, limit: float | None = None) -> Whitener:
+    """The inverse of the Cholesky factor of K, from its lower triangle.
+
+    `scale` is the size of what K's diagonal was computed from, if that is larger. `limit`
+    is the rounding error to allow, and defaults to the dtype's accuracy.
+    """
+    return _operation(K, scale, limit=limit or accuracy(K.dtype))
+
+
+class NullSpace(NamedTuple):
+    """A null space that M has by construction: orthonormal columns, and whole coordinates."""
+
+    basis: Array
+    coordinates: Array  # a mask
+    size: Array
+
+    def projector(self) -> Array:
+        return dot(self.basis, self.basis.T) + jnp.diag(self.coordinates.astype(self.basis.dtype))
+
+    def remove(self, W: Array) -> Array:
+        return jnp.where(self.coordinates[:, None], 0, W) - dot(self.basis, self.basis.T, W)
+
+
+def cholesky_route(
+    M: Array, ridge: Array | None, rounding: Rounding, rtol: Array, null: NullSpace | None
+) -> tuple[Pseudoinverse, Array]:
+    """Factor M, and say whether that was accurate and M's only null space is the given one."""
+    k, eps = M.shape[1], epsilon(M.dtype)
+    K, rank, projector = cross(M, M), jnp.int32(k), jnp.zeros((k, k), M.dtype)
+    if null is not None:
+        # K is singular there by construction; a typical eigenvalue keeps it well conditioned.
+        rank, projector = rank - null.size, null.projector()
+        K += projector * (jnp.trace(K) / nonzero(rank).astype(M.dtype))
+    C, trusted = whitener(K)
+
+    diagonal = jnp.diag(K)
+    error = 2 * eps * _inflation(diagonal, C)
+    condition = jnp.sqrt(_inflation(diagonal + squares(rounding.rows) * rounding.columns**2, C))
+    safe = float(jnp.finfo(M.dtype).tiny) / eps  # squares flush to zero below it
+    trusted &= (
+        (error + eps * condition < accuracy(M.dtype))
+        & (rtol * condition * k**0.5 < 1)  # the stable route would find the same rank
+        & jnp.all((diagonal > safe) & (diagonal < 1 / safe))
+    )
+
+    def halves(C: Array) -> Halves:
+        W = C.T if null is None else null.remove(C.T)
+        return Halves(W, dot(M, W))
+
+    ridged = None if ridge is None else halves(whitener(K + ridge * jnp.eye(k, dtype=M.dtype)).C)
+    return Pseudoinverse(halves(C), ridged, projector, rank, jnp.bool_(False), error), trusted

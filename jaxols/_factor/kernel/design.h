@@ -1,0 +1,199 @@
+// A factored design, on its rows of positive weight, and the operators of `operators.py`.
+// They take and give vectors as the rows of a matrix.
+#pragma once
+
+#include "cholesky.h"
+#include "stable.h"
+
+namespace jaxols {
+
+enum Status { kCholesky, kStable, kUntrusted, kBadInput, kOverflow };
+enum Solver { kAuto, kCholeskyOnly, kStableOnly };
+
+// The span of the unpenalized columns T, with T† = Wtᵀ basis.
+struct Span {
+  Matrix basis, Wt, null;
+  Index rank = 0;
+
+  // Takes v off the span, and returns the coordinates that it had there.
+  Matrix Remove(const Matrix& v) const {
+    if (!rank) return Zeros(v.rows, basis.rows);
+    const Matrix along = Dots(v, basis);
+    AddProduct(v, along, basis, -1);
+    const Matrix again = Dots(v, basis);  // clears the rounding that a large mean leaves behind
+    AddProduct(v, again, basis, -1);
+    Add(along, again);
+    return along;
+  }
+
+  // The same for the columns of W, with a column of coordinates for each.
+  Matrix RemoveFromColumns(const Matrix& W) const {
+    if (!rank) return Zeros(basis.rows, W.columns);
+    const Matrix along = Times(basis, W);
+    AddProduct(W, Transposed(basis), along, -1);
+    const Matrix again = Times(basis, W);
+    AddProduct(W, Transposed(basis), again, -1);
+    Add(along, again);
+    return along;
+  }
+};
+
+struct Coefficients {
+  Matrix penalized, free;
+};
+
+struct Design {
+  Status status = kBadInput;
+  Index n = 0;
+  const Index* live = nullptr;   // the rows of positive weight
+  const double* root = nullptr;  // of their weights
+  bool wide = false;
+  Ridge ridge;
+  Tolerances tolerances;
+  Span span;
+  double* span_leverage = nullptr;
+  double* free_norms = nullptr;  // of T's columns
+  Matrix along;                  // the penalized columns' coordinates on the span
+  Matrix slopes;                 // T† W
+  Pseudoinverse inverse;         // of Zᵀ when wide, and of Z when tall
+
+  bool Ok() const { return status <= kStable; }
+  Index Rank() const { return span.rank + inverse.rank; }
+  bool NullIsZero() const { return Rank() >= n || (wide && inverse.ridge_covers_null); }
+  bool Essential(Index i) const { return 1 - span_leverage[i] < 32 * tolerances.epsilon; }
+
+  Matrix OffSpan(const Matrix& v) const {
+    const Matrix rest = Copy(v);
+    span.Remove(rest);
+    return rest;
+  }
+
+  // All coefficients, from the penalized ones and y's coordinates on the span.
+  Coefficients Assemble(const Matrix& penalized, const Matrix& on_span) const {
+    if (!span.basis.rows) return {penalized, on_span};
+    const Matrix free = Times(on_span, span.Wt);
+    Add(free, Dots(penalized, slopes), -1);
+    return {penalized, free};
+  }
+
+  // A v at a ridge of zero, without refinement.
+  Coefficients RoughSolve(const Matrix& v) const {
+    const Halves& f = inverse.plain;
+    const Matrix rest = Copy(v), on_span = span.Remove(rest);
+    return Assemble(wide ? f.Expand(Dots(rest, f.Wt)) : Times(f.Project(rest), f.Wt), on_span);
+  }
+
+  // N v. Projecting twice keeps the small entries at rows of high leverage accurate.
+  Matrix Null(const Matrix& v) const {
+    if (NullIsZero()) return Zeros(v.rows, n);
+    Matrix rest = OffSpan(v);
+    for (int pass = 0; pass < 2; ++pass) {
+      if (wide) {
+        rest = Times(Dots(rest, inverse.null), inverse.null);
+      } else {
+        Add(rest, inverse.plain.Expand(inverse.plain.Project(rest)), -1);
+      }
+      span.Remove(rest);
+    }
+    return rest;
+  }
+
+  // G v in units of `unit` squared, for a tall design.
+  Matrix InverseGram(const Matrix& v, double unit) const {
+    const Matrix coef = Times(inverse.plain.Project(OffSpan(v)), inverse.plain.Wt);
+    return inverse.ridged.Expand(Copy(Dots(Copy(coef, 1 / unit), inverse.ridged.Wt), 1 / unit));
+  }
+};
+
+// M's pseudoinverse by the solver's routes, which raise `status` to what they needed. The stable
+// one runs only if `finite()`, which until then is left to show in the Gram matrix.
+template <typename Finite>
+Pseudoinverse Invert(const Matrix& M, const Span& null, const Ridge& ridge,
+                     const Rounding& rounding, const Tolerances& tolerances, Solver solver,
+                     const Finite& finite, Status& status) {
+  if (solver != kStableOnly) {
+    const Pseudoinverse out = CholeskyRoute(M, null.basis, null.rank, ridge, rounding, tolerances);
+    if (out.found) return out;
+  }
+  if (!finite() || solver == kCholeskyOnly) {
+    status = solver == kCholeskyOnly && finite() ? kUntrusted : kBadInput;
+    return {};
+  }
+  const Pseudoinverse out = StableRoute(M, ridge, rounding, tolerances);
+  status = out.found ? kStable : kOverflow;
+  return out;
+}
+
+// The span of the rows of `Tt`, which are finite.
+template <typename Finite>
+Span SpanOf(const Matrix& Tt, Solver solver, const Finite& finite, Design& design) {
+  const Index t = Tt.rows;
+  if (t <= 1) {  // an intercept needs no factorization
+    Span span{Tt, Zeros(t, t), Zeros(t, t), t && design.free_norms[0] != 0};
+    if (t) (span.rank ? span.Wt : span.null)[0][0] = 1 / Nonzero(design.free_norms[0]);
+    if (t) Assign(Tt, Tt, span.Wt[0][0]);
+    return span;
+  }
+  const Pseudoinverse found =
+      Invert(Transpose(Tt), {Zeros(0, t), {}, {}}, {}, {nullptr, nullptr, design.root},
+             design.tolerances, solver, finite, design.status);
+  if (!found.found) return {};
+  const Halves& f = found.plain;
+  const Matrix Qt = f.HasQ() ? Transpose(f.Q) : Times(f.Wt, Tt, Skip::kAboveLeft);
+  // One Newton-Schulz step squares Cholesky's loss of orthogonality.
+  const Matrix polish = Copy(Identity(t, t), 1.5);
+  Add(polish, Dots(Qt, Qt), -0.5);
+  return {Times(polish, Qt), Times(polish, f.Wt), found.null, found.rank};
+}
+
+// Each penalized column's size before centering, as far as it bears on the rank. A column in T's
+// span is set to zero, as its noise could pass for signal beside smaller columns.
+inline const double* CancelledSizes(const Matrix& M, const Design& design, double share) {
+  const Index q = design.slopes.columns;
+  double *sizes = ZeroRow(q), *scales = ZeroRow(q);
+  for (Index i = 0; i < design.slopes.rows; ++i) {
+    for (Index j = 0; j < q; ++j) sizes[j] += design.free_norms[i] * std::abs(design.slopes[i][j]);
+  }
+  for (Index j = 0; j < q; ++j) scales[j] = 1 / Nonzero(sizes[j]);
+  const double* left =
+      design.wide ? nullptr : ColumnSquares(M, [&](Index j) -> Vec { return At(scales + j); });
+  for (Index j = 0; j < q; ++j) {
+    const double relative = design.wide ? Squares(M[j], M.columns, scales[j]) : left[j];
+    const bool spanned = sizes[j] > 0 && relative <= Square(8 * design.tolerances.epsilon);
+    for (Index i = 0; spanned && i < design.n; ++i) (design.wide ? M[j][i] : M[i][j]) = 0;
+    sizes[j] *= spanned ? 0 : share;
+  }
+  return sizes;
+}
+
+// Completes a design from the weighted columns: the unpenalized ones as the rows of `Tt`, and the
+// others as the rows of M when wide and as its columns when tall. `share` is the part of a
+// column's uncentered size that counts when the rank is judged.
+template <typename Finite>
+void Factorize(const Matrix& Tt, const Matrix& M, Solver solver, double share, const Finite& finite,
+               Design& design) {
+  design.status = solver == kStableOnly ? kStable : kCholesky;
+  design.free_norms = RowNorms(Tt);
+  if (!AllFinite(design.free_norms, Tt.rows)) design.status = finite() ? kOverflow : kBadInput;
+  if (design.Ok()) design.span = SpanOf(Tt, solver, finite, design);
+  if (!design.Ok()) return;
+  const Span& span = design.span;
+  design.span_leverage = ColumnSquares(span.basis);
+
+  Rounding rounding{nullptr, nullptr, design.wide ? nullptr : design.root};
+  design.along = design.slopes = Zeros(Tt.rows, design.wide ? M.rows : M.columns);
+  if (span.rank) {
+    design.along = design.wide ? Transpose(span.Remove(M)) : span.RemoveFromColumns(M);
+    design.slopes = Cross(span.Wt, design.along);
+    const double* sizes = CancelledSizes(M, design, share);
+    double* reach = ZeroRow(design.n);
+    for (Index i = 0; i < design.n; ++i) reach[i] = std::sqrt(design.span_leverage[i]);
+    rounding.rows = design.wide ? sizes : reach;
+    rounding.columns = design.wide ? reach : sizes;
+  }
+  const Span null = design.wide ? span : Span{Zeros(0, M.columns), {}, {}};
+  design.inverse =
+      Invert(M, null, design.ridge, rounding, design.tolerances, solver, finite, design.status);
+}
+
+}  // namespace jaxols

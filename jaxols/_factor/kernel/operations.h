@@ -1,0 +1,108 @@
+// The kernel's operations: each a loop over the problems of a batch.
+#pragma once
+
+#include "results.h"
+
+namespace jaxols {
+
+// Roughly the multiply-adds in factoring a matrix of this shape.
+template <typename Real>
+double CostOf(const Part<Real>& A) {
+  return 4000 + (std::min(A.rows, A.columns) + 4 * kMove) * static_cast<double>(A.Size());
+}
+
+template <typename Body>
+void ForProblems(const Arrays& arrays, double cost, const Body& body) {
+  ForEach(arrays.Count(), cost, [&](Index i) {
+    const Scratch scratch;
+    body(i);
+  });
+}
+
+// Stores the Qs that are wanted, and gives a tall design's leverages without and with its ridge.
+template <typename Real>
+std::pair<const double*, const double*> Leverages(const Design& design, bool wanted,
+                                                  const Part<Real>& Q, const Part<Real>& ridged_Q) {
+  const double* base = wanted && !design.wide ? design.span_leverage : nullptr;
+  const Index* places = design.wide ? nullptr : design.live;
+  const bool ridged = design.ridge.value > 0;
+  const double* plain = VisitQ(design.inverse.plain, base, Q, places);
+  const double* other = VisitQ(design.inverse.ridged, ridged ? base : nullptr, ridged_Q, places);
+  return {plain, ridged ? other : plain};
+}
+
+// `factorize`, and `fit` if the call has a y.
+template <typename Real>
+void Fit(const Arrays& arrays, const Options& options) {
+  const auto X = arrays.In<Real>("problem.X"), weights = arrays.In<Real>("problem.weights"),
+             ridge = arrays.In<Real>("problem.ridge"), rtol = arrays.In<Real>("problem.rtol"),
+             y = arrays.In<Real>("y");
+  const FactorFields<Real> factors{arrays, y(0) ? "factors." : ""};
+  const SolutionFields<Real> solution{arrays};
+  const Wanted& wanted = solution.wanted;
+  const bool diagonal = wanted.loo || factors.null_diagonal(0) || factors.high_leverage(0);
+
+  ForProblems(arrays, CostOf(X(0)), [&](Index i) {
+    const Problem<Real> problem{X(i), weights(i), ridge(i), rtol(i), options};
+    const Design design = problem.Factor();
+    NullDiagonal null{};
+    const double* leverage = nullptr;
+    if (design.Ok()) {
+      const auto [plain, ridged] =
+          Leverages(design, diagonal, factors.inverse.Q(i), factors.inverse.ridged_Q(i));
+      const double cutoff = std::max(design.tolerances.rtol, options.least_cutoff);
+      if (diagonal) null = FindNullDiagonal(design, plain, cutoff);
+      leverage = ridged;
+    }
+    factors.Write(i, problem, design, null);
+
+    const Part<const Real> given = y(i);
+    if (!given) return;
+    solution.WriteData(i, given, design);
+    if (!AllFinite(given.data, given.Size())) return solution.WriteFailure(i, kBadInput);
+    if (!design.Ok()) return solution.WriteFailure(i, design.status);
+    const Matrix v = problem.ColumnsAsRows(given, nullptr, given.columns, design);
+    solution.Write(i, problem, given, design,
+                   design.wide ? SolveWide(design, v, null, wanted)
+                               : SolveTall(design, v, null, leverage, wanted));
+  });
+}
+
+// `noisy_pseudoinverse`: the stable route on a matrix whose columns have a known noise.
+template <typename Real>
+void NoisyPseudoinverse(const Arrays& arrays) {
+  const auto M = arrays.In<Real>("M"), sizes = arrays.In<Real>("sizes"),
+             rtol = arrays.In<Real>("rtol");
+  const PseudoinverseFields<Real> fields(arrays, "");
+  ForProblems(arrays, 8 * CostOf(M(0)), [&](Index i) {
+    const Matrix A = Load(M(i));
+    double *ones = ZeroRow(A.rows), *columns = ZeroRow(A.columns);
+    std::fill_n(ones, A.rows, 1);
+    Convert(sizes(i).data, A.columns, columns, 1 / std::sqrt(A.rows));
+    const Tolerances tolerances{std::numeric_limits<Real>::epsilon(), 0, *rtol(i).data};
+    const Pseudoinverse found = StableRoute(A, {}, {ones, columns, ones}, tolerances);
+    if (!found.found) return fields.WriteZeros(i);
+    VisitQ(found.plain, nullptr, fields.Q(i), nullptr);
+    fields.Write(i, found, {}, nullptr);
+  });
+}
+
+// `whitener`: L⁻¹ for K = LLᵀ if its rounding error is below `limit`, and zeros otherwise.
+template <typename Real>
+void Whitener(const Arrays& arrays, double limit) {
+  const auto K = arrays.In<Real>("K"), scale = arrays.In<Real>("scale");
+  const auto inverse = arrays.Out<Real>("C");
+  const auto trusted = arrays.Out<bool>("trusted");
+  ForProblems(arrays, CostOf(K(0)) / 4, [&](Index i) {
+    const Matrix upper = Transpose(Load(K(i)));
+    double* sizes = Diagonal(upper);
+    if (const auto given = scale(i)) Convert(given.data, upper.rows, sizes);
+    const Matrix C = InverseFactor(upper);
+    const double inflation = Dot(sizes, ColumnSquares(C), C.rows);
+    const bool ok = 2 * std::numeric_limits<Real>::epsilon() * inflation < limit;
+    trusted(i).Fill(ok);
+    Store(inverse(i), C.Rows(0, ok ? C.rows : 0));
+  });
+}
+
+}  // namespace jaxols

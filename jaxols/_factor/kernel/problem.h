@@ -1,0 +1,102 @@
+// One least-squares problem as the caller gave it, and its weighted columns.
+#pragma once
+
+#include "arrays.h"
+#include "design.h"
+
+namespace jaxols {
+
+// What a call's problems share.
+struct Options {
+  std::vector<Index> free, penalized;  // a column past X's last is one of ones
+  bool intercept, wide;
+  Solver solver;
+  double accuracy;
+  double least_cutoff;  // the size below which a computed entry is zero, whatever `rtol` is
+  double offset_noise;  // the relative rounding noise to allow in a column before centering
+};
+
+template <typename Real>
+struct Problem {
+  Part<const Real> X, weights, ridge, rtol;
+  const Options& options;
+
+  static bool Allowed(double value) { return value >= 0 && std::isfinite(value); }
+  double Root(Index i) const {
+    return weights && Allowed(*weights[i]) ? std::sqrt(double{*weights[i]}) : 1;
+  }
+  double Penalty() const { return ridge && Allowed(*ridge.data) ? *ridge.data : 0; }
+
+  // Lists the rows of positive weight, and says whether all but those rows of X is valid.
+  bool FindLiveRows(Design& design) const {
+    bool valid = *rtol.data >= 0 && *rtol.data < 1 && (!ridge || Allowed(*ridge.data));
+    Index* live = Allocate<Index>(X.rows);
+    double* root = ZeroRow(X.rows);
+    for (Index i = 0; i < X.rows; ++i) {
+      valid &= !weights || Allowed(*weights[i]);
+      if (weights && *weights[i] == 0) {
+        valid &= AllFinite(X[i], X.columns);
+      } else {
+        live[design.n] = i, root[design.n++] = Root(i);
+      }
+    }
+    design.live = live, design.root = root;
+    return valid && design.n > 0;
+  }
+
+  // The given columns of `A`, weighted, as rows.
+  static Matrix ColumnsAsRows(const Part<const Real>& A, const Index* columns, Index count,
+                              const Design& design) {
+    const Matrix out = Zeros(count, design.n);
+    ForRanges(design.n, 512, kMove * (count + 1), [&](Index start, Index end) {
+      for (Index r = 0; r < count; ++r) {
+        const Index j = columns ? columns[r] : r;
+        for (Index i = start; i < end; ++i) {
+          out[r][i] = design.root[i] * (j < A.columns ? A[design.live[i]][j] : 1);
+        }
+      }
+    });
+    return out;
+  }
+
+  // The penalized columns, weighted, with the short side along the rows.
+  Matrix Penalized(const Design& design) const {
+    const Index* columns = options.penalized.data();
+    const Index q = static_cast<Index>(options.penalized.size());
+    if (options.wide) {
+      struct Row {
+        const Real* values;
+        const Index* columns;
+        double scale;
+        double operator()(Index j) const { return values[columns[j]]; }
+      };
+      return FromColumns(q, design.n,
+                         [&](Index i) { return Row{X[design.live[i]], columns, design.root[i]}; });
+    }
+    const Matrix M = Uninitialized(design.n, q);
+    ForRanges(q ? design.n : 0, 1024, kMove * q, [&](Index start, Index end) {
+      for (Index i = start; i < end; ++i) {
+        const Real* row = X[design.live[i]];
+        At(M[i] + M.stride - kLanes) = Vec{};
+        if (q == X.columns) Convert(row, q, M[i], design.root[i]);
+        for (Index j = 0; q < X.columns && j < q; ++j) M[i][j] = design.root[i] * row[columns[j]];
+      }
+    });
+    return M;
+  }
+
+  Design Factor() const {
+    Design design;
+    design.wide = options.wide;
+    design.ridge = {Penalty() > 0, Penalty()};
+    design.tolerances = {std::numeric_limits<Real>::epsilon(), options.accuracy, *rtol.data};
+    if (!FindLiveRows(design)) return design;
+    const Matrix Tt = ColumnsAsRows(X, options.free.data(), options.free.size(), design);
+    const double share = options.offset_noise / std::max<double>(*rtol.data, options.offset_noise);
+    const auto finite = [&] { return AllFinite(X.data, X.Size()); };
+    Factorize(Tt, Penalized(design), options.solver, share, finite, design);
+    return design;
+  }
+};
+
+}  // namespace jaxols

@@ -1,0 +1,153 @@
+// The rank and null space of a matrix, judged once it is equilibrated.
+#pragma once
+
+#include "orthogonal.h"
+#include "pseudoinverse.h"
+
+namespace jaxols {
+
+inline double EntrySize(const Matrix& M, const Rounding& rounding, Index i, Index j) {
+  return std::abs(M[i][j]) + (rounding.rows ? rounding.rows[i] * rounding.columns[j] : 0);
+}
+
+inline const double* RowScales(const Matrix& M, const Rounding& rounding, double epsilon) {
+  if (rounding.row_scales) return rounding.row_scales;
+  double *scales = ZeroRow(M.rows), logs = 0, count = 0;
+  for (Index i = 0; i < M.rows; ++i) {
+    for (Index j = 0; j < M.columns; ++j) {
+      scales[i] = std::max(scales[i], EntrySize(M, rounding, i, j));
+    }
+    if (scales[i] > 0) logs += std::log(scales[i]), ++count;
+  }
+  // What centering leaves of a constant is noise, and must not be lifted to signal.
+  const double typical = std::exp(logs / Nonzero(count));
+  for (Index i = 0; i < M.rows; ++i) {
+    if (!(scales[i] > 16 * epsilon * typical)) scales[i] = typical;
+  }
+  return scales;
+}
+
+// Mᵀ with rows and columns at a common size. `scales` gets what M's columns were divided by.
+inline Matrix Equilibrate(const Matrix& M, const Rounding& rounding, double epsilon,
+                          double* scales) {
+  const Matrix even = Transpose(M);
+  const Scratch scratch;
+  const double* rows = RowScales(M, rounding, epsilon);
+  double* sizes = ZeroRow(M.rows);
+  for (Index j = 0; j < M.columns; ++j) {
+    const double column = rounding.rows ? rounding.columns[j] : 0;
+    for (Index i = 0; i < M.rows; ++i) {
+      even[j][i] /= rows[i];
+      sizes[i] = std::abs(even[j][i]) + (column != 0 ? rounding.rows[i] / rows[i] * column : 0);
+    }
+    scales[j] = Norm(sizes, M.rows);
+    for (Index i = 0; i < M.rows; ++i) even[j][i] /= Nonzero(scales[j]);
+  }
+  const double top = Nonzero(Largest(scales, M.columns));
+  std::replace(scales, scales + M.columns, 0.0, top);
+  return even;
+}
+
+// What independent rows leave out.
+struct Complement {
+  Matrix null;      // orthonormal rows
+  double* inverse;  // the length of each row of their pseudoinverse
+};
+
+inline Complement ComplementOf(const Matrix& rows) {
+  const Index rank = rows.rows, k = rows.columns;
+  const Qr qr(Copy(rows), false);
+  const Matrix basis = qr.Basis(k), inverse = Identity(rank, rank);
+  qr.Substitute(inverse);
+  return {basis.Rows(rank, k), ColumnNorms(Cross(inverse, basis.Rows(0, rank)))};
+}
+
+// The null space of R, whose rows fall in size; `top` gets its largest singular value, or one.
+// A clear gap shows the rank that an SVD would find, at a fraction of the cost.
+inline Complement NullSpace(const Matrix& R, const Tolerances& tolerances, double& top) {
+  const double* lengths = RowNorms(R);
+  const double most = std::max(Norm(lengths, R.rows), 1.0);
+  top = std::max(Largest(lengths, R.rows), 1.0);
+  Index rank = R.rows;
+  double dropped = 0;
+  while (rank && std::hypot(dropped, lengths[rank - 1]) <= tolerances.rtol * top) {
+    dropped = std::hypot(dropped, lengths[--rank]);
+  }
+  const Complement guess = ComplementOf(R.Rows(0, rank));
+  const double inverse = Norm(guess.inverse, R.columns);
+  if (tolerances.rtol * most * inverse < 1 && Square(dropped * inverse) < tolerances.epsilon) {
+    return guess;
+  }
+
+  Orthogonalize(R);
+  const double* values = RowNorms(R);
+  top = std::max(Largest(values, R.rows), 1.0);
+  rank = 0;
+  for (Index i = 0; i < R.rows; ++i) {
+    if (values[i] > tolerances.rtol * top) Assign(R[rank++], R[i], R.columns);
+  }
+  return ComplementOf(R.Rows(0, rank));
+}
+
+// Orthonormal rows, the first of which span `null` once its scales are undone.
+//
+// Undoing them would magnify the noise that a dependency among large columns has at a small one.
+// So the small columns' dependencies are taken out first, and noise is set to zero.
+inline Matrix NullFirst(const Matrix& null, const double* scales, const double* noise) {
+  const Index count = null.rows, k = null.columns;
+  const Matrix clean = Zeros(count, k);
+  Index* places = Count(k);
+  for (Index i = 0; i < count; ++i) {
+    const Scratch scratch;
+    const double* squares = ColumnSquares(null);
+    const auto merit = [&](Index j) {
+      return squares[j] > Square(noise[j]) ? std::sqrt(squares[j]) / scales[j] : 0;
+    };
+    std::swap(places[i], *std::max_element(places + i, places + k,
+                                           [&](Index a, Index b) { return merit(a) < merit(b); }));
+    const Matrix direction = Zeros(1, count);
+    for (Index r = 0; r < count; ++r) {
+      direction[0][r] = null[r][places[i]] / Nonzero(std::sqrt(squares[places[i]]));
+    }
+    const Matrix vector = Times(direction, null);
+    AddProduct(null, Transposed(direction), vector, -1);
+    for (Index j = 0; j < k; ++j) {
+      if (std::abs(vector[0][j]) > noise[j]) clean[i][j] = vector[0][j] / scales[j];
+    }
+  }
+  // With each pivot on the diagonal, a reflection mixes only the columns of its dependency.
+  const Matrix arranged = Zeros(count, k), V = Zeros(k, k);
+  for (Index i = 0; i < count; ++i) {
+    for (Index j = 0; j < k; ++j) arranged[i][j] = clean[i][places[j]];
+  }
+  const Matrix basis = Qr(arranged, false).Basis(k);
+  for (Index i = 0; i < k; ++i) {
+    for (Index j = 0; j < k; ++j) V[i][places[j]] = basis[i][j];
+  }
+  return V;
+}
+
+// Fills V with orthonormal rows: first M's null space, then its row space. Returns the rank, or
+// -1 if M's entries overflow.
+inline Index SplitSpaces(const Matrix& M, const Rounding& rounding, const Tolerances& tolerances,
+                         const Matrix& V) {
+  const Scratch scratch;
+  const Index k = M.columns;
+  const double epsilon = tolerances.epsilon;
+  double *scales = ZeroRow(k), top;
+  const Matrix even = Equilibrate(M, rounding, epsilon, scales);
+  if (!AllFinite(even) || !AllFinite(scales, k)) return -1;
+  const Qr qr(even, true);
+  const Matrix R = Zeros(qr.steps, k);
+  for (Index i = 0; i < qr.steps; ++i) {
+    for (Index j = i; j < k; ++j) R[i][qr.order[j]] = qr.R(i, j);
+  }
+  const auto [null, noise] = NullSpace(R, tolerances, top);
+  for (Index j = 0; j < k; ++j) {
+    noise[j] = std::clamp(32 * epsilon * top * noise[j], 32 * epsilon, std::sqrt(epsilon));
+  }
+  Assign(V, NullFirst(null, scales, noise));
+  return k - null.rows;
+}
+
+}  // namespace jaxols

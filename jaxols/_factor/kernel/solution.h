@@ -1,0 +1,140 @@
+// The fit to given responses and its leave-one-out residuals, as `solution.py` finds them.
+#pragma once
+
+#include "leverage.h"
+
+namespace jaxols {
+
+// Everything is in weighted rows, with a row for each response.
+struct Solution {
+  Coefficients coef;
+  Matrix residuals, loo;
+  double* loo_norms = nullptr;  // squared, of the rows of the matrix that maps y to `loo`
+};
+
+struct Wanted {
+  bool residuals, loo, loo_norms;
+};
+
+// G is handled in units of this squared, which keeps it within range. The Cholesky route's W is
+// triangular, and its guard leaves the diagonal within a few digits of the largest entry.
+inline double Unit(const Halves& f) {
+  return Nonzero(f.HasQ() ? Largest(f.Wt) : Largest(Diagonal(f.Wt), f.Wt.rows));
+}
+
+// Row i of the leave-one-out map is that of R = N + gain G over R_ii, or of G where N_ii is zero.
+struct Blend {
+  double null, inverse_gram, diagonal;
+
+  Blend(double N_ii, double G_ii, double gain)
+      : null(N_ii > 0), inverse_gram(null ? gain : 1), diagonal(N_ii + inverse_gram * G_ii) {
+    null /= Nonzero(diagonal), inverse_gram /= Nonzero(diagonal);
+  }
+  double Residual(double Ny, double Gy) const { return null * Ny + inverse_gram * Gy; }
+  double SquaredNorm(double N_ii, double G_squares) const {
+    return null * null * N_ii + inverse_gram * G_squares * inverse_gram;
+  }
+};
+
+// The squared length of each row of FᵀF, from its upper triangle.
+inline double* GramRowSquares(const Matrix& F) {
+  const Matrix G = Cross(F, F, Skip::kBelowResult);
+  const double* diagonal = Diagonal(G);
+  for (Index i = 0; i < G.rows; ++i) std::fill(G[i], G[i] + i + 1, 0.0);
+  double* squares = ColumnSquares(G);
+  for (Index i = 0; i < G.rows; ++i) squares[i] += Square(diagonal[i]) + Squares(G[i], G.columns);
+  return squares;
+}
+
+inline Solution SolveWide(const Design& design, const Matrix& y, const NullDiagonal& null,
+                          const Wanted& wanted) {
+  const Halves& f = design.inverse.ridged;
+  const Matrix rest = Copy(y), on_span = design.span.Remove(rest), s = Dots(rest, f.Wt);
+  Solution out{design.Assemble(f.Expand(s), on_span), design.Null(y), {}};
+  if (!wanted.loo && !(wanted.residuals && design.ridge.value > 0)) return out;
+
+  const double unit = Unit(f), gain = design.ridge.value * unit * unit;
+  const Matrix F = Copy(f.Wt, 1 / unit);  // G = FᵀF
+  design.span.Remove(F);
+  const Matrix Gy = Times(Copy(s, 1 / unit), F);
+  if (wanted.loo) {
+    const double* G = ColumnSquares(F);
+    out.loo = Zeros(y.rows, design.n);
+    if (wanted.loo_norms) out.loo_norms = GramRowSquares(F);
+    for (Index i = 0; i < design.n; ++i) {
+      const Blend blend(null.values[i], G[i], gain);
+      for (Index r = 0; r < y.rows; ++r) {
+        out.loo[r][i] = blend.Residual(out.residuals[r][i], Gy[r][i]);
+      }
+      if (out.loo_norms) out.loo_norms[i] = blend.SquaredNorm(null.values[i], out.loo_norms[i]);
+    }
+  }
+  if (gain > 0) Add(out.residuals, Gy, gain);
+  return out;
+}
+
+// Redoes the rows where one minus the leverage has too few digits, from columns of N and G.
+inline void MendLeaveOne(const Design& design, const Matrix& y, const NullDiagonal& null,
+                         const double* leverage, const Solution& out) {
+  Index *rows = Allocate<Index>(null.count), count = 0;
+  for (Index r = 0; r < null.count; ++r) {
+    if (1 - leverage[null.rows[r]] < CancellationFloor(design)) rows[count++] = null.rows[r];
+  }
+  if (!count) return;
+  const double unit = Unit(design.inverse.ridged), gain = design.ridge.value * unit * unit;
+  const Matrix Ny = design.Null(y), rest = design.OffSpan(y);
+  ForUnitVectors(design, rows, count, [&](const Index* block, const Matrix& E) {
+    const Matrix G = design.InverseGram(E, unit), Gy = Dots(rest, G);
+    for (Index e = 0; e < E.rows; ++e) {
+      const Index i = block[e];
+      const Blend blend(null.values[i], G[e][i], gain);
+      for (Index r = 0; r < y.rows; ++r) out.loo[r][i] = blend.Residual(Ny[r][i], Gy[r][e]);
+      out.loo_norms[i] = blend.SquaredNorm(null.values[i], Squares(G[e], design.n));
+    }
+  });
+}
+
+// The squared length of each row of a tall R, which a ridge keeps from being a projection.
+inline double* ResidualRowSquares(const Design& design, const double* leverage, bool exact) {
+  const Halves& f = design.inverse.ridged;
+  double* squares = ZeroRow(design.n);
+  for (Index i = 0; i < design.n; ++i) squares[i] = 1 - leverage[i];
+  if (!exact || design.ridge.value == 0) return squares;
+  const double root = std::sqrt(design.ridge.value);
+  f.ForBlocksOfQ([&](Index start, const Matrix& Q) {
+    const Matrix A = Times(Q, f.Wt);
+    for (Index i = 0; i < A.rows; ++i) squares[start + i] -= Squares(A[i], A.columns, root);
+  });
+  return squares;
+}
+
+// `leverage` is that at the design's ridge, and is read only for leave-one-out.
+inline Solution SolveTall(const Design& design, const Matrix& y, const NullDiagonal& null,
+                          const double* leverage, const Wanted& wanted) {
+  const Halves& f = design.inverse.ridged;
+  const Matrix rest = Copy(y), on_span = design.span.Remove(rest), s = f.Project(rest);
+  // A refinement recovers the digits that forming the Gram matrix lost.
+  Add(rest, f.Expand(s), -1);
+  const Matrix step = f.Project(rest);
+  if (design.ridge.value > 0) {
+    Add(step, Dots(Copy(Times(s, f.Wt), design.ridge.value), f.Wt), -1);
+  }
+  Add(s, step);
+  Solution out{design.Assemble(Times(s, f.Wt), on_span), rest, {}};
+  if (!wanted.residuals && !wanted.loo) return out;
+  Add(rest, f.Expand(step), -1);
+  design.span.Remove(rest);
+  if (!wanted.loo) return out;
+
+  out.loo = Zeros(y.rows, design.n);
+  out.loo_norms = ResidualRowSquares(design, leverage, wanted.loo_norms);
+  for (Index i = 0; i < design.n; ++i) {
+    const double inverse = 1 / Nonzero(1 - leverage[i]);
+    for (Index r = 0; r < y.rows; ++r) out.loo[r][i] = rest[r][i] * inverse;
+    out.loo_norms[i] *= Square(inverse);
+  }
+  MendLeaveOne(design, y, null, leverage, out);
+  return out;
+}
+
+}  // namespace jaxols

@@ -1,0 +1,228 @@
+"""The one JAX primitive, and every use of JAX's extension points.
+
+An `Operation` is written for one problem. Under `vmap` the primitive takes in the batch as leading
+axes, of size one where an argument is shared, so a lowering sees all the problems at once. On a
+CPU that lowering is the native kernel if the operation has one; otherwise it is plain JAX.
+"""
+
+import dataclasses
+import functools
+import inspect
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
+
+from jaxols._factor import native
+from jaxols._factor.batch import Batch, varying
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Operation:
+    """A function of pytrees, and of static keywords, that JAX treats as a single step.
+
+    Attributes:
+        formula: The function, in plain JAX.
+        shapes: Its results' shapes. It takes the same arguments, and spares tracing `formula`.
+        tangent: `tangent(results, args, dargs)`, the derivative rule. The results that it sees have
+            this same derivative, so it nests to any order. Without it, `formula` is differentiated.
+        kernel: The attributes with which the native kernel computes it, if it can.
+        over_batch: `over_batch(batch, *args, cpu=...)`, a plain lowering other than `vmap`.
+        staged: Whether the first result depends on the first argument alone, so that work on it
+            can be shared by a batch of the others.
+    """
+
+    formula: Callable[..., Any]
+    shapes: Callable[..., Any]
+    tangent: Callable[..., Any] | None = None
+    kernel: Callable[..., dict[str, Any]] | None = None
+    over_batch: Callable[..., Any] | None = None
+    staged: bool = False
+
+    def __call__(self, *args: Any, **static: Any) -> Any:
+        arrays, arguments = jax.tree.flatten(args)
+        shapes, results = jax.tree.flatten(self.shapes(*args, **static))
+        types = tuple((a.shape, jnp.dtype(a.dtype)) for a in shapes)
+        call = _Call(self, tuple(static.items()), arguments, results, types, (True,) * len(types))
+        return jax.tree.unflatten(results, call.bind(varying(arrays)))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Call:
+    """The static side of one use of an operation, which works on flat lists of arrays."""
+
+    operation: Operation
+    static: tuple[tuple[str, Any], ...]
+    arguments: Any
+    results: Any
+    types: tuple[tuple[tuple[int, ...], Any], ...]  # of one problem's results
+    wanted: tuple[bool, ...]
+    depth: int = 0  # the number of batch axes
+
+    def __repr__(self) -> str:
+        return self.name
+
+    @property
+    def name(self) -> str:
+        return self.operation.formula.__name__.lstrip("_")
+
+    def bind(self, arrays: Sequence[Any]) -> list[Array]:
+        return _primitive.bind(*arrays, call=self)
+
+    def apply(self, f: Callable[..., Any], arrays: Sequence[Any]) -> Any:
+        return f(*jax.tree.unflatten(self.arguments, arrays), **dict(self.static))
+
+    def keep(self, items: Sequence[Any]) -> list[Any]:
+        return list(itertools.compress(items, self.wanted))
+
+    def formula(self, *arrays: Array) -> list[Array]:
+        def one(*arrays: Array) -> list[Array]:
+            return self.keep(jax.tree.leaves(self.apply(self.operation.formula, arrays)))
+
+        return Batch.of(arrays, self.depth).vectorize(one, *arrays)
+
+    def spares_first(self, touched: Sequence[bool]) -> bool:
+        """Whether the `touched` arrays leave a staged operation's first argument alone."""
+        return self.operation.staged and not any(touched[: self.arguments.children()[0].num_leaves])
+
+    def untouched(self, touched: Sequence[bool]) -> list[bool]:
+        """Which results are known not to depend on the `touched` arrays."""
+        count = self.results.children()[0].num_leaves if self.spares_first(touched) else 0
+        return self.keep([i < count for i in range(len(self.types))])
+
+
+_primitive = Primitive("jaxols")
+_primitive.multiple_results = True
+
+
+@_primitive.def_impl
+@functools.partial(jax.jit, static_argnames="call")
+def _run(*arrays: Array, call: _Call) -> list[Array]:
+    return call.bind(arrays)
+
+
+@_primitive.def_abstract_eval
+def _types(*avals: Any, call: _Call) -> list[Any]:
+    """Results are split over devices as the batch is, and keep the marks of `shard_map`."""
+    split = [
+        next(filter(None, (a.sharding.spec[i] for a in avals)), None) for i in range(call.depth)
+    ]
+    model = next((a for a in avals if not a.sharding.mesh.empty), avals[0])
+    return [
+        model.update(
+            shape=(*Batch.of(avals, call.depth).shape, *shape),
+            dtype=dtype,
+            weak_type=False,
+            sharding=model.sharding.update(spec=jax.P(*split, *[None] * len(shape))),
+        )
+        for shape, dtype in call.keep(call.types)
+    ]
+
+
+def _batch(arrays: Any, axes: Any, *, call: _Call) -> tuple[list[Array], list[int | None]]:
+    batched = [axis is not None for axis in axes]
+    out_axes = [None if shared else 0 for shared in call.untouched(batched)]
+    if call.spares_first(batched):
+        return jax.vmap(call.formula, tuple(axes), out_axes)(*arrays), out_axes
+    pairs = zip(arrays, axes, strict=True)
+    arrays = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    return dataclasses.replace(call, depth=call.depth + 1).bind(arrays), out_axes
+
+
+def _is_float(a: Array) -> bool:
+    return jnp.issubdtype(a.dtype, jnp.floating)
+
+
+def _by_rule(call: _Call, arrays: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    """Integers have no tangents, and stand in for their own."""
+    results = dataclasses.replace(call, wanted=(True,) * len(call.types)).bind(arrays)
+    pairs = zip(arrays, tangents, strict=True)
+    tangents = [ad.instantiate_zeros(t) if _is_float(a) else a for a, t in pairs]
+    given = (
+        jax.tree.unflatten(call.results, results),
+        jax.tree.unflatten(call.arguments, arrays),
+        jax.tree.unflatten(call.arguments, varying(tangents, arrays)),
+    )
+    assert call.operation.tangent is not None
+    rule = functools.partial(call.operation.tangent, **dict(call.static))
+    changes = Batch.of(arrays, call.depth).vectorize(rule, *given)
+    return call.keep(results), call.keep(jax.tree.leaves(changes))
+
+
+def _by_formula(call: _Call, arrays: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+
+    def formula(moved: dict[int, Array]) -> list[Array]:
+        return varying(call.formula(*(moved.get(i, a) for i, a in enumerate(arrays))), arrays)
+
+    return jax.jvp(formula, ({i: arrays[i] for i in moving},), (moving,))
+
+
+def _jvp(arrays: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list[Any]]:
+    results, changes = (_by_rule if call.operation.tangent else _by_formula)(call, arrays, tangents)
+    still = call.untouched([not isinstance(t, ad.Zero) for t in tangents])
+    return results, [
+        ad.Zero(jax.typeof(a).to_tangent_aval()) if fixed or not _is_float(a) else varying(da, a)
+        for a, da, fixed in zip(results, changes, still, strict=True)
+    ]
+
+
+def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """A result that nothing reads is not computed: a batch of fits need not store its factors."""
+    if not any(used):
+        return [False] * len(equation.invars), None
+    call, flags = equation.params["call"], iter(used)
+    call = dataclasses.replace(call, wanted=tuple(w and next(flags) for w in call.wanted))
+    outvars = list(itertools.compress(equation.outvars, used))
+    return [True] * len(equation.invars), equation.replace(outvars=outvars, params={"call": call})
+
+
+def _lower_plain(ctx: Any, *operands: Any, call: _Call, cpu: bool = False) -> Any:
+    def plain(*arrays: Array) -> list[Array]:
+        if call.operation.over_batch is None:
+            return call.formula(*arrays)
+        f = functools.partial(call.operation.over_batch, Batch.of(arrays, call.depth), cpu=cpu)
+        return call.keep(jax.tree.leaves(call.apply(f, arrays)))
+
+    # Where the data lies has been settled, and the formulas need not account for it.
+    bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in ctx.avals_in]
+    return mlir.lower_fun(plain, multiple_results=True)(ctx.replace(avals_in=bare), *operands)
+
+
+def _names(tree: Any) -> list[str]:
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+
+
+def _lower_on_cpu(ctx: Any, *operands: Any, call: _Call) -> Any:
+    # An exported program may be loaded where the kernel is not.
+    exported = ctx.module_context.lowering_parameters.for_export
+    if call.operation.kernel is None or exported or native.load().target is None:
+        return _lower_plain(ctx, *operands, call=call, cpu=True)
+    problem = [jax.ShapeDtypeStruct(a.shape[call.depth :], a.dtype) for a in ctx.avals_in]
+    given = call.apply(inspect.signature(call.operation.formula).bind, problem)
+    inputs = [f"{k}.{name}".rstrip(".") for k, v in given.arguments.items() for name in _names(v)]
+    outputs = call.keep(_names(jax.tree.unflatten(call.results, range(len(call.types)))))
+    native.prepare_for(problem[0].shape)
+    return jax.ffi.ffi_lowering(native.load().target)(
+        ctx,
+        *operands,
+        operation=call.name,
+        depth=call.depth,
+        inputs=" ".join(inputs[: len(operands)]),
+        outputs=" ".join(outputs),
+        **call.apply(call.operation.kernel, problem),
+    )
+
+
+batching.primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _jvp
+pe.dce_rules[_primitive] = _drop_unused
+mlir.register_lowering(_primitive, _lower_plain)
+mlir.register_lowering(_primitive, _lower_on_cpu, platform="cpu")

@@ -1,0 +1,64 @@
+"""Rare, careful work that only the problems in need of it pay for."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols._factor.batch import Batch, anywhere, varying
+from jaxols._factor.primitive import Operation
+
+T = TypeVar("T")
+
+_ABREAST = 32  # the problems that an accelerator redoes at a time
+
+
+def _rescue(needed: Array, value: T, args: Any, *, careful: Callable[..., T]) -> T:
+    """The form that is differentiated, which a loop of unknown length could not be."""
+
+    def replace(needed: Array, value: T, args: Any) -> T:
+        better = jax.tree.map(lambda new, old: jnp.where(needed, new, old), careful(*args), value)
+        return varying(better, value)
+
+    # Rematerialized, or a healthy gradient would fill this branch's intermediates with zeros.
+    return jax.checkpoint(
+        lambda *given: lax.cond(anywhere(given[0]), replace, lambda _, value, __: value, *given),
+        prevent_cse=False,
+    )(needed, value, args)
+
+
+def redo(
+    batch: Batch, needed: Array, value: T, args: Any, *, careful: Callable[..., T], cpu: bool
+) -> T:
+    """Loop over the problems in need. A CPU takes them singly, so that LAPACK sees no batch."""
+    if not batch.shape:
+        return lax.cond(needed, lambda: careful(*args), lambda: value)
+    needed, value = jax.tree.map(batch.flatten, (needed, value))
+    queue, count = jnp.argsort(~needed), jnp.sum(needed, dtype=jnp.int32)
+    abreast = 1 if cpu else min(_ABREAST, batch.size)
+
+    def one(i: Array) -> T:
+        return careful(*batch.pick(args, i))
+
+    def step(turn: Array, value: T) -> T:
+        if abreast == 1:
+            return jax.tree.map(lambda a, new: a.at[queue[turn]].set(new), value, one(queue[turn]))
+        chosen = queue[jnp.minimum(turn * abreast + lax.iota(jnp.int32, abreast), count - 1)]
+        return jax.tree.map(lambda a, new: a.at[chosen].set(new), value, jax.vmap(one)(chosen))
+
+    if batch.size:
+        value = lax.fori_loop(jnp.int32(0), -(-count // abreast), step, value)
+    return jax.tree.map(batch.unflatten, value)
+
+
+_operation = Operation(_rescue, lambda needed, value, args, careful: value, over_batch=redo)
+
+
+def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
+    """`careful(*args)` where `needed`, and `value` elsewhere.
+
+    Both must be finite on problems that do not use them, or gradients become NaN.
+    """
+    return _operation(needed, value, args, careful=careful)

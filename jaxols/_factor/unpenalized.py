@@ -1,0 +1,72 @@
+"""The span of the unpenalized columns T, and projecting it out."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols._factor.arithmetic import cross, dot, epsilon, nonzero, norms, squares
+from jaxols._factor.pseudoinverse import Halves, Pseudoinverse, pseudoinverse_tangent
+
+
+class Span(NamedTuple):
+    """An orthonormal basis of T, with zeros past its rank: T† = W basisᵀ."""
+
+    basis: Array
+    W: Array
+    null: Array  # projects on T's null space
+    rank: Array
+
+    def solve(self, v: Array) -> Array:
+        """T† v."""
+        return dot(self.W, cross(self.basis, v))
+
+    def remove(self, v: Array) -> Array:
+        """v's residuals on T."""
+        if not self.basis.shape[1]:
+            return v
+        v = v - dot(self.basis, cross(self.basis, v))
+        # A second pass clears the rounding that a large mean leaves behind.
+        return v - lax.stop_gradient(dot(self.basis, cross(self.basis, v)))
+
+    def essential(self) -> Array:
+        """The rows without which T loses rank."""
+        return 1 - squares(self.basis, 1) < 32 * epsilon(self.basis.dtype)
+
+    def tangent(self, dT: Array) -> "Span":
+        if not self.basis.shape[1]:
+            return self
+        zero = jnp.zeros((), dT.dtype)
+        found = Pseudoinverse(Halves(self.W, self.basis), None, self.null, self.rank, zero, zero)
+        change = pseudoinverse_tangent(found, dT, None)
+        return Span(change.plain.Q, change.plain.W, change.null, self.rank)
+
+
+def span_of_one(T: Array) -> Span:
+    """The span of at most one column, which needs no factorization."""
+    t, size, present = T.shape[1], nonzero(norms(T, 0))[None], jnp.any(T != 0)
+    length = jnp.sqrt(nonzero(squares(T / size, 0)))[None]
+    W = jnp.where(present, 1 / (size * length), 0).reshape(t, t)
+    null = jnp.full((t, t), ~present, T.dtype)
+    return Span(T / size / length, W, null, present.astype(jnp.int32))
+
+
+def span_from(found: Pseudoinverse, live: Array) -> Span:
+    Q = jnp.where(live[:, None], found.plain.Q, 0)
+    # One Newton-Schulz step squares Cholesky's loss of orthogonality.
+    polish = (3 * jnp.eye(Q.shape[1], dtype=Q.dtype) - cross(Q, Q)) / 2
+    return Span(dot(Q, polish), dot(found.plain.W, polish), found.null, found.rank)
+
+
+def partial_out(T: Array, span: Span, W: Array) -> tuple[Array, Array, Array]:
+    """W's residuals on T, its coefficients on T, and each column's size before cancellation."""
+    slopes = span.solve(W)
+    if T.shape[1] == 0:
+        return W, slopes, jnp.zeros(W.shape[1], W.dtype)
+    Z = W - dot(span.basis, cross(span.basis, W))
+    again = cross(span.basis, Z)  # the rounding that a large mean leaves behind
+    Z, slopes = Z - dot(span.basis, again), slopes + dot(span.W, again)
+    size = dot(norms(T, 0), jnp.abs(slopes))
+    # A column in T's span leaves noise, which could pass for signal beside smaller columns.
+    spanned = (squares(Z / nonzero(size)[None], 0) <= (8 * epsilon(W.dtype)) ** 2) & (size > 0)
+    return jnp.where(spanned[None], 0, Z), slopes, jnp.where(spanned, 0, size)

@@ -1,1 +1,0 @@
-"""Factorizations with their derivative and batching rules; the only caller of LAPACK."""

@@ -1,0 +1,80 @@
+"""Checking a study, and saying what went wrong with it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxols import _inputs
+from jaxols._ols.confidence import check_alpha
+from jaxols._ols.options import explain, prepare
+from jaxols.causal._effect import Effect, Fault, Study
+
+_MESSAGES = {
+    Fault.NO_TREATED: "The treated arm is empty: treated is 0 in every row of positive weight. "
+    "An effect needs rows in both arms.",
+    Fault.NO_CONTROL: "The control arm is empty: treated is 1 in every row of positive weight. "
+    "An effect needs rows in both arms.",
+    Fault.CONSTANT: "treated is the same in every row of positive weight, so there is nothing "
+    "to compare. An effect needs at least two levels of treatment.",
+    Fault.INTERPOLATES: "The first stage interpolates: the instruments, X and the intercept have "
+    "one dimension for each row, so they reproduce treated and two-stage least squares is "
+    "ordinary least squares. Use fewer columns, or regression_adjustment if treated is exogenous.",
+    Fault.REDUNDANT: "Every instrument is constant, a covariate or a combination of covariates, "
+    "so none is excluded from the second stage. Remove an instrument from X, or add another.",
+    Fault.IRRELEVANT: "The instruments explain none of treated once X is adjusted for, so the "
+    "effect is not identified. Use other instruments, or drop covariates that determine treated.",
+    Fault.OVERFLOW: "The effect does not fit in the dtype. Rescale the data, or use float64.",
+    Fault.ESSENTIAL_ROW: "The jackknife standard error is undefined, as the effect cannot be "
+    "estimated without one of the rows: an arm has a single row, or an instrument acts through "
+    "one. The estimate stands, with ok=False; an interval needs more rows.",
+}
+
+
+def check_study(X: Any, y: Any, treated: Any, weights: Any, ridge: Any, alpha: Any) -> Study:
+    """Check shapes and types. An X of None has no columns."""
+    _inputs.check_aligned(X=X, y=y, treated=treated, weights=weights)
+    if X is None:
+        (y,) = _inputs.floats(y=y)
+        if y.ndim == 0 or len(y) == 0:
+            raise ValueError(f"y must have one entry for each row, but has shape {y.shape}.")
+        X = jnp.zeros((len(y), 0), y.dtype)
+    else:
+        X, y = _inputs.floats(X=X, y=y)
+    problem = prepare(X, intercept=True, weights=weights, ridge=ridge)
+    _inputs.check_response("y", y, len(X))
+    treated = _inputs.like("treated", treated, y)
+    _inputs.check_vector("treated", treated, len(X))
+    return Study(problem, y, treated, check_alpha(alpha, y))
+
+
+def check_flag(penalize_all: Any) -> bool:
+    if not isinstance(penalize_all, bool | np.bool_):
+        raise TypeError(f"penalize_all must be a static True or False; got {penalize_all!r}.")
+    return bool(penalize_all)
+
+
+def _explain_values(study: Study) -> None:
+    explain(study.problem)
+    for name in ("y", "treated", "instruments"):
+        _inputs.check_values(name, getattr(study, name))
+    treated = np.asarray(study.treated)
+    i = np.argmax((treated != 0) & (treated != 1))
+    raise ValueError(
+        f"treated[{i}] is {treated[i]}, but treated must be 0 or 1 (False or True). "
+        "Compare two arms at a time, with weights of zero for the other rows."
+    )
+
+
+def report(study: Study, effect: Effect, fault: Array) -> Effect:
+    """Say what went wrong, unless a transformation leaves only the flag."""
+    if _inputs.traced(study, effect) or effect.ok:
+        return effect
+    found = Fault(int(fault))
+    if found == Fault.BAD_VALUE:
+        _explain_values(study)
+    if found != Fault.ESSENTIAL_ROW:
+        raise ValueError(_MESSAGES[found])
+    _inputs.warn(_MESSAGES[found])
+    return effect

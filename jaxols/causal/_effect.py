@@ -1,0 +1,131 @@
+"""What the estimators share: an estimate, its jackknife, and the ways that it can fail."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxols._design.solution import as_matrix
+from jaxols._factor.arithmetic import (
+    dot,
+    finite,
+    nan_unless,
+    nonzero,
+    norms,
+    sqrt,
+    squares,
+)
+from jaxols._factor.problem import Problem
+from jaxols._ols.confidence import normal_quantile
+from jaxols._ols.result import View
+
+
+class Effect(NamedTuple):
+    """An estimated treatment effect, with an entry for each response.
+
+    Attributes:
+        estimate: The effect.
+        standard_error: The root of the summed squared changes in the estimate without each row.
+            As in HC3, there is no factor `(n - 1) / n`.
+        lower: The estimate minus a normal quantile times the standard error.
+        upper: The estimate plus the same.
+        ok: One flag for all responses. If false, the numbers are NaN, except that the estimate
+            stays when only the jackknife is undefined, as with an arm of one row.
+    """
+
+    estimate: Array
+    standard_error: Array
+    lower: Array
+    upper: Array
+    ok: Array
+
+
+class Fault(enum.IntEnum):
+    """Why an effect is not `ok`. The first that applies is reported."""
+
+    BAD_VALUE = 0
+    NO_TREATED = 1
+    NO_CONTROL = 2
+    CONSTANT = 3
+    OVERFLOW = 4
+    INTERPOLATES = 5
+    REDUNDANT = 6
+    IRRELEVANT = 7
+    ESSENTIAL_ROW = 8
+    NONE = 9
+
+
+class Study(NamedTuple):
+    """The data, as the user gave it."""
+
+    problem: Problem
+    y: Array
+    treated: Array
+    alpha: Array
+    instruments: Array | None = None
+
+
+class Data:
+    """A study with harmless values in place of bad ones, and the faults that the data shows."""
+
+    def __init__(self, study: Study) -> None:
+        X, weights, ridge = study.problem.X, study.problem.weights, study.problem.ridge
+        self.single, self.weighted = study.y.ndim == 1, weights is not None
+        self.X, self.y, self.treated = finite(X), as_matrix(finite(study.y)), finite(study.treated)
+        self.z, valid = normal_quantile(study.alpha)
+        for leaf in jax.tree.leaves(study):
+            valid &= jnp.isfinite(leaf).all()
+        weights = jnp.ones_like(self.treated) if weights is None else weights
+        valid &= jnp.all(weights >= 0) & jnp.any(weights > 0)
+        if ridge is not None:
+            valid &= ridge >= 0
+        if study.instruments is None:
+            valid &= jnp.all((self.treated == 0) | (self.treated == 1))
+        self.weights = jnp.where(valid, weights, 1)
+        self.ridge = 0.0 if ridge is None else jnp.where(valid, ridge, 0)
+
+        live = self.weights > 0
+        self.not_control = jnp.sum(live & (self.treated != 0))
+        self.not_treated = jnp.sum(live & (self.treated != 1))
+        self.faults = {
+            Fault.BAD_VALUE: ~valid,
+            Fault.NO_TREATED: self.not_control == 0,
+            Fault.NO_CONTROL: self.not_treated == 0,
+            Fault.CONSTANT: jnp.all(~live | (self.treated == self.treated[jnp.argmax(live)])),
+        }
+
+    @property
+    def given_weights(self) -> Array | None:
+        return self.weights if self.weighted else None
+
+    def mean(self, a: Array) -> Array:
+        return dot(self.weights / jnp.sum(self.weights), a)
+
+    def effect(
+        self, estimate: Array, shifts: Array, faults: dict[Fault, Array]
+    ) -> tuple[Effect, Array]:
+        """The result and its `Fault`. `shifts` has a row for each row that is left out."""
+        size = nonzero(norms(shifts, 0))  # or squares could leave the dtype's range
+        error = size * sqrt(squares(shifts / size[None], 0))
+        found = [*self.faults.items(), *faults.items()]
+        found.append((Fault.OVERFLOW, ~jnp.isfinite(estimate).all()))
+        lone = jnp.minimum(self.not_control, self.not_treated) == 1
+        found.append((Fault.ESSENTIAL_ROW, lone))
+        fault = jnp.stack([jnp.where(holds, int(k), int(Fault.NONE)) for k, holds in found]).min()
+        ok = fault == int(Fault.NONE)
+        numbers = (
+            nan_unless(fault >= int(Fault.ESSENTIAL_ROW), estimate),
+            nan_unless(ok, error),
+            nan_unless(ok, estimate - self.z * error),
+            nan_unless(ok, estimate + self.z * error),
+        )
+        return Effect._make([*(a[0] if self.single else a for a in numbers), ok]), fault
+
+
+def functional(view: View, x: Array) -> tuple[Array, Array, dict[Fault, Array]]:
+    """`x·coef`, its fall without each row, and the faults of the fit."""
+    loo = view.loo
+    faults = {Fault.OVERFLOW: ~view.ok, Fault.ESSENTIAL_ROW: ~loo.defined.all()}
+    return dot(x, view.coef), view.solve_transposed(x[:, None]) * loo.weighted, faults

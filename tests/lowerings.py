@@ -1,0 +1,27 @@
+"""Running a test on a lowering other than the default."""
+
+import contextlib
+import functools
+
+import jax
+import pytest
+
+from jaxols._factor import primitive, stable
+
+
+@contextlib.contextmanager
+def lowering(name):
+    """`name` is a value of JAXOLS_KERNEL, or "accelerator" for the branches that those take."""
+    with pytest.MonkeyPatch.context() as patch:
+        if name == "accelerator":
+            plain = functools.partial(primitive._lower_plain, cpu=False)
+            patch.setattr(primitive, "_lower_plain", lambda *a, cpu, **k: plain(*a, **k))
+            patch.setattr(stable, "_pivoted_qr", stable._unpivoted_qr)
+        if name != "default":
+            patch.setenv("JAXOLS_KERNEL", "none" if name == "accelerator" else name)
+            jax.clear_caches()
+        try:
+            yield
+        finally:
+            if name != "default":
+                jax.clear_caches()
