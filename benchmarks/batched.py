@@ -9,7 +9,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import jaxols
 import peers
-from timing import Side, agreement, best_seconds, compare, compiled
+from timing import Side, agreement, best_seconds, compare, compiled, row
 
 SHAPES = {(10, 20): 10_000, (25, 200): 2_000, (800, 1000): 8, (2000, 20): 256}
 
@@ -20,6 +20,10 @@ def fit(X, y):
 
 def loo(X, y):
     return jaxols.loo_residuals(jaxols.fit(X, y))
+
+
+def weighted_loo(X, y, weights):
+    return jaxols.loo_residuals(jaxols.fit(X, y, intercept=True, weights=weights))
 
 
 def press(X, y):
@@ -43,10 +47,15 @@ def headline(repeats):
     ]
     yield from compare("256 fits", vmapped("jaxols", fit, X, y), rivals, repeats)
     rivals = [
-        (vmapped("JAX pinv", peers.pinv_loo, X, y), 25),
-        (Side("NumPy inv", lambda: peers.numpy_loo(X, y)), 2),
+        (vmapped("JAX pinv", peers.pinv_loo, X, y), 35),
+        (Side("NumPy inv", lambda: peers.numpy_loo(X, y)), 2.5),
     ]
     yield from compare("256 sets of LOO residuals", vmapped("jaxols", loo, X, y), rivals, repeats)
+    weights = np.random.default_rng(1).uniform(0.5, 2, y.shape)
+    sides = vmapped("", weighted_loo, X, y, weights), vmapped("", loo, X, y)
+    agreement(sides[0].run(), peers.numpy_intercept_loo(X, y), "NumPy")
+    task = "The same with an intercept and weights"
+    yield row(task, "jaxols without them", *best_seconds(sides, repeats), 1 / 1.3)
     ours = vmapped("jaxols", jax.grad(press), X, y)
     peer = vmapped("JAX pinv", jax.grad(peers.pinv_press), X, y)
     yield from compare("256 gradients of PRESS", ours, [(peer, 8)], repeats)
@@ -82,7 +91,7 @@ def refits(repeats):
 
 
 def shapes(repeats):
-    """Only the fastest peer is reported."""
+    """Another peer is reported only where it beats NumPy."""
     for (n, p), batch in SHAPES.items():
         X, y = data(batch, n, p)
         for task, ours, in_numpy, in_torch in (
@@ -96,14 +105,16 @@ def shapes(repeats):
                 tensors = peers.torch.from_numpy(X), peers.torch.from_numpy(y)
                 rivals.append(Side("PyTorch", lambda f=in_torch, tensors=tensors: f(*tensors)))
             name, mine = f"{batch:,} {task} at {n}×{p}", vmapped("jaxols", ours, X, y)
-            rows = compare(name, mine, [(rival, 1) for rival in rivals], repeats)
-            yield min(rows, key=lambda row: row["speedup"])
+            targets = [2 if ours is fit and n < 100 else 1, 1, 1]
+            numpy, *others = compare(name, mine, list(zip(rivals, targets, strict=False)), repeats)
+            yield numpy
+            yield from (other for other in others if other["speedup"] < numpy["speedup"])
 
 
 def operations(batch, n, p):
-    """The Gram matrix as a full product, then its Cholesky factor and that factor's inverse."""
+    """One triangle of the Gram matrix, then its Cholesky factor and that factor's inverse."""
     k, m = sorted((n, p))
-    return batch * (2 * m * k**2 + 2 * k**3 / 3)
+    return batch * (m * k**2 + 2 * k**3 / 3)
 
 
 def limits(repeats):
@@ -111,7 +122,7 @@ def limits(repeats):
     A = jnp.asarray(data(1, 2000, 2000)[0][0])
     product = compiled("product", jnp.matmul, A, A)
     peak = 2 * len(A) ** 3 / best_seconds([product], repeats)[0]
-    sizes = [(256, 100, 200), (256, 1000, 200), (256, 100, 2000), (2560, 100, 200)]
+    sizes = [(256, 100, 200), (128, 160, 200), (256, 1000, 200), (256, 100, 2000), (2560, 100, 200)]
     for size in sizes + [(batch, *shape) for shape, batch in SHAPES.items()]:
         X, y = map(jnp.asarray, data(*size))
         program = jax.jit(jax.vmap(fit)).lower(X, y).compile()

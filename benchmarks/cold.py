@@ -2,6 +2,8 @@
 
 import csv
 import json
+import os
+import site
 import subprocess
 import sys
 import tempfile
@@ -10,7 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from timing import row
+from timing import agreement, row
+
+PROGRAMS = Path(__file__).with_name("programs.py")
+RELEASE = "e604830"
 
 
 def _process(*arguments):
@@ -20,7 +25,7 @@ def _process(*arguments):
 
 
 def _program(name, count):
-    output, seconds = _process(Path(__file__).with_name("programs.py"), name, count)
+    output, seconds = _process(PROGRAMS, name, count)
     return json.loads(output), seconds
 
 
@@ -61,7 +66,27 @@ def coverage(repeats):
         yield row(task, "NumPy script", seconds, peer_seconds, target)
 
 
+def _best(name, count, release=None):
+    """The quickest of three processes, with this checkout or the one in the folder `release`."""
+    command, env = [sys.executable, PROGRAMS, name, str(count)], None
+    if release:  # without `site`, this checkout's install is not found
+        command.insert(1, "-S")
+        env = {**os.environ, "PYTHONPATH": os.pathsep.join([release, *site.getsitepackages()])}
+    runs = [json.loads(subprocess.check_output(command, env=env)) for _ in range(3)]
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def _race(task, ours, peer, theirs, target):
+    agreement(np.array(ours["values"]), np.array(theirs["values"]), peer)
+    return row(task, peer, ours["seconds"], theirs["seconds"], target)
+
+
 def first_calls(repeats):
-    for jit, work in enumerate(("called directly", "under jit")):
-        first, second = np.median([_program("first_call", jit)[0] for _ in range(3)], axis=0)
-        yield {"work": work, "first_seconds": first, "second_seconds": second}
+    pinv = _best("first_call", 2)
+    for way, how in enumerate(("called directly", "under jit")):
+        yield _race(f"First fit and LOO, {how}", _best("first_call", way), "JAX pinv", pinv, 0.5)
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=PROGRAMS.parents[1])
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        ours, theirs = (_best("six_first_calls", 50, folder) for folder in (None, release))
+        yield _race("Six first calls at 50×200", ours, f"Release {RELEASE}", theirs, 4)

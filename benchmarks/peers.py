@@ -45,6 +45,15 @@ def numpy_loo(X, y):
     return residuals / (1 - np.einsum("bnp,bnp->bn", B, X))
 
 
+def numpy_intercept_loo(X, y):
+    """With an intercept, for wide X. Weights would not move an interpolating fit."""
+    n = X.shape[1]
+    bordered = np.ones((len(X), n + 1, n + 1))
+    bordered[:, :n, :n], bordered[:, n, n] = X @ X.mT, 0
+    G = np.linalg.inv(bordered)[:, :n, :n]
+    return (G @ y[..., None])[..., 0] / np.diagonal(G, axis1=1, axis2=2)
+
+
 def torch_fit(X, y):
     if X.shape[1] <= X.shape[2]:
         return (X.mT @ torch.cholesky_solve(y[..., None], torch.linalg.cholesky(X @ X.mT)))[..., 0]

@@ -106,24 +106,60 @@ def numpy_coverage(designs):
     return {"values": covered.mean(0).tolist(), "errors": (covered.std(0) / designs**0.5).tolist()}
 
 
-def first_call(jit):
-    """Seconds for the first and second calls of a fit and its leave-one-out residuals."""
+def _started():
+    """jaxols, once JAX has started and compiled something, which any program must wait for."""
     import jax
 
     import jaxols
 
     jax.config.update("jax_enable_x64", True)
-    jax.devices()
+    jax.jit(lambda x: x + 1)(1.0).block_until_ready()
+    return jax, jaxols
 
-    def loo(X, y):
-        return jaxols.loo_residuals(jaxols.fit(X, y))
 
-    rng, call, seconds = np.random.default_rng(0), jax.jit(loo) if jit else loo, []
-    for _ in range(2):
-        X, y, start = rng.standard_normal((N, P)), rng.standard_normal(N), time.perf_counter()
-        call(X, y).block_until_ready()
-        seconds.append(time.perf_counter() - start)
-    return seconds
+def _timed(call):
+    import jax
+
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def first_call(way):
+    """Leave-one-out residuals with an intercept: called directly, under jit, or through pinv."""
+    jax, jaxols = _started()
+
+    def ours(X, y):
+        return jaxols.loo_residuals(jaxols.fit(X, y, intercept=True))
+
+    def pinv(X, y):
+        A = jax.numpy.linalg.pinv(X - X.mean(0), rtol=1e-10)
+        return A.T @ (A @ y) / (A**2).sum(0)
+
+    rng, call = np.random.default_rng(0), (ours, jax.jit(ours), jax.jit(pinv))[way]
+    X, y = rng.standard_normal((N, P)), rng.standard_normal(N)
+    seconds, errors = _timed(lambda: call(X, y))
+    return {"seconds": seconds, "values": errors.tolist()}
+
+
+def six_first_calls(n):
+    _, jaxols = _started()
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((n, P)), rng.standard_normal(n)
+
+    def calls():
+        fit = jaxols.fit(X, y, intercept=True)
+        return [
+            fit.coef,
+            jaxols.prediction_interval(fit, X[:5]).upper,
+            jaxols.summary(fit).standard_error,
+            jaxols.cv_residuals(fit, 5),
+            jaxols.ridge_cv(X, y, np.logspace(-2, 2, 9), intercept=True).scores,
+            jaxols.causal.lin(X, y, np.arange(n) % 2).standard_error,
+        ]
+
+    seconds, results = _timed(calls)
+    return {"seconds": seconds, "values": np.hstack(results).tolist()}
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import batched
 import cold
+from jaxols._factor import native
 
 SECTIONS = {
     "headline": batched.headline,
@@ -59,6 +60,7 @@ def main():
         "architecture": platform.machine(),
         "cores": os.cpu_count(),
         "jax": jax.__version__,
+        "kernel": str(native.load()),
         "torch": batched.peers.torch and batched.peers.torch.__version__,
     }
     print(machine)

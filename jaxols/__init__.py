@@ -27,6 +27,10 @@ try:
 except _metadata.PackageNotFoundError:  # a checkout that is not installed
     __version__ = "0+unknown"
 
+# Pickles name these by their public path, which outlives any move of the code.
+for _class in (Design, Fit, OnlineState):
+    _class.__module__ = __name__
+
 __all__ = [
     "Design",
     "Fit",

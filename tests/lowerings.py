@@ -6,7 +6,7 @@ import functools
 import jax
 import pytest
 
-from jaxols._factor import primitive, stable
+from jaxols._factor import primitive
 
 
 @contextlib.contextmanager
@@ -16,7 +16,6 @@ def lowering(name):
         if name == "accelerator":
             plain = functools.partial(primitive._lower_plain, cpu=False)
             patch.setattr(primitive, "_lower_plain", lambda *a, cpu, **k: plain(*a, **k))
-            patch.setattr(stable, "_pivoted_qr", stable._unpivoted_qr)
         if name != "default":
             patch.setenv("JAXOLS_KERNEL", "none" if name == "accelerator" else name)
             jax.clear_caches()

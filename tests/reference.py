@@ -40,12 +40,14 @@ def _rank(A):
 def _solve(X, free, ridge):
     """Fit the penalized columns in the complement of the others, then fit those to the rest."""
     T, W = X[:, free], X[:, ~free]
-    complement = np.linalg.svd(T)[0][:, _rank(T) :]
-    U, s, Vt = np.linalg.svd(complement.T @ W, full_matrices=False)
+    basis = np.linalg.svd(T, full_matrices=False)[0][:, : _rank(T)]
+    U, s, Vt = np.linalg.svd(W - basis @ (basis.T @ W), full_matrices=False)
+    U -= basis @ (basis.T @ U)
     kept = s > CUTOFF * np.linalg.norm(W)
     A = np.zeros(X.T.shape)
-    A[~free] = (Vt[kept].T * (s[kept] / (s[kept] ** 2 + ridge))) @ U[:, kept].T @ complement.T
-    A[free] = np.linalg.pinv(T, rtol=CUTOFF) @ (np.eye(len(X)) - W @ A[~free])
+    A[~free] = (Vt[kept].T * (s[kept] / (s[kept] ** 2 + ridge))) @ U[:, kept].T
+    inverse = np.linalg.pinv(T, rtol=CUTOFF)
+    A[free] = inverse - inverse @ W @ A[~free]
     return A
 
 

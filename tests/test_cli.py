@@ -46,6 +46,22 @@ def test_list_names_every_study_without_importing_matplotlib():
     assert "matplotlib" not in done.stderr
 
 
+def test_info_names_the_versions_the_devices_and_the_kernel(monkeypatch, capsys):
+    def info(choice):
+        monkeypatch.setenv("JAXOLS_KERNEL", choice)
+        assert main(["info"]) == 0
+        return dict(line.split(": ", 1) for line in capsys.readouterr().out.splitlines())
+
+    assert info("")["jax"] == jax.__version__
+    assert info("")["devices"] == "1 cpu"
+    assert info("")["kernel"] in ("avx512", "avx2", "portable")
+    assert info("portable")["kernel"] == "portable"
+    assert info("none")["kernel"] == "none (JAXOLS_KERNEL is none)"
+    with pytest.raises(SystemExit):
+        info("sse")
+    assert "JAXOLS_KERNEL must be" in capsys.readouterr().err
+
+
 def test_run_writes_its_files_and_computes_in_float64_by_itself(runs, capsys):
     with jax.enable_x64(False):
         assert main(["run", "quick", "all"]) == 0

@@ -20,9 +20,6 @@ from jaxols._factor.cholesky import whitener
 from jaxols._factor.rescue import rescue
 from jaxols._factor.stable import noisy_pseudoinverse
 
-# Refits of fewer multiply-adds than this take milliseconds, where `_any_rank` compiles for a second.
-CHEAP_REFITS = 2**26
-
 
 class LeaveSet(NamedTuple):
     """Finite always, and arbitrary unless `ok`."""
@@ -125,7 +122,7 @@ def leave_set(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
 def leave_sets(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     """`leave_set` for each row of `rows`, with a gradient whose memory does not multiply X's."""
     ops = Operators(design)
-    cheap = len(rows) * ops.n * ops.p * min(ops.n, ops.p) < CHEAP_REFITS
+    cheap = ops.refits_are_cheap(len(rows))
     design, v, rows, used = varying((design, v, rows, used & ops.live[rows]))
     out = varying(jax.vmap(_full_rank, (None, None, 0, 0))(design, v, rows, used))
     repair = jax.checkpoint(lambda each: _repair(each[0], design, v, *each[1:], refit=cheap))

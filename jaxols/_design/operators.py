@@ -15,6 +15,9 @@ from jaxols._factor.arithmetic import cross, dot, nonzero, squares, with_slope_o
 from jaxols._factor.problem import weigh
 from jaxols._factor.pseudoinverse import Halves
 
+# So many multiply-adds take milliseconds, where a shortcut takes a second to compile.
+_CHEAP = 2**26
+
 
 class Operators:
     """The operators of a design. Only this class and the deletions know tall from wide.
@@ -51,6 +54,10 @@ class Operators:
     @property
     def ridged(self) -> Halves:
         return self.inverse.ridged or self.inverse.plain
+
+    def refits_are_cheap(self, count: int) -> bool:
+        """Whether factoring `count` times over costs less than compiling a way around it."""
+        return count * self.n * self.p * min(self.n, self.p) < _CHEAP
 
     def weigh(self, v: Array) -> Array:
         """From y's units to scaled rows."""

@@ -33,7 +33,7 @@ def placed(tree: T, *, on_host: bool) -> T:
 
 
 def recompute(f: Callable[..., T], status: Any, like: Any, *args: Any) -> T:
-    """`f(*args)` for each stored problem, of which `status` has one entry each, in `like`'s dtype."""
+    """`f(*args)` in `like`'s precision, for each problem that `status` has an entry for."""
     for _ in range(np.ndim(status)):
         f = jax.vmap(f)
     with jax.enable_x64(like.dtype == np.float64):

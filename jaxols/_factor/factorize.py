@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxols._factor.arithmetic import accuracy, default_rtol, norms, offset_noise
 from jaxols._factor.cholesky import NullSpace, cholesky_route
@@ -48,6 +48,8 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
 
     root = jnp.ones(n, dtype) if f.root is None else f.root
     T, W = f.columns.split(weigh(f.root, f.X))
+    # Or the compiler works out all that follows from a column of ones, a row at a time.
+    T, root = lax.optimization_barrier((T, root))
     exact = Rounding(jnp.zeros(n, dtype), jnp.zeros(T.shape[1], dtype), root)
     span = span_of_one(T) if T.shape[1] <= 1 else span_from(invert(T, None, exact), f.live)
     Z, slopes, sizes = partial_out(T, span, W)

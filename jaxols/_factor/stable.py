@@ -21,19 +21,26 @@ from jaxols._factor.pseudoinverse import (
 )
 
 
-def _pivoted_qr(A: Array) -> tuple[Array, ...]:
-    return tuple(lax.linalg.qr(A, full_matrices=False, pivoting=True))
+def _pivot_order(A: Array) -> Array:
+    """Each time, the column that the earlier ones leave longest.
 
+    JAX's own pivoted QR has no TPU lowering, and cannot be exported.
+    """
 
-def _unpivoted_qr(A: Array) -> tuple[Array, ...]:
-    """For accelerators: pivoting has no TPU lowering."""
-    return *lax.linalg.qr(A, full_matrices=False), jnp.arange(A.shape[1], dtype=jnp.int32)
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        rest, left = state
+        lengths = norms(rest, 1)
+        j = jnp.argmax(jnp.where(left, lengths, -1))
+        direction = rest[j] / nonzero(lengths[j])
+        return (rest - jnp.outer(dot(rest, direction), direction), left.at[j].set(False)), j
+
+    return lax.scan(step, (A.T, jnp.ones(A.shape[1], bool)), length=A.shape[1])[1]
 
 
 def _graded_qr(A: Array) -> tuple[Array, Array, Array]:
     """A[:, order] = Q R, accurate row by row however the rows are scaled (Cox and Higham, 1998)."""
-    rows = jnp.argsort(-jnp.max(jnp.abs(A), axis=1))
-    Q, R, order = lax.platform_dependent(A[rows], cpu=_pivoted_qr, default=_unpivoted_qr)
+    rows, order = jnp.argsort(-jnp.max(jnp.abs(A), axis=1)), _pivot_order(A)
+    Q, R = lax.linalg.qr(A[rows][:, order], full_matrices=False)
     return jnp.zeros_like(Q).at[rows].set(Q, unique_indices=True), R, order
 
 

@@ -60,13 +60,21 @@ class RidgeCV(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=3)
 def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -> RidgeCV:
-    view, found = View(base), spectrum(base.design)
+    view = View(base)
+    found = None if view.refits_are_cheap(len(penalties)) else spectrum(base.design)
     valid = jnp.isfinite(penalties) & (penalties >= 0)
     penalties = jnp.where(valid, penalties, 0)
 
+    def refit(penalty: Array) -> Fit:
+        return fit_problem(
+            dataclasses.replace(view.factors.problem(solver), ridge=penalty), base._y
+        )
+
     @jax.checkpoint
     def score(penalty: Array) -> Array:
-        fit = fit_design(at_ridge(base.design, found, penalty), base._y)
+        fit = (
+            fit_design(at_ridge(base.design, found, penalty), base._y) if found else refit(penalty)
+        )
         e = as_matrix(loo_residuals(fit) if groups is None else _cv_residuals(fit, groups))
         e = jnp.where(view.live[:, None], e, 0)
         defined = ~jnp.isnan(e).any()
@@ -78,13 +86,15 @@ def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -
     best = jnp.argmin(jnp.where(jnp.isnan(overall), jnp.inf, overall))
     chosen = ~jnp.isnan(overall[best])
     penalty = nan_unless(chosen, penalties[best])  # a NaN fails the fit too
-    fit = fit_problem(dataclasses.replace(view.factors.problem(solver), ridge=penalty), base._y)
+    fit = refit(penalty)
     fit = dataclasses.replace(fit, status=jnp.where(base.ok, fit.status, base.status))
     return RidgeCV(view.result(scores), penalty, fit)
 
 
 def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: Any) -> RidgeCV:
-    """Choose `ridge` among `penalties` by cross-validation, from one factorization of X.
+    """Choose `ridge` among `penalties` by cross-validation.
+
+    One factorization of X serves them all, unless X is so small that refitting is quicker.
 
     The score is `sum(w * e**2) / sum(w)` for the leave-one-out residuals e, or those of `folds`
     as in `cv_residuals`. A penalty of zero scores the minimum-norm fit exactly. Several

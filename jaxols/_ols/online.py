@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxols import _inputs
-from jaxols._design import online
+from jaxols._design import online, storage
 from jaxols._design.online import Stream, Sum
 from jaxols._factor.arithmetic import default_rtol, dot, finite, nan_unless
 
@@ -39,6 +39,21 @@ class OnlineState:
     # For derivatives alone: Xᵀ[X Y], or the rows [X Y] themselves where they are fewer.
     _record: Array = dataclasses.field(repr=False)
     _max_rows: int | None = dataclasses.field(repr=False, metadata={"static": True})
+
+    def __getstate__(self) -> dict[str, Any]:
+        stream = {**self._stream._asdict(), "rows": tuple(self._stream.rows)}
+        arrays = {**vars(self), "_stream": stream, "_mean": self._mean and tuple(self._mean)}
+        return {**storage.to_host(arrays), "_max_rows": self._max_rows, "format": storage.FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" in state:  # the first release stored the fields as they were
+            storage.check_format(state)
+            fields = {k: v for k, v in state.items() if k not in ("format", "_max_rows")}
+            state = {**storage.placed(fields, on_host=False), "_max_rows": state["_max_rows"]}
+            stream, mean = state["_stream"], state["_mean"]
+            state["_stream"] = Stream(**{**stream, "rows": Sum(*stream["rows"])})
+            state["_mean"] = mean and Sum(*mean)
+        vars(self).update(state)
 
 
 @functools.partial(jax.jit, static_argnums=range(5))

@@ -75,25 +75,28 @@ class Data:
         self.single, self.weighted = study.y.ndim == 1, weights is not None
         self.X, self.y, self.treated = finite(X), as_matrix(finite(study.y)), finite(study.treated)
         self.z, valid = normal_quantile(study.alpha)
-        for leaf in jax.tree.leaves(study):
-            valid &= jnp.isfinite(leaf).all()
         weights = jnp.ones_like(self.treated) if weights is None else weights
-        valid &= jnp.all(weights >= 0) & jnp.any(weights > 0)
+        live, treated = weights > 0, study.treated
+        good = jnp.isfinite(weights) & (weights >= 0) & jnp.isfinite(treated)
+        if study.instruments is None:
+            good &= (treated == 0) | (treated == 1)
+        varies = treated != treated[jnp.argmax(live)]
+        # Counted together, as each reduction is compiled apart.
+        flags = ~good, live, live & (treated != 0), live & (treated != 1), live & varies
+        bad, rows, self.not_control, self.not_treated, varied = jnp.sum(jnp.stack(flags), axis=1)
+
+        valid &= (bad == 0) & (rows > 0)
+        for leaf in jax.tree.leaves((X, study.y, study.instruments, ridge)):
+            valid &= jnp.isfinite(leaf).all()
         if ridge is not None:
             valid &= ridge >= 0
-        if study.instruments is None:
-            valid &= jnp.all((self.treated == 0) | (self.treated == 1))
         self.weights = jnp.where(valid, weights, 1)
         self.ridge = 0.0 if ridge is None else jnp.where(valid, ridge, 0)
-
-        live = self.weights > 0
-        self.not_control = jnp.sum(live & (self.treated != 0))
-        self.not_treated = jnp.sum(live & (self.treated != 1))
         self.faults = {
             Fault.BAD_VALUE: ~valid,
             Fault.NO_TREATED: self.not_control == 0,
             Fault.NO_CONTROL: self.not_treated == 0,
-            Fault.CONSTANT: jnp.all(~live | (self.treated == self.treated[jnp.argmax(live)])),
+            Fault.CONSTANT: varied == 0,
         }
 
     @property

@@ -10,6 +10,17 @@ from designs import DESIGNS, every_design, fitted, normal, tall_and_wide
 from reference import assert_close
 
 
+@pytest.fixture(scope="module", params=["refits", "shortcuts"], autouse=True)
+def method(request):
+    """Small designs are refitted where that spares compiling; large ones take the shortcuts."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "shortcuts":
+            patch.setattr("jaxols._design.operators._CHEAP", 0)
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
 def labels_for(n):
     return np.array([7, 2, 2, 9, 7, 4, 2, 9, 2, 7, 2, 2])[:n]
 
@@ -73,6 +84,21 @@ def test_ridge_by_folds_for_several_responses(shape):
     result = jaxols.ridge_cv(X, Y, PENALTIES, folds=labels, intercept=True)
     assert_close(result.scores, np.mean(np.square(errors), axis=1))
     assert result.penalty == PENALTIES[np.argmin(result.scores.mean(1))]
+
+
+@tall_and_wide
+def test_derivatives_of_ridge_scores(shape):
+    X, y, dX = normal(0, *shape), normal(1, shape[0]), normal(2, *shape) / 10
+
+    def score(t):
+        return jaxols.ridge_cv(X + t * dX, y, (0.5 + t)[None]).scores[0]
+
+    first, second = reference.derivatives(
+        lambda t: reference.press(X + t * dX, y, ridge=0.5 + t) / len(y)
+    )
+    actual = jax.jit(lambda t: jax.jvp(jax.grad(score), (t,), (1.0,)))(0.0)
+    assert_close(actual[0], first, 1e-6)
+    assert_close(actual[1], second, 1e-5)
 
 
 def test_a_nan_score_never_wins():

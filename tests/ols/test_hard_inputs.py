@@ -7,6 +7,7 @@ import pytest
 import jaxols
 import reference
 from designs import TALL, WIDE, every_safe_solver, normal, tall_and_wide
+from lowerings import lowering
 from reference import assert_close
 
 
@@ -197,3 +198,31 @@ def test_a_zero_rtol_still_finds_a_leverage_of_one():
     X, y = normal(0, 12, 5), normal(1, 12)
     X[:, 4] = X[:, 0] + X[:, 1] + (np.arange(12) == 3)
     assert_close(jaxols.loo_residuals(jaxols.fit(X, y, rtol=0.0)), reference.loo_residuals(X, y))
+
+
+@pytest.mark.parametrize("kernel", ["default", "none"])
+def test_a_million_float32_rows_with_large_offsets(kernel):
+    x = (50 + 0.004 * np.cos(np.arange(10**6))).astype(np.float32)
+    rng = np.random.default_rng(0)
+    X = rng.integers(1000, 10000, (10**6, 3)).astype(np.float32)
+    y = X @ np.float32([1, 2, 3]) + rng.standard_normal(10**6, np.float32)
+    with lowering(kernel):
+        narrow = jaxols.fit(x[:, None], 1000 * (x - 50), intercept=True)
+        long = jaxols.fit(X, y, intercept=True)
+        shared = jaxols.fit(long.design, y)
+    assert narrow.rank == 2
+    np.testing.assert_allclose(narrow.coef, [1000, -50_000], rtol=1e-4)
+    for fit in long, shared:
+        assert abs(np.mean(fit.residuals, dtype=float)) < 1e-6
+        exact = np.linalg.lstsq(reference.with_ones(X, True), y.astype(float))[0]
+        np.testing.assert_allclose(fit.coef[:3], exact[:3], rtol=1e-6)
+        np.testing.assert_allclose(fit.intercept, exact[3], atol=4 * np.spacing(y.mean()))
+
+
+@pytest.mark.parametrize("kernel", ["default", "none"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_in_offset_columns_adds_no_rank(kernel, dtype):
+    x = 1000 + normal(0, 20_000, 2)
+    X = np.column_stack([x, x @ [0.3, 0.9]]).astype(dtype)
+    with lowering(kernel):
+        assert jaxols.fit(X, X[:, 0], intercept=True).rank == 3

@@ -3,40 +3,13 @@
 #pragma once
 
 #include "cholesky.h"
+#include "span.h"
 #include "stable.h"
 
 namespace jaxols {
 
 enum Status { kCholesky, kStable, kUntrusted, kBadInput, kOverflow };
 enum Solver { kAuto, kCholeskyOnly, kStableOnly };
-
-// The span of the unpenalized columns T, with T† = Wtᵀ basis.
-struct Span {
-  Matrix basis, Wt, null;
-  Index rank = 0;
-
-  // Takes v off the span, and returns the coordinates that it had there.
-  Matrix Remove(const Matrix& v) const {
-    if (!rank) return Zeros(v.rows, basis.rows);
-    const Matrix along = Dots(v, basis);
-    AddProduct(v, along, basis, -1);
-    const Matrix again = Dots(v, basis);  // clears the rounding that a large mean leaves behind
-    AddProduct(v, again, basis, -1);
-    Add(along, again);
-    return along;
-  }
-
-  // The same for the columns of W, with a column of coordinates for each.
-  Matrix RemoveFromColumns(const Matrix& W) const {
-    if (!rank) return Zeros(basis.rows, W.columns);
-    const Matrix along = Times(basis, W);
-    AddProduct(W, Transposed(basis), along, -1);
-    const Matrix again = Times(basis, W);
-    AddProduct(W, Transposed(basis), again, -1);
-    Add(along, again);
-    return along;
-  }
-};
 
 struct Coefficients {
   Matrix penalized, free;
@@ -146,22 +119,32 @@ Span SpanOf(const Matrix& Tt, Solver solver, const Finite& finite, Design& desig
   return {Times(polish, Qt), Times(polish, f.Wt), found.null, found.rank};
 }
 
-// Each penalized column's size before centering, as far as it bears on the rank. A column in T's
-// span is set to zero, as its noise could pass for signal beside smaller columns.
-inline const double* CancelledSizes(const Matrix& M, const Design& design, double share) {
+// Takes the penalized columns off the span. Returns each one's size before that, as far as it
+// bears on the rank: `share` of it. A column in the span is set to zero, as its noise could pass
+// for signal beside smaller columns.
+inline const double* PartialOut(const Matrix& M, double share, Design& design) {
+  const Span& span = design.span;
   const Index q = design.slopes.columns;
-  double *sizes = ZeroRow(q), *scales = ZeroRow(q);
+  double *sizes = ZeroRow(q), *left = ZeroRow(q);
+  if (design.wide) {
+    design.along = span.basis.rows == 1 ? span.RemoveOne(M, left) : Transpose(span.Remove(M));
+  } else {
+    design.along = span.RemoveFromColumns(M, left);
+  }
+  AddProduct(design.slopes, Transposed(span.Wt), design.along);
   for (Index i = 0; i < design.slopes.rows; ++i) {
     for (Index j = 0; j < q; ++j) sizes[j] += design.free_norms[i] * std::abs(design.slopes[i][j]);
   }
-  for (Index j = 0; j < q; ++j) scales[j] = 1 / Nonzero(sizes[j]);
-  const double* left =
-      design.wide ? nullptr : ColumnSquares(M, [&](Index j) -> Vec { return At(scales + j); });
   for (Index j = 0; j < q; ++j) {
-    const double relative = design.wide ? Squares(M[j], M.columns, scales[j]) : left[j];
-    const bool spanned = sizes[j] > 0 && relative <= Square(8 * design.tolerances.epsilon);
-    for (Index i = 0; spanned && i < design.n; ++i) (design.wide ? M[j][i] : M[i][j]) = 0;
-    sizes[j] *= spanned ? 0 : share;
+    const double noise = 8 * design.tolerances.epsilon * sizes[j];
+    const bool clear = left[j] > kSafeSquare && left[j] > Square(noise);
+    if (clear || noise == 0 ||
+        !((design.wide ? Norm(M[j], M.columns) : ColumnNorm(M, j)) <= noise)) {
+      sizes[j] *= share;
+      continue;
+    }
+    for (Index i = 0; i < design.n; ++i) (design.wide ? M[j][i] : M[i][j]) = 0;
+    sizes[j] = 0;
   }
   return sizes;
 }
@@ -183,9 +166,7 @@ void Factorize(const Matrix& Tt, const Matrix& M, Solver solver, double share, c
   Rounding rounding{nullptr, nullptr, design.wide ? nullptr : design.root};
   design.along = design.slopes = Zeros(Tt.rows, design.wide ? M.rows : M.columns);
   if (span.rank) {
-    design.along = design.wide ? Transpose(span.Remove(M)) : span.RemoveFromColumns(M);
-    design.slopes = Cross(span.Wt, design.along);
-    const double* sizes = CancelledSizes(M, design, share);
+    const double* sizes = PartialOut(M, share, design);
     double* reach = ZeroRow(design.n);
     for (Index i = 0; i < design.n; ++i) reach[i] = std::sqrt(design.span_leverage[i]);
     rounding.rows = design.wide ? sizes : reach;

@@ -14,13 +14,7 @@
 
 namespace jaxols {
 
-#if defined(__AVX512F__)
-constexpr Index kLanes = 8;
-#elif defined(__AVX2__)
-constexpr Index kLanes = 4;
-#else
-constexpr Index kLanes = 2;
-#endif
+constexpr Index kLanes = JAXOLS_LANES;
 
 typedef double Vec __attribute__((vector_size(8 * kLanes), aligned(8), may_alias));
 
@@ -95,38 +89,52 @@ inline void Add(const Matrix& to, const Matrix& from, double scale = 1) {
   for (Index i = 0; i < from.rows; ++i) Add(to[i], from[i], from.columns, scale);
 }
 
-// The matrix whose entry (i, j) is `column(j)(i)`, read a vector's worth of columns at a time.
+// Numbers that lie in a row, and what to multiply them by.
+template <typename Real>
+struct Scaled {
+  const Real* values;
+  double scale;
+};
+
+// The matrix whose column j holds `column(j)`, at the given `places` if there are any.
 template <typename Column>
-Matrix FromColumns(Index rows, Index columns, const Column& column) {
+Matrix FromColumns(Index rows, Index columns, const Index* places, const Column& column) {
   const Matrix A = Uninitialized(rows, columns);
-  ForRanges(rows, 256, kMove * columns, [&](Index start, Index end) {
+  const auto fill = [&](Index start, Index end, const auto& place) {
+    const Index stride = A.stride;
     for (Index j = 0; j < columns; j += kLanes) {
-      decltype(column(j)) lanes[kLanes];
+      decltype(column(j).values) from[kLanes], ahead[kLanes];
       Vec scale;
       for (Index l = 0; l < kLanes; ++l) {
-        lanes[l] = column(std::min(j + l, columns - 1));
-        scale[l] = lanes[l].scale;
+        const auto given = column(std::min(j + l, columns - 1));
+        from[l] = given.values, scale[l] = given.scale;
+        ahead[l] = column(std::min(j + l + 2 * kLanes, columns - 1)).values;
       }
-      for (Index i = start; i < end; ++i) {
+      double* to = A[start] + j;
+      for (Index i = start; i < end; ++i, to += stride) {
+        const Index k = place(i);
+        // Rows this short end before the processor has seen that they are streams.
+        __builtin_prefetch(ahead[i % kLanes] + k);
         Vec values;
-        for (Index l = 0; l < kLanes; ++l) values[l] = lanes[l](i);
-        At(A[i] + j) = scale * values;
+        for (Index l = 0; l < kLanes; ++l) values[l] = from[l][k];
+        At(to) = scale * values;
       }
     }
-    for (Index j = columns; j < A.stride; ++j) {
-      for (Index i = start; i < end; ++i) A[i][j] = 0;
+    for (Index i = start; columns < stride && i < end; ++i) {
+      for (Index l = 1; l < kLanes; ++l) {
+        if (stride - l >= columns) A[i][stride - l] = 0;
+      }
     }
+  };
+  ForRanges(rows, 256, kMove * columns, [&](Index start, Index end) {
+    if (places) return fill(start, end, [&](Index i) { return places[i]; });
+    fill(start, end, [](Index i) { return i; });
   });
   return A;
 }
 
 inline Matrix Transpose(const Matrix& A) {
-  struct Row {
-    const double* values;
-    double scale;
-    double operator()(Index i) const { return values[i]; }
-  };
-  return FromColumns(A.columns, A.rows, [&](Index j) { return Row{A[j], 1}; });
+  return FromColumns(A.columns, A.rows, nullptr, [&](Index j) { return Scaled<double>{A[j], 1}; });
 }
 
 // The sum of `term(j)` over the vectors of a row, in four chains that hide an addition's latency.
@@ -173,24 +181,17 @@ inline double Norm(const double* a, Index size) {
          }));
 }
 
-// Each column's sum of squares, after multiplying it by `scale(j)`, a vector's worth at a time.
-template <typename Scale>
-double* ColumnSquares(const Matrix& A, const Scale& scale) {
+inline double* ColumnSquares(const Matrix& A) {
   double* sums = ZeroRow(A.columns);
   for (Index start = 0; start < A.rows; start += 16) {
     const Index end = std::min(start + 16, A.rows);
     for (Index j = 0; j < A.columns; j += kLanes) {
       Vec sum = {};
-      const auto factor = scale(j);
-      for (Index i = start; i < end; ++i) sum += (factor * At(A[i] + j)) * (factor * At(A[i] + j));
+      for (Index i = start; i < end; ++i) sum += At(A[i] + j) * At(A[i] + j);
       At(sums + j) += sum;
     }
   }
   return sums;
-}
-
-inline double* ColumnSquares(const Matrix& A) {
-  return ColumnSquares(A, [](Index) { return 1.0; });
 }
 
 inline double* RowNorms(const Matrix& A) {
@@ -199,17 +200,18 @@ inline double* RowNorms(const Matrix& A) {
   return norms;
 }
 
+inline double ColumnNorm(const Matrix& A, Index j) {
+  const Scratch scratch;
+  double* column = ZeroRow(A.rows);
+  for (Index i = 0; i < A.rows; ++i) column[i] = A[i][j];
+  return Norm(column, A.rows);
+}
+
 inline double* ColumnNorms(const Matrix& A) {
   double* norms = ColumnSquares(A);
   for (Index j = 0; j < A.columns; ++j) {
-    if (norms[j] > kSafeSquare && norms[j] < 1 / kSafeSquare) {
-      norms[j] = std::sqrt(norms[j]);
-      continue;
-    }
-    const Scratch scratch;
-    double* column = ZeroRow(A.rows);
-    for (Index i = 0; i < A.rows; ++i) column[i] = A[i][j];
-    norms[j] = Norm(column, A.rows);
+    const bool safe = norms[j] > kSafeSquare && norms[j] < 1 / kSafeSquare;
+    norms[j] = safe ? std::sqrt(norms[j]) : ColumnNorm(A, j);
   }
   return norms;
 }

@@ -1,6 +1,7 @@
 // The kernel's operations: each a loop over the problems of a batch.
 #pragma once
 
+#include "polish.h"
 #include "results.h"
 
 namespace jaxols {
@@ -62,9 +63,10 @@ void Fit(const Arrays& arrays, const Options& options) {
     if (!AllFinite(given.data, given.Size())) return solution.WriteFailure(i, kBadInput);
     if (!design.Ok()) return solution.WriteFailure(i, design.status);
     const Matrix v = problem.ColumnsAsRows(given, nullptr, given.columns, design);
-    solution.Write(i, problem, given, design,
-                   design.wide ? SolveWide(design, v, null, wanted)
-                               : SolveTall(design, v, null, leverage, wanted));
+    const Solution found = design.wide ? SolveWide(design, v, null, wanted)
+                                       : SolveTall(design, v, null, leverage, wanted);
+    if constexpr (std::is_same_v<Real, double>) Polish(problem, given, v, design, found.coef);
+    solution.Write(i, problem, given, design, found);
   });
 }
 

@@ -14,6 +14,24 @@ inline Index* Count(Index size) {
   return indices;
 }
 
+// x -= tau (x·v) v, for R rows x at a time.
+template <int R>
+void Mirror(double* rows, Index stride, const double* v, Index size, double tau) {
+  Vec sums[R] = {};
+  for (Index j = 0; j < size; j += kLanes) {
+#pragma GCC unroll 4
+    for (int r = 0; r < R; ++r) sums[r] += At(rows + r * stride + j) * At(v + j);
+  }
+  double along[R];
+#pragma GCC unroll 4
+  for (int r = 0; r < R; ++r) along[r] = tau * Sum(sums[r]);
+  for (Index j = 0; j < size; j += kLanes) {
+    const Vec direction = At(v + j);
+#pragma GCC unroll 4
+    for (int r = 0; r < R; ++r) At(rows + r * stride + j) -= along[r] * direction;
+  }
+}
+
 // A[:, order] = Q R, for the A whose columns are the rows of the matrix given, which it overwrites.
 // As in LAPACK, row j then holds column j of R, and after it the j-th reflection.
 class Qr {
@@ -79,8 +97,10 @@ class Qr {
     if (tau_[j] == 0) return;
     const Index start = Tail(j, j, v), size = a_.columns - start;
     v[j] = 1;
-    ForEach(rows.rows, kMove * size, [&](Index i) {
-      Add(rows[i] + start, v + start, size, -tau_[j] * Dot(rows[i] + start, v + start, size));
+    const Matrix tails = rows.Columns(start, a_.columns);
+    ForRanges(rows.rows, 8, kMove * size, [&](Index i, Index end) {
+      for (; i + 4 <= end; i += 4) Mirror<4>(tails[i], tails.stride, v + start, size, tau_[j]);
+      for (; i < end; ++i) Mirror<1>(tails[i], tails.stride, v + start, size, tau_[j]);
     });
   }
 

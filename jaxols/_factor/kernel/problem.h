@@ -14,6 +14,19 @@ struct Options {
   double accuracy;
   double least_cutoff;  // the size below which a computed entry is zero, whatever `rtol` is
   double offset_noise;  // the relative rounding noise to allow in a column before centering
+
+  // A row for each response, in the order of X's columns.
+  Matrix InOrder(const Coefficients& parts) const {
+    if (free.empty()) return parts.penalized;
+    const Matrix all = Zeros(parts.free.rows, parts.penalized.columns + parts.free.columns);
+    for (Index r = 0; r < all.rows; ++r) {
+      for (Index j = 0; j < parts.penalized.columns; ++j) {
+        all[r][penalized[j]] = parts.penalized[r][j];
+      }
+      for (Index j = 0; j < parts.free.columns; ++j) all[r][free[j]] = parts.free[r][j];
+    }
+    return all;
+  }
 };
 
 template <typename Real>
@@ -64,14 +77,8 @@ struct Problem {
     const Index* columns = options.penalized.data();
     const Index q = static_cast<Index>(options.penalized.size());
     if (options.wide) {
-      struct Row {
-        const Real* values;
-        const Index* columns;
-        double scale;
-        double operator()(Index j) const { return values[columns[j]]; }
-      };
-      return FromColumns(q, design.n,
-                         [&](Index i) { return Row{X[design.live[i]], columns, design.root[i]}; });
+      return FromColumns(q, design.n, q < X.columns ? columns : nullptr,
+                         [&](Index i) { return Scaled<Real>{X[design.live[i]], design.root[i]}; });
     }
     const Matrix M = Uninitialized(design.n, q);
     ForRanges(q ? design.n : 0, 1024, kMove * q, [&](Index start, Index end) {

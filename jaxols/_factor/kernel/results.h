@@ -167,19 +167,6 @@ struct SolutionFields {
     }
   }
 
-  // A row for each response, in the order of X's columns.
-  static Matrix InOrder(const Coefficients& parts, const Options& options) {
-    if (options.free.empty()) return parts.penalized;
-    const Matrix all = Zeros(parts.free.rows, parts.penalized.columns + parts.free.columns);
-    for (Index r = 0; r < all.rows; ++r) {
-      for (Index j = 0; j < parts.penalized.columns; ++j) {
-        all[r][options.penalized[j]] = parts.penalized[r][j];
-      }
-      for (Index j = 0; j < parts.free.columns; ++j) all[r][options.free[j]] = parts.free[r][j];
-    }
-    return all;
-  }
-
   // At the rows of weight zero, both kinds of residual are y minus its prediction.
   void WriteDeletedRows(Index i, const Problem<Real>& problem, const Part<const Real>& given,
                         const Matrix& all) const {
@@ -220,7 +207,7 @@ struct SolutionFields {
 
   void Write(Index i, const Problem<Real>& problem, const Part<const Real>& given,
              const Design& design, const Solution& found) const {
-    const Matrix all = InOrder(found.coef, problem.options);
+    const Matrix all = problem.options.InOrder(found.coef);
     if (!AllFinite(all) || Largest(all) > std::numeric_limits<Real>::max()) {
       return WriteFailure(i, kOverflow);
     }

@@ -1,0 +1,127 @@
+"""Pickles and checkpoints: those that release e604830 wrote, and those written now."""
+
+import copy
+import dataclasses
+import io
+import pickle
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxols
+import reference
+from reference import assert_close
+from released import write
+
+FOLDER = Path(write.__file__).parent
+FITS = ["wide", "tall", "single", "gls", "chosen", "untrusted"]
+
+
+@pytest.fixture(scope="module")
+def fresh():
+    return write.objects()
+
+
+@pytest.fixture(scope="module", params=["released", "current"])
+def opened(request, fresh):
+    old = (FOLDER / "objects.pickle").read_bytes()
+    return pickle.loads(old if request.param == "released" else pickle.dumps(fresh))
+
+
+def statistics(fit):
+    rows = np.ones((2, fit.coef.shape[0] - ("intercept=True" in repr(fit))), fit.coef.dtype)
+    parts = fit.coef, fit.intercept, fit.residuals, fit.status, fit.rank * fit.ok
+    return *parts, jaxols.loo_residuals(fit), *jaxols.confidence_interval(fit, rows)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_works_as_a_new_one_does(name, opened, fresh):
+    assert repr(opened[name].design) == repr(fresh[name].design) or not fresh[name].ok
+    for actual, expected in zip(statistics(opened[name]), statistics(fresh[name]), strict=True):
+        assert actual.dtype == expected.dtype
+        assert_close(actual, expected, 1e-4 if name == "single" else 1e-8)
+
+
+def test_a_batch_of_fits(opened):
+    (X, y), fits = write.data(8, 14), opened["batch"]
+    assert fits.status.tolist() == [0, 1, 3]
+    expected = [reference.loo_residuals(A, y) for A in (X, X[[0, 0, 2, 3, 4, 5, 6, 7]])]
+    assert_close(jax.vmap(jaxols.loo_residuals)(fits), [*expected, y * np.nan])
+
+
+def test_a_design_takes_new_responses(opened, fresh):
+    assert_close(jaxols.fit(opened["design"], write.data(8, 14)[1]).coef, fresh["wide"].coef)
+
+
+def test_a_stream_goes_on(opened):
+    X, y = write.data(12, 5)
+    state = jaxols.online_update(opened["online"], X[7], y[7])
+    assert_close(state.coef, reference.coef(X[:8], y[:8], intercept=True))
+
+
+@pytest.mark.parametrize("source", ["released", "current"])
+def test_a_regressor_keeps_float64_with_x64_off(source, fresh):
+    stored = (FOLDER / "objects.pickle").read_bytes()
+    with jax.enable_x64(False):
+        found = pickle.loads(stored if source == "released" else pickle.dumps(fresh))
+        errors = found["regressor"].loo_residuals()
+    X, y = write.data(8, 14)
+    assert_close(errors, reference.loo_residuals(X, y, intercept=True, ridge=0.1))
+    assert_close(found["regressor"].predict(X), fresh["regressor"].predict(X))
+    assert found["tall"].rank == 5
+    assert_close(found["tall"].coef, fresh["tall"].coef, 1e-4)
+
+
+def test_new_pickles_name_only_public_classes(fresh):
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(pickle.dumps(fresh))).load()
+    assert {name for name in named if name.startswith("jax")} == {
+        "jaxols.Design",
+        "jaxols.Fit",
+        "jaxols.OnlineState",
+        "jaxols.sklearn.MinNormRegressor",
+    }
+
+
+def test_a_newer_format_is_refused(fresh):
+    state = fresh["design"].__getstate__() | {"format": 2}
+    with pytest.raises(ValueError, match="Upgrade"):
+        object.__new__(jaxols.Design).__setstate__(state)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_copies_are_exact(duplicate, fresh):
+    changed = dataclasses.replace(fresh["chosen"], coef=fresh["chosen"].coef + 1)
+    jax.tree.map(np.testing.assert_array_equal, duplicate(changed), changed)
+
+
+def test_a_released_checkpoint_resumes(tmp_path):
+    folder, key = shutil.copytree(FOLDER / "noise", tmp_path / "noise"), jax.random.key(0)
+    stored = jaxols.sim.load(folder)
+    resumed = jaxols.sim.simulate(write.noise, key, 9, checkpoint=folder)
+    np.testing.assert_array_equal(resumed[:6], stored)
+    assert_close(resumed, jaxols.sim.simulate(write.noise, key, 9))
+
+
+def test_a_released_checkpoint_of_whole_fits_is_kept_and_computed_again(tmp_path):
+    folder, key = shutil.copytree(FOLDER / "whole_fit", tmp_path / "fits"), jax.random.key(0)
+    stored = jaxols.sim.load(folder)["fit"]
+    with pytest.raises(ValueError, match="another trial"):
+        jaxols.sim.simulate(
+            lambda key: write.whole_fit(jax.random.fold_in(key, 1)), key, 9, checkpoint=folder
+        )
+    with pytest.warns(UserWarning, match="computed again"):
+        fits = jaxols.sim.simulate(write.whole_fit, key, 9, checkpoint=folder)["fit"]
+    assert_close(fits.coef[:6], stored["coef"])
+    assert_close(jaxols.sim.load(folder)["fit"]["coef"], fits.coef)
+    (earlier,) = folder.glob("earlier-*")
+    np.testing.assert_equal(jax.tree.leaves(jaxols.sim.load(earlier)), jax.tree.leaves(stored))
