@@ -1,6 +1,7 @@
 """Settings shared by the tests and the doctests."""
 
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -12,6 +13,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is most of the suite's time, and its problems are too small to gain from LLVM's passes.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    # XLA's older code generator takes half as long. Programs that the tests start keep the default.
+    with pytest.MonkeyPatch.context() as patch:
+        flags = os.environ.get("XLA_FLAGS", "")
+        patch.setenv("XLA_FLAGS", f"{flags} --xla_cpu_use_fusion_emitters=false")
+        jax.devices()
+gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 
 
 @pytest.fixture(autouse=True, scope="session")

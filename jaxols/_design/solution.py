@@ -79,7 +79,7 @@ def _shapes(problem: Problem, y: Array) -> Solved:
 
     n, *targets = y.shape
     held = HeldOut(y, array(n, *targets or [1]), array(n, dtype=bool), array())
-    coef, status = array(problem.columns.count, *targets), array(dtype=jnp.int32)
+    coef, status = array(problem.columns.width, *targets), array(dtype=jnp.int32)
     return Solved(factor_shapes(problem), Solution(coef, array(*targets), y, status, y, held))
 
 

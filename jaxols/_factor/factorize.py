@@ -96,13 +96,13 @@ def kernel_attributes(problem: Problem, *_: Any) -> dict[str, Any]:
     """The static side of a problem, and the thresholds that both lowerings share."""
     n, columns, dtype = problem.X.shape[0], problem.columns, problem.X.dtype
     return {
-        "width": columns.count,
+        "width": columns.width,
         "free": np.array(columns.free, np.int64),
         "intercept": columns.intercept,
         "wide": columns.wide(n),
         "solver": SOLVERS.index(problem.solver),
         "accuracy": accuracy(dtype),
-        "least_cutoff": default_rtol(dtype, max(n, columns.count)),
+        "least_cutoff": default_rtol(dtype, max(n, columns.width)),
         "offset_noise": offset_noise(dtype),
     }
 

@@ -90,7 +90,7 @@ def factor_shapes(problem: Problem) -> Factors:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     n, columns, integer = problem.X.shape[0], problem.columns, array(dtype=jnp.int32)
-    p, t, wide = columns.count, len(columns.free), columns.wide(n)
+    p, t, wide = columns.width, len(columns.free), columns.wide(n)
     m, k = (p - t, n) if wide else (n, p - t)
     return Factors(
         X=array(n, p),

@@ -203,14 +203,14 @@ def _names(tree: Any) -> list[str]:
 def _lower_on_cpu(ctx: Any, *operands: Any, call: _Call) -> Any:
     # An exported program may be loaded where the kernel is not.
     exported = ctx.module_context.lowering_parameters.for_export
-    if call.operation.kernel is None or exported or native.load().target is None:
+    if call.operation.kernel is None or exported or not (target := native.load().target):
         return _lower_plain(ctx, *operands, call=call, cpu=True)
     problem = [jax.ShapeDtypeStruct(a.shape[call.depth :], a.dtype) for a in ctx.avals_in]
     given = call.apply(inspect.signature(call.operation.formula).bind, problem)
     inputs = [f"{k}.{name}".rstrip(".") for k, v in given.arguments.items() for name in _names(v)]
     outputs = call.keep(_names(jax.tree.unflatten(call.results, range(len(call.types)))))
     native.prepare_for(problem[0].shape)
-    return jax.ffi.ffi_lowering(native.load().target)(
+    return jax.ffi.ffi_lowering(target)(
         ctx,
         *operands,
         operation=call.name,

@@ -41,17 +41,17 @@ class Status(enum.IntEnum):
 class Columns(NamedTuple):
     """The roles of a design's columns. An intercept is the last of them, and is `free`."""
 
-    count: int
+    width: int
     intercept: bool
     free: tuple[int, ...]  # the unpenalized ones, in order
 
     @property
     def penalized(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(self.count), self.free)
+        return np.setdiff1d(np.arange(self.width), self.free)
 
     def wide(self, n: int) -> bool:
         """Whether n rows make the smaller Gram matrix."""
-        return n <= self.count and len(self.free) < self.count
+        return n <= self.width and len(self.free) < self.width
 
     def split(self, X: Array) -> tuple[Array, Array]:
         """The unpenalized columns and the penalized ones."""
@@ -97,7 +97,7 @@ def sanitize(problem: Problem) -> tuple[Array, Array | None, Array | None]:
     """X with all its columns, the weights' roots and the ridge, with bad values made harmless."""
     X, weights, ridge = problem.X, problem.weights, problem.ridge
     return (
-        with_ones(finite(X), X.shape[1] < problem.columns.count),
+        with_ones(finite(X), X.shape[1] < problem.columns.width),
         None if weights is None else sqrt(jnp.where(_allowed(weights), weights, 1)),
         None if ridge is None else jnp.where(_allowed(ridge), ridge, 0),
     )

@@ -113,7 +113,7 @@ def _names(names: Any, p: int, intercept: bool) -> tuple[str, ...]:
 
 
 class _Facts(NamedTuple):
-    count: Array
+    rows: Array
     ridge: Array
     loo_error: Array
 

@@ -49,13 +49,13 @@ class Field {
   }
 
   Part<T> operator()(Index problem) const {
-    Part<T> part = first_;
-    if (part) part.data += (whole_ ? problem : Shared(problem)) * part.Size();
-    return part;
+    if (!first_) return {};
+    const Index place = whole_ ? problem : Shared(problem);
+    return {first_.data + place * first_.Size(), first_.rows, first_.columns, true};
   }
 
  private:
-  Index Shared(Index problem) const {
+  [[gnu::noinline]] Index Shared(Index problem) const {
     Index place = 0, step = 1;
     for (std::size_t axis = batch_->size(); axis--; problem /= (*batch_)[axis]) {
       place += problem % array_->shape[axis] * step;
@@ -78,6 +78,10 @@ struct Arrays {
     Index count = 1;
     for (const Index size : batch) count *= size;
     return count;
+  }
+  bool Wants(std::string_view prefix) const {
+    return std::any_of(outputs.begin(), outputs.end(),
+                       [&](const Array& a) { return a.name.substr(0, prefix.size()) == prefix; });
   }
   template <typename T>
   Field<const T> In(std::string_view name) const {

@@ -8,14 +8,20 @@ namespace jaxols {
 // Finishes R rows of [K | I], from the i-th, once the rows above have been taken out of them.
 template <int R>
 void ReduceRows(const Matrix& U, const Matrix& C, Index i) {
-  double corner[R][R], scale[R];
+  // The corner is reduced without roots, which then need not wait for each other.
+  double corner[R][R], factors[R][R], scale[R];
+#pragma GCC unroll 4
   for (int r = 0; r < R; ++r) {
+#pragma GCC unroll 4
     for (int c = r; c < R; ++c) {
       corner[r][c] = U[i + r][i + c];
-      for (int k = 0; k < r; ++k) corner[r][c] -= corner[k][r] * corner[k][c];
+#pragma GCC unroll 4
+      for (int k = 0; k < r; ++k) corner[r][c] -= corner[k][r] * factors[k][c];
     }
-    scale[r] = 1 / std::sqrt(corner[r][r]);
-    for (int c = r; c < R; ++c) corner[r][c] *= scale[r];
+    const double inverse = 1 / corner[r][r];
+#pragma GCC unroll 4
+    for (int c = r; c < R; ++c) factors[r][c] = corner[r][c] * inverse;
+    scale[r] = std::sqrt(inverse);
     C[i + r][i + r] = 1;
   }
   const auto substitute = [&](double* rows, Index stride, Index start, Index end) {
@@ -25,8 +31,8 @@ void ReduceRows(const Matrix& U, const Matrix& C, Index i) {
       for (int r = 0; r < R; ++r) {
         x[r] = At(rows + r * stride + j);
 #pragma GCC unroll 4
-        for (int k = 0; k < r; ++k) x[r] -= corner[k][r] * x[k];
-        At(rows + r * stride + j) = x[r] *= scale[r];
+        for (int k = 0; k < r; ++k) x[r] -= factors[k][r] * x[k];
+        At(rows + r * stride + j) = x[r] * scale[r];
       }
     }
   };

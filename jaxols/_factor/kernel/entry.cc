@@ -79,7 +79,7 @@ ffi::Error Run(ffi::ThreadPool threads, ffi::RemainingArgs args, ffi::RemainingR
                ffi::Dictionary attributes) try {
   const Arrays arrays = ArraysOf(args, results, attributes);
   if (arrays.Count() == 0) return ffi::Error::Success();
-  const Pool pool{threads.num_threads(),
+  const Pool pool{std::make_shared<std::atomic<Index>>(threads.num_threads() - 1),
                   [&](std::function<void()> task) { threads.Schedule(std::move(task)); }};
   const UsePool use(&pool);
   (arrays.inputs.at(0).item_bytes == 8 ? Dispatch<double> : Dispatch<float>)(arrays, attributes);

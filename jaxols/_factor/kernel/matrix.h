@@ -50,12 +50,14 @@ struct Matrix {
 };
 
 inline Matrix Uninitialized(Index rows, Index columns) {
+  static double nothing;  // a design without unpenalized columns has a dozen empty matrices
+  if (!columns) return {&nothing, rows, 0, 0};
   return {Allocate<double>(rows, RoundUp(columns)), rows, columns, RoundUp(columns)};
 }
 
 inline Matrix Zeros(Index rows, Index columns) {
   const Matrix A = Uninitialized(rows, columns);
-  std::memset(A.data, 0, sizeof(double) * rows * A.stride);
+  if (rows && columns) std::memset(A.data, 0, sizeof(double) * rows * A.stride);
   return A;
 }
 

@@ -41,6 +41,7 @@ void Fit(const Arrays& arrays, const Options& options) {
   const FactorFields<Real> factors{arrays, y(0) ? "factors." : ""};
   const SolutionFields<Real> solution{arrays};
   const Wanted& wanted = solution.wanted;
+  const bool stored = arrays.Wants(factors.prefix);
   const bool diagonal = wanted.loo || factors.null_diagonal(0) || factors.high_leverage(0);
 
   ForProblems(arrays, CostOf(X(0)), [&](Index i) {
@@ -48,14 +49,14 @@ void Fit(const Arrays& arrays, const Options& options) {
     const Design design = problem.Factor();
     NullDiagonal null{};
     const double* leverage = nullptr;
-    if (design.Ok()) {
+    if (design.Ok() && (stored || diagonal)) {
       const auto [plain, ridged] =
           Leverages(design, diagonal, factors.inverse.Q(i), factors.inverse.ridged_Q(i));
       const double cutoff = std::max(design.tolerances.rtol, options.least_cutoff);
       if (diagonal) null = FindNullDiagonal(design, plain, cutoff);
       leverage = ridged;
     }
-    factors.Write(i, problem, design, null);
+    if (stored) factors.Write(i, problem, design, null);
 
     const Part<const Real> given = y(i);
     if (!given) return;

@@ -208,7 +208,7 @@ struct SolutionFields {
   void Write(Index i, const Problem<Real>& problem, const Part<const Real>& given,
              const Design& design, const Solution& found) const {
     const Matrix all = problem.options.InOrder(found.coef);
-    if (!AllFinite(all) || Largest(all) > std::numeric_limits<Real>::max()) {
+    if (!AllFinite(all) || (sizeof(Real) < 8 && Largest(all) > std::numeric_limits<Real>::max())) {
       return WriteFailure(i, kOverflow);
     }
     status(i).Fill(design.status);

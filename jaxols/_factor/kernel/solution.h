@@ -50,7 +50,8 @@ inline Solution SolveWide(const Design& design, const Matrix& y, const NullDiago
                           const Wanted& wanted) {
   const Halves& f = design.inverse.ridged;
   const Matrix rest = Copy(y), on_span = design.span.Remove(rest), s = Dots(rest, f.Wt);
-  Solution out{design.Assemble(f.Expand(s), on_span), design.Null(y), {}};
+  Solution out{design.Assemble(f.Expand(s), on_span), {}, {}};
+  if (wanted.loo || wanted.residuals) out.residuals = design.Null(y);
   if (!wanted.loo && !(wanted.residuals && design.ridge.value > 0)) return out;
 
   const double unit = Unit(f), gain = design.ridge.value * unit * unit;

@@ -20,7 +20,9 @@
 namespace jaxols {
 
 struct Pool {
-  Index threads;
+  // The cores that this call leaves unused. Loops nest, and more threads than cores would only
+  // evict each other's blocks from the cache. A late helper may outlive the call.
+  std::shared_ptr<std::atomic<Index>> idle;
   std::function<void(std::function<void()>)> schedule;
 };
 
@@ -87,15 +89,20 @@ inline void Share(Index count, double cost, std::function<void(Index)> body) {
   const Pool& pool = *UsePool::current;
   const Index grain = static_cast<Index>(kWorthATurn / cost) + 1;
   const auto loop = std::make_shared<SharedLoop>(count, grain, std::move(body));
-  const double helpers = std::min<double>({pool.threads - 1.0, (count - 1.0) / grain,  //
-                                           count * cost / kWorthAThread});
+  const double helpers = std::min((count - 1.0) / grain, count * cost / kWorthAThread);
+  std::atomic<Index>& idle = *pool.idle;
   try {
-    for (Index i = 1; i <= helpers; ++i) pool.schedule([loop] { loop->Work(); });
+    for (Index i = 1; i <= helpers && idle > 0; ++i) {
+      --idle;
+      pool.schedule([loop, counter = pool.idle] { loop->Work(), ++*counter; });
+    }
   } catch (const std::bad_alloc&) {
     // Helpers that did start use the caller's memory, so it goes on with those.
   }
   loop->Work();
+  ++idle;
   loop->Wait();
+  --idle;
 }
 
 // `body(i)` for each i below `count`, which takes about `cost` multiply-adds.
