@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import AbstractMesh, AxisType
 
 T = TypeVar("T")
 
@@ -36,6 +37,22 @@ class Batch(NamedTuple):
             tuple(0 if len(a) == size else None for a in arrays),
         )(*(a if len(a) == size else a[0] for a in arrays))
 
+    def across(
+        self, mesh: AbstractMesh, f: Callable[[Any], list[Array]]
+    ) -> Callable[..., list[Array]] | None:
+        """`f` on each device's share of the problems, if an axis of the batch divides among them."""
+        even = (i for i, size in enumerate(self.shape) if size and size % mesh.size == 0)
+        if (axis := next(even, None)) is None:
+            return None
+        split = jax.P(*[None] * axis, mesh.axis_names)
+
+        def shared_out(*arrays: Array) -> list[Array]:
+            specs = [split if a.shape[axis] > 1 else jax.P() for a in arrays]
+            each = jax.shard_map(f, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
+            return each(list(arrays))
+
+        return shared_out
+
     def pick(self, tree: T, i: Array) -> T:
         """The i-th problem's part of each array."""
         place = jnp.unravel_index(i, self.shape)
@@ -51,6 +68,14 @@ class Batch(NamedTuple):
 
     def unflatten(self, a: Array) -> Array:
         return a.reshape((*self.shape, *a.shape[1:]))
+
+
+def shared_mesh(avals: Any) -> AbstractMesh | None:
+    """The devices that the compiler may spread these arrays over, outside any `shard_map`."""
+    for mesh in (a.sharding.mesh for a in avals):
+        if mesh.size > 1 and not mesh.manual_axes:
+            return mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
+    return None
 
 
 def lapack_in_turn(f: Callable[..., T]) -> Callable[..., T]:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxols._factor.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
 from jaxols._factor.batch import lapack_in_turn
 from jaxols._factor.primitive import Operation
-from jaxols._factor.pseudoinverse import Halves, Pseudoinverse, Rounding
+from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding
 
 
 class Whitener(NamedTuple):
@@ -56,20 +56,6 @@ def whitener(K: Array, scale: Array | None = None, *, limit: float | None = None
     is the rounding error to allow, and defaults to the dtype's accuracy.
     """
     return _operation(K, scale, limit=limit or accuracy(K.dtype))
-
-
-class NullSpace(NamedTuple):
-    """A null space that M has by construction: orthonormal columns, and whole coordinates."""
-
-    basis: Array
-    coordinates: Array  # a mask
-    size: Array
-
-    def projector(self) -> Array:
-        return dot(self.basis, self.basis.T) + jnp.diag(self.coordinates.astype(self.basis.dtype))
-
-    def remove(self, W: Array) -> Array:
-        return jnp.where(self.coordinates[:, None], 0, W) - dot(self.basis, self.basis.T, W)
 
 
 def cholesky_route(

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols._factor.arithmetic import accuracy, default_rtol, norms, offset_noise
-from jaxols._factor.cholesky import NullSpace, cholesky_route
+from jaxols._factor.cholesky import cholesky_route
 from jaxols._factor.derivative import factors_tangent
 from jaxols._factor.factors import Factors, factor_shapes
 from jaxols._factor.leverage import from_columns, with_tall_diagonal
 from jaxols._factor.primitive import Operation
-from jaxols._factor.problem import SOLVERS, Problem, Status, is_valid, sanitize, weigh
-from jaxols._factor.pseudoinverse import Pseudoinverse, Rounding
+from jaxols._factor.problem import SOLVERS, Problem, Status, is_valid, sanitize, weigh, with_ones
+from jaxols._factor.pseudoinverse import NullSpace, Pseudoinverse, Rounding
 from jaxols._factor.rescue import rescue
 from jaxols._factor.stable import stable_route
 from jaxols._factor.unpenalized import partial_out, span_from, span_of_one
@@ -47,7 +47,9 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
         return found
 
     root = jnp.ones(n, dtype) if f.root is None else f.root
-    T, W = f.columns.split(weigh(f.root, f.X))
+    # X as given, which spares a copy: what a bad value spoils is discarded.
+    X = with_ones(problem.X, problem.X.shape[1] < f.columns.width)
+    T, W = f.columns.split(weigh(f.root, X))
     # Or the compiler works out all that follows from a column of ones, a row at a time.
     T, root = lax.optimization_barrier((T, root))
     exact = Rounding(jnp.zeros(n, dtype), jnp.zeros(T.shape[1], dtype), root)
@@ -58,9 +60,8 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
     reach = norms(span.basis, 1)
 
     if f.wide:
-        null = NullSpace(span.basis, ~f.live, span.rank + n - f.count)
-        filled = f.root is not None or T.shape[1] > 0
-        inverse = invert(Z.T, f.ridge, Rounding(sizes, reach, None), null if filled else None)
+        null = dataclasses.replace(f, span=span).expected_null()
+        inverse = invert(Z.T, f.ridge, Rounding(sizes, reach, None), null)
     else:
         inverse = invert(Z, f.ridge, Rounding(reach, sizes, root)) if Z.shape[1] else f.inverse
     f = dataclasses.replace(

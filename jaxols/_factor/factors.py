@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxols._factor.arithmetic import cross, default_rtol, dot, norms
 from jaxols._factor.problem import Columns, Problem, weigh
-from jaxols._factor.pseudoinverse import Pseudoinverse, pseudoinverse_shapes
+from jaxols._factor.pseudoinverse import NullSpace, Pseudoinverse, pseudoinverse_shapes
 from jaxols._factor.unpenalized import Span
 
 
@@ -47,6 +47,12 @@ class Factors:
     @property
     def count(self) -> Array:
         return jnp.int32(len(self.X)) if self.root is None else jnp.sum(self.live, dtype=jnp.int32)
+
+    def expected_null(self) -> NullSpace | None:
+        """What T and the deleted rows take from the row space of a wide Z."""
+        if not self.wide or (self.root is None and not self.columns.free):
+            return None
+        return NullSpace(self.span.basis, ~self.live, self.span.rank + len(self.X) - self.count)
 
     def problem(self, solver: str) -> Problem:
         """The problem that these are the factors of."""

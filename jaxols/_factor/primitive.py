@@ -5,6 +5,7 @@ axes, of size one where an argument is shared, so a lowering sees all the proble
 CPU that lowering is the native kernel if the operation has one; otherwise it is plain JAX.
 """
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -18,9 +19,10 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
+from jax.sharding import use_abstract_mesh
 
 from jaxols._factor import native
-from jaxols._factor.batch import Batch, varying
+from jaxols._factor.batch import Batch, shared_mesh, varying
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -173,8 +175,9 @@ def _jvp(arrays: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list[
     ]
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
     """A result that nothing reads is not computed: a batch of fits need not store its factors."""
+    equation = context[-1]  # newer versions of JAX pass more before it
     if not any(used):
         return [False] * len(equation.invars), None
     call, flags = equation.params["call"], iter(used)
@@ -183,16 +186,23 @@ def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outvars, params={"call": call})
 
 
-def _lower_plain(ctx: Any, *operands: Any, call: _Call, cpu: bool = False) -> Any:
+def _inline(ctx: Any, f: Callable[..., list[Array]], operands: Any) -> Any:
+    """Lower `f`. Where the data lies has been settled, and `f` need not account for it."""
+    mesh = shared_mesh(ctx.avals_in)
+    with use_abstract_mesh(mesh) if mesh else contextlib.nullcontext():
+        anywhere = mesh and jax.NamedSharding(mesh, jax.P())
+        bare = [jax.core.ShapedArray(a.shape, a.dtype, sharding=anywhere) for a in ctx.avals_in]
+        return mlir.lower_fun(f, multiple_results=True)(ctx.replace(avals_in=bare), *operands)
+
+
+def _lower_plain(ctx: Any, *operands: Any, call: _Call, cpu: bool) -> Any:
     def plain(*arrays: Array) -> list[Array]:
         if call.operation.over_batch is None:
             return call.formula(*arrays)
         f = functools.partial(call.operation.over_batch, Batch.of(arrays, call.depth), cpu=cpu)
         return call.keep(jax.tree.leaves(call.apply(f, arrays)))
 
-    # Where the data lies has been settled, and the formulas need not account for it.
-    bare = [jax.core.ShapedArray(a.shape, a.dtype) for a in ctx.avals_in]
-    return mlir.lower_fun(plain, multiple_results=True)(ctx.replace(avals_in=bare), *operands)
+    return _inline(ctx, plain, operands)
 
 
 def _names(tree: Any) -> list[str]:
@@ -200,11 +210,7 @@ def _names(tree: Any) -> list[str]:
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
-def _lower_on_cpu(ctx: Any, *operands: Any, call: _Call) -> Any:
-    # An exported program may be loaded where the kernel is not.
-    exported = ctx.module_context.lowering_parameters.for_export
-    if call.operation.kernel is None or exported or not (target := native.load().target):
-        return _lower_plain(ctx, *operands, call=call, cpu=True)
+def _lower_native(ctx: Any, *operands: Any, call: _Call, target: str) -> Any:
     problem = [jax.ShapeDtypeStruct(a.shape[call.depth :], a.dtype) for a in ctx.avals_in]
     given = call.apply(inspect.signature(call.operation.formula).bind, problem)
     inputs = [f"{k}.{name}".rstrip(".") for k, v in given.arguments.items() for name in _names(v)]
@@ -221,8 +227,26 @@ def _lower_on_cpu(ctx: Any, *operands: Any, call: _Call) -> Any:
     )
 
 
+def _lower(ctx: Any, *operands: Any, call: _Call, cpu: bool = False) -> Any:
+    mesh, rows = shared_mesh(ctx.avals_in), ctx.avals_in[0].shape[call.depth :]
+    if mesh and (split := Batch.of(ctx.avals_in, call.depth).across(mesh, call.bind)):
+        return _inline(ctx, split, operands)
+    # The compiler can share a tall matrix's rows among devices only if it sees the formulas.
+    by_rows = mesh is not None and len(rows) == 2 and rows[0] > rows[1]
+    # An exported program may be loaded where the kernel is not.
+    exported = ctx.module_context.lowering_parameters.for_export
+    if (
+        cpu
+        and call.operation.kernel
+        and not (by_rows or exported)
+        and (kernel := native.load()).target
+    ):
+        return _lower_native(ctx, *operands, call=call, target=kernel.target)
+    return _lower_plain(ctx, *operands, call=call, cpu=cpu)
+
+
 batching.primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
 pe.dce_rules[_primitive] = _drop_unused
-mlir.register_lowering(_primitive, _lower_plain)
-mlir.register_lowering(_primitive, _lower_on_cpu, platform="cpu")
+mlir.register_lowering(_primitive, _lower)
+mlir.register_lowering(_primitive, functools.partial(_lower, cpu=True), platform="cpu")

@@ -52,31 +52,53 @@ def pseudoinverse_shapes(m: int, k: int, dtype: Any, *, ridged: bool) -> Pseudoi
     return Pseudoinverse(halves, halves if ridged else None, array(k, k), *flags, array())
 
 
-def pseudoinverse_tangent(found: Pseudoinverse, dM: Array, dridge: Array | None) -> Pseudoinverse:
+class NullSpace(NamedTuple):
+    """A null space that M has by construction: orthonormal columns, and whole coordinates."""
+
+    basis: Array
+    coordinates: Array  # a mask
+    size: Array
+
+    def projector(self) -> Array:
+        return dot(self.basis, self.basis.T) + jnp.diag(self.coordinates.astype(self.basis.dtype))
+
+    def remove(self, W: Array) -> Array:
+        return jnp.where(self.coordinates[:, None], 0, W) - dot(self.basis, self.basis.T, W)
+
+
+def pseudoinverse_tangent(
+    found: Pseudoinverse, dM: Array, dridge: Array | None, expected: NullSpace | None = None
+) -> Pseudoinverse:
     """The derivative at constant rank, by products of the results, so that it nests.
 
-    Differentiating the SVD or QR themselves gives NaN at repeated singular values.
+    Differentiating the SVD or QR themselves gives NaN at repeated singular values. It is cheaper
+    where the null space is just the `expected` one, whose coordinates must be zero in dM.
     """
+    plain, ridged, seen = found.plain, found.ridged, cross(found.plain.Q, dM)
+    roots, k = [f.W for f in (plain, ridged) if f], len(plain.W)
+
+    def turning(basis: Array, seen: Array, roots: list[Array]) -> list[Array]:
+        """How the row space leans toward `basis`, and takes each W with it."""
+        lean = dot(roots[0], seen, basis)
+        turn = dot(basis, lean.T)
+        return [-turn - turn.T, *(dot(basis, cross(lean, W)) for W in roots)]
+
+    def lean(deficient: Array, null: Array, basis: Array, *rest: Any) -> list[Array]:
+        return lax.cond(deficient, lambda: turning(null, *rest), lambda: turning(basis, *rest))
+
+    basis, size = (expected.basis, expected.size) if expected else (plain.W[:, :0], 0)
+    # Rematerialized, or each branch would copy what it reads for the backward pass.
+    dnull, *leans = jax.checkpoint(lean, prevent_cse=False)(
+        anywhere(found.rank + size < k), *varying((found.null, basis, seen, roots))
+    )
 
     def change(f: Halves, seen: Array, lean: Array, dridge: Array | None) -> Halves:
         S = dot(seen, f.W)
-        S = S + S.T if dridge is None else S + S.T + dridge * dot(f.W.T, f.W)
-        return Halves(lean - dot(f.W, S) / 2, dot(dM, f.W) - dot(f.Q, S) / 2)
+        S = (S + S.T if dridge is None else S + S.T + dridge * cross(f.W, f.W)) / -2
+        return Halves(lean + dot(f.W, S), dot(dM, f.W) + dot(f.Q, S))
 
-    plain, ridged, seen = found.plain, found.ridged, cross(found.plain.Q, dM)
-
-    def turning(seen: Array) -> list[Array]:
-        """How the row space leans into the null space, and takes each W with it."""
-        turn = dot(found.null, seen.T, plain.W.T)
-        return [-turn - turn.T, *(dot(turn, f.W) for f in (plain, ridged) if f)]
-
-    def still(seen: Array) -> list[Array]:
-        return [0 * seen] * (3 if ridged else 2)
-
-    deficient = anywhere(found.rank < len(plain.W))
-    dnull, *leans = lax.cond(deficient, turning, still, varying(seen, found))
     if ridged:
-        lean = jnp.where(found.ridge_covers_null, 0, leans[1])
-        ridged = change(ridged, cross(ridged.Q, dM), lean, dridge)
+        ridged_lean = jnp.where(found.ridge_covers_null, 0, leans[1])
+        ridged = change(ridged, cross(ridged.Q, dM), ridged_lean, dridge)
     dplain, zero = change(plain, seen, leans[0], None), jnp.zeros_like(found.error)
     return found._replace(plain=dplain, ridged=ridged, null=dnull, error=zero)

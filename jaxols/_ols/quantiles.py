@@ -51,9 +51,11 @@ _operation = Operation(
     _largest,
     lambda values, depth, most: jax.ShapeDtypeStruct(values.shape[1:], values.dtype),
     tangent=_tangent,
+    kernel=lambda values, depth, most: {},
 )
 
 
 def largest(values: Array, depth: Array, most: int) -> Array:
     """The `depth`-th largest along the first axis, for 1 <= depth <= `most`."""
-    return _operation(values, jnp.asarray(depth), most=most)
+    columns = values.reshape(len(values), values.size // len(values))
+    return _operation(columns, jnp.asarray(depth, jnp.int32), most=most).reshape(values.shape[1:])

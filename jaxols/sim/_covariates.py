@@ -1,8 +1,6 @@
 """The paper's two models of covariates."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxols._factor.arithmetic import dot, squares
+from jaxols._factor.orthogonal import gram_schmidt, principal_rows
 from jaxols.sim._arguments import as_count, as_key
 from jaxols.sim._normal import normal
-
-_matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
 def standard_normal(key: jax.Array, n: int, p: int, *, dtype: DTypeLike | None = None) -> jax.Array:
@@ -69,35 +67,20 @@ def spiked(
 
     normal_key, strength_key = jax.random.split(as_key(key))
     draws = normal(normal_key, (spikes + n, p), dtype)
-    U = _orthonormal_rows(draws[spikes:])
+    U = gram_schmidt(draws[spikes:])
     if spikes == 0:
         return scale * U
     strengths = jax.random.uniform(strength_key, (spikes, 1), jnp.float32, low, high).astype(dtype)
     B = jnp.sqrt(strengths) * _unit_rows(draws[:spikes])
     # (I + BᵀB)^½ = I + Bᵀ f(BBᵀ) B with f(s) = 1 / (1 + √(1 + s)): no p-by-p array is needed,
     # and nothing is divided by an eigenvalue, so the spikes may be dependent.
-    values, vectors = _lapack(jnp.linalg.eigh, _matmul(B, B.T))
-    C = _matmul(vectors.T, B) / jnp.sqrt(1 + jnp.sqrt(1 + jnp.maximum(values, 0)))[:, None]
-    return scale * (U + _matmul(_matmul(U, C.T), C))
+    C = principal_rows(B)
+    C /= jnp.sqrt(1 + jnp.sqrt(1 + squares(C, 1)))[:, None]
+    return scale * (U + dot(dot(U, C.T), C))
 
 
 def _unit_rows(A: jax.Array) -> jax.Array:
     return A / jnp.linalg.norm(A, axis=1, keepdims=True)
-
-
-def _orthonormal_rows(A: jax.Array) -> jax.Array:
-    if len(A) == 1:
-        return _unit_rows(A)
-    Q, R = _lapack(jnp.linalg.qr, A.T)
-    # Householder's choice of signs depends on the data; Q is uniform only once that is undone.
-    return jnp.where(jnp.diagonal(R)[:, None] < 0, -Q.T, Q.T)
-
-
-def _lapack(decompose: Callable[[jax.Array], Any], A: jax.Array) -> Any:
-    """Decompose one matrix at a time on a CPU, where batched calls deadlock on jax 0.10.2."""
-    # The lambda hides default arguments, which `sequential_vmap` would try to trace.
-    one_by_one = jax.custom_batching.sequential_vmap(lambda A: decompose(A))
-    return jax.lax.platform_dependent(A, cpu=one_by_one, default=decompose)
 
 
 def _float_dtype(dtype: DTypeLike | None) -> np.dtype:

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxols import sim
+from lowerings import USUAL_COMPILER
 
 
 @pytest.fixture(autouse=True)
@@ -57,8 +60,11 @@ def test_there_may_be_more_spikes_than_columns():
 @pytest.mark.parametrize("model", [sim.standard_normal, sim.spiked])
 def test_a_key_gives_one_design_in_any_batch_and_precision(model):
     keys = jax.random.split(jax.random.key(0), (2, 3))
-    batch = jax.jit(jax.vmap(jax.vmap(lambda key: model(key, 8, 8))))(keys)
-    np.testing.assert_allclose(batch[1, 2], model(keys[1, 2], 8, 8), atol=1e-12)
+    # The float32 draws round alike only under the code generator that users have.
+    jit = functools.partial(jax.jit, compiler_options=USUAL_COMPILER)
+    batch = jit(jax.vmap(jax.vmap(lambda key: model(key, 8, 8))))(keys)
+    alone = jit(lambda key: model(key, 8, 8))(keys[1, 2])
+    np.testing.assert_allclose(batch[1, 2], alone, atol=1e-12)
     narrow = model(keys[1, 2], 8, 8, dtype=jnp.float32)
     assert narrow.dtype == np.float32
     np.testing.assert_allclose(narrow, batch[1, 2], atol=1e-4)

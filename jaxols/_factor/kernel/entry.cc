@@ -69,6 +69,9 @@ void Dispatch(const Arrays& arrays, const ffi::Dictionary& attributes) {
     return Fit<Real>(arrays, OptionsOf(attributes));
   }
   if (operation == "noisy_pseudoinverse") return NoisyPseudoinverse<Real>(arrays);
+  if (operation == "largest") return LargestInColumns<Real>(arrays);
+  if (operation == "gram_schmidt") return GramSchmidt<Real>(arrays);
+  if (operation == "principal_rows") return PrincipalRows<Real>(arrays);
   if (operation == "whitener") {
     return Whitener<Real>(arrays, Attribute<double>(attributes, "limit"));
   }

@@ -3,6 +3,7 @@
 
 #include "polish.h"
 #include "results.h"
+#include "selection.h"
 
 namespace jaxols {
 
@@ -105,6 +106,41 @@ void Whitener(const Arrays& arrays, double limit) {
     const bool ok = 2 * std::numeric_limits<Real>::epsilon() * inflation < limit;
     trusted(i).Fill(ok);
     Store(inverse(i), C.Rows(0, ok ? C.rows : 0));
+  });
+}
+
+// `largest`.
+template <typename Real>
+void LargestInColumns(const Arrays& arrays) {
+  const auto values = arrays.In<Real>("values");
+  const auto depth = arrays.In<std::int32_t>("depth");
+  const auto found = arrays.Out<Real>("");
+  ForProblems(arrays, 100 + 4 * kMove * values(0).Size(),
+              [&](Index i) { KthLargest(values(i), *depth(i).data, found(i).data); });
+}
+
+// `gram_schmidt`, for no more rows than columns.
+template <typename Real>
+void GramSchmidt(const Arrays& arrays) {
+  const auto A = arrays.In<Real>("A");
+  const auto found = arrays.Out<Real>("");
+  ForProblems(arrays, 4 * CostOf(A(0)), [&](Index i) {
+    const Qr qr(Load(A(i)), false);
+    const Matrix Q = qr.Basis(qr.steps);
+    for (Index j = 0; j < Q.rows; ++j) Assign(Q[j], Q[j], Q.columns, qr.R(j, j) < 0 ? -1 : 1);
+    Store(found(i), Q);
+  });
+}
+
+// `principal_rows`.
+template <typename Real>
+void PrincipalRows(const Arrays& arrays) {
+  const auto A = arrays.In<Real>("A");
+  const auto found = arrays.Out<Real>("");
+  ForProblems(arrays, 16 * CostOf(A(0)), [&](Index i) {
+    const Matrix rows = Load(A(i));
+    Orthogonalize(rows);
+    Store(found(i), rows);
   });
 }
 

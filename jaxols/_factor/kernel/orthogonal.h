@@ -155,9 +155,9 @@ inline bool Rotate(double* a, double* b, Index size, double& aa, double& bb) {
   return true;
 }
 
-// Replaces A = U Σ Vᵀ, of entries near one and no more rows than columns, by Σ Vᵀ in any order.
+// Replaces A = U Σ Vᵀ, whose entries are of moderate size, by Σ Vᵀ in any order.
 inline void Orthogonalize(const Matrix& A) {
-  if (lapack::Takes(A) && lapack::Orthogonalize(A)) return;
+  if (A.rows <= A.columns && lapack::Takes(A) && lapack::Orthogonalize(A)) return;
   const Scratch scratch;
   double* squares = ZeroRow(A.rows);
   for (Index i = 0; i < A.rows; ++i) squares[i] = Squares(A[i], A.columns);

@@ -221,12 +221,12 @@ void DotColumns(const Matrix& C, const Matrix& A, const Matrix& B, Index j) {
   if (i < A.rows) DotTile<1, S>(C, A, B, i, j);
 }
 
-// A Bᵀ.
-inline Matrix Dots(const Matrix& A, const Matrix& B) {
+// A Bᵀ, where `skip` describes Bᵀ.
+inline Matrix Dots(const Matrix& A, const Matrix& B, Skip skip = Skip::kNothing) {
   const Matrix C = Zeros(A.rows, B.rows);
   if (A.rows >= 32 && B.rows >= kTileColumns) {  // enough rows to repay turning B
     const Scratch scratch;
-    AddProduct(C, A, Transpose(B));
+    AddProduct(C, A, Transpose(B), 1, skip);
     return C;
   }
   ForRanges(B.rows, 256, (A.rows + kMove) * A.columns, [&](Index j, Index end) {

@@ -13,9 +13,15 @@ struct Halves {
 
   bool HasQ() const { return Q.data != nullptr; }
 
-  // Q s and Qᵀ v, for each row s or v.
-  Matrix Expand(const Matrix& s) const { return HasQ() ? Dots(s, Q) : Dots(Times(s, Wt), M); }
-  Matrix Project(const Matrix& v) const { return HasQ() ? Times(v, Q) : Dots(Times(v, M), Wt); }
+  // W s, Wᵀ v, Q s and Qᵀ v, for each row s or v.
+  Matrix TimesW(const Matrix& s) const {
+    return Times(s, Wt, HasQ() ? Skip::kNothing : Skip::kAboveRight);
+  }
+  Matrix TimesWt(const Matrix& v) const {
+    return Dots(v, Wt, HasQ() ? Skip::kNothing : Skip::kBelowRight);
+  }
+  Matrix Expand(const Matrix& s) const { return HasQ() ? Dots(s, Q) : Dots(TimesW(s), M); }
+  Matrix Project(const Matrix& v) const { return HasQ() ? Times(v, Q) : TimesWt(Times(v, M)); }
 
   // `visit(start, rows)` on consecutive blocks of Q's rows, from several threads.
   template <typename Visit>

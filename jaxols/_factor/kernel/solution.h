@@ -37,8 +37,13 @@ struct Blend {
 };
 
 // The squared length of each row of FᵀF, from its upper triangle.
-inline double* GramRowSquares(const Matrix& F) {
-  const Matrix G = Cross(F, F, Skip::kBelowResult);
+inline double* GramRowSquares(const Matrix& F, bool triangular) {
+  const Matrix G = Zeros(F.columns, F.columns);
+  const Index step = triangular ? 32 : std::max<Index>(F.rows, 1);
+  for (Index end = F.rows; end > 0; end -= step) {  // a band of a triangle is narrower than F
+    const Matrix band = F.Rows(std::max<Index>(end - step, 0), end).Columns(0, end);
+    AddProduct(G.Rows(0, end).Columns(0, end), Transposed(band), band, 1, Skip::kBelowResult);
+  }
   const double* diagonal = Diagonal(G);
   for (Index i = 0; i < G.rows; ++i) std::fill(G[i], G[i] + i + 1, 0.0);
   double* squares = ColumnSquares(G);
@@ -49,25 +54,33 @@ inline double* GramRowSquares(const Matrix& F) {
 inline Solution SolveWide(const Design& design, const Matrix& y, const NullDiagonal& null,
                           const Wanted& wanted) {
   const Halves& f = design.inverse.ridged;
-  const Matrix rest = Copy(y), on_span = design.span.Remove(rest), s = Dots(rest, f.Wt);
-  Solution out{design.Assemble(f.Expand(s), on_span), {}, {}};
-  if (wanted.loo || wanted.residuals) out.residuals = design.Null(y);
-  if (!wanted.loo && !(wanted.residuals && design.ridge.value > 0)) return out;
-
+  const Matrix rest = Copy(y), on_span = design.span.Remove(rest), s = f.TimesWt(rest);
   const double unit = Unit(f), gain = design.ridge.value * unit * unit;
-  const Matrix F = Copy(f.Wt, 1 / unit);  // G = FᵀF
-  design.span.Remove(F);
-  const Matrix Gy = Times(Copy(s, 1 / unit), F);
+  Assign(s, s, 1 / unit);
+  const Matrix Gy = f.TimesW(s), coef = f.HasQ() ? f.Expand(s) : Dots(Gy, f.M);
+  Assign(coef, coef, unit);
+  Solution out{design.Assemble(coef, on_span), {}, {}};
+  if (!wanted.loo && !wanted.residuals) return out;
+  Assign(Gy, Gy, 1 / unit);
+  design.span.Remove(Gy);
+  out.residuals = design.Null(y);
   if (wanted.loo) {
+    const Matrix F = Copy(f.Wt, 1 / unit);  // G = FᵀF
+    design.span.Remove(F);
     const double* G = ColumnSquares(F);
-    out.loo = Zeros(y.rows, design.n);
-    if (wanted.loo_norms) out.loo_norms = GramRowSquares(F);
+    if (wanted.loo_norms) out.loo_norms = GramRowSquares(F, !f.HasQ() && !design.span.rank);
+    double *of_null = ZeroRow(design.n), *of_inverse = ZeroRow(design.n);
     for (Index i = 0; i < design.n; ++i) {
       const Blend blend(null.values[i], G[i], gain);
-      for (Index r = 0; r < y.rows; ++r) {
-        out.loo[r][i] = blend.Residual(out.residuals[r][i], Gy[r][i]);
-      }
+      of_null[i] = blend.null, of_inverse[i] = blend.inverse_gram;
       if (out.loo_norms) out.loo_norms[i] = blend.SquaredNorm(null.values[i], out.loo_norms[i]);
+    }
+    out.loo = rest;
+    for (Index r = 0; r < y.rows; ++r) {
+      for (Index i = 0; i < design.n; i += kLanes) {
+        At(out.loo[r] + i) =
+            At(of_null + i) * At(out.residuals[r] + i) + At(of_inverse + i) * At(Gy[r] + i);
+      }
     }
   }
   if (gain > 0) Add(out.residuals, Gy, gain);
@@ -121,7 +134,7 @@ inline Solution SolveTall(const Design& design, const Matrix& y, const NullDiago
     Add(step, Dots(Copy(Times(s, f.Wt), design.ridge.value), f.Wt), -1);
   }
   Add(s, step);
-  Solution out{design.Assemble(Times(s, f.Wt), on_span), rest, {}};
+  Solution out{design.Assemble(f.TimesW(s), on_span), rest, {}};
   if (!wanted.residuals && !wanted.loo) return out;
   Add(rest, f.Expand(step), -1);
   design.span.Remove(rest);
