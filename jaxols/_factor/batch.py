@@ -40,7 +40,7 @@ class Batch(NamedTuple):
     def across(
         self, mesh: AbstractMesh, f: Callable[[Any], list[Array]]
     ) -> Callable[..., list[Array]] | None:
-        """`f` on each device's share of the problems, if an axis of the batch divides among them."""
+        """`f` on each device's share of the problems, if one of the axes divides among them."""
         even = (i for i, size in enumerate(self.shape) if size and size % mesh.size == 0)
         if (axis := next(even, None)) is None:
             return None

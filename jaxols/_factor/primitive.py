@@ -186,6 +186,13 @@ def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outvars, params={"call": call})
 
 
+def pruned(traced: Any) -> Callable[..., list[Array]]:
+    """A traced function without its unused results, which JAX leaves inside a `while` loop."""
+    program = traced.jaxpr
+    jaxpr, _ = pe.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
+    return functools.partial(jax.core.eval_jaxpr, jaxpr, program.consts)
+
+
 def _inline(ctx: Any, f: Callable[..., list[Array]], operands: Any) -> Any:
     """Lower `f`. Where the data lies has been settled, and `f` need not account for it."""
     mesh = shared_mesh(ctx.avals_in)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxols._factor.primitive import pruned
 from jaxols.sim._layout import flatten
 
 Trial = Callable[[jax.Array], Any]
@@ -33,7 +34,7 @@ class Traced:
             arrays, self.layout = flatten(results)
             return arrays
 
-        self.replicate = jax.jit(replicate)
+        self.replicate = jax.jit(pruned(jax.jit(replicate).trace(self.key_data, np.uint32(0))))
         self._traced = self.replicate.trace(self.key_data, np.uint32(0))
         counted = list(_equations(self._traced.jaxpr))
         equations = [equation for equation, _ in counted]

@@ -172,18 +172,27 @@ struct SolutionFields {
                         const Matrix& all) const {
     const Part<Real> parts[] = {residuals(i), loo(i)};
     if (!problem.weights || (!parts[0] && !parts[1])) return;
-    double* x = ZeroRow(all.columns);
-    x[all.columns - 1] = 1;
+    Index *deleted = Allocate<Index>(given.rows), count = 0;
     for (Index row = 0; row < given.rows; ++row) {
-      if (*problem.weights[row] > 0) continue;
-      Convert(problem.X[row], problem.X.columns, x);
-      for (Index r = 0; r < all.rows; ++r) {
-        const Real error = static_cast<Real>(given[row][r] - Dot(x, all[r], all.columns));
-        for (const auto& part : parts) {
-          if (part) part[row][r] = error;
+      if (*problem.weights[row] == 0) deleted[count++] = row;
+    }
+    ForRanges(count, 64, (all.rows + kMove) * all.columns, [&](Index start, Index end) {
+      const Scratch scratch;
+      const Matrix x = Zeros(end - start, all.columns);
+      for (Index k = 0; k < x.rows; ++k) {
+        x[k][all.columns - 1] = 1;
+        Convert(problem.X[deleted[start + k]], problem.X.columns, x[k]);
+      }
+      const Matrix predicted = Dots(x, all);
+      for (const auto& part : parts) {
+        for (Index k = 0; part && k < x.rows; ++k) {
+          const Index row = deleted[start + k];
+          for (Index r = 0; r < all.rows; ++r) {
+            part[row][r] = static_cast<Real>(given[row][r] - predicted[k][r]);
+          }
         }
       }
-    }
+    });
   }
 
   void WriteRows(Index i, const Design& design, const Solution& found) const {
