@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD := $(INSTALL) --no-build-isolation --config-settings build-dir=$(VENV)/kernel --editable
 KERNEL := $(wildcard jaxols/_factor/kernel/*)
 
-.PHONY: run test lint docs bench clean
+.PHONY: run test lint docs bench bench-gpu clean
 
 run: $(VENV)/.has-runtime
 	$(BIN)/python -m jaxols run coverage $(ARGS)
@@ -24,6 +24,9 @@ docs: $(VENV)/.has-docs
 
 bench: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+bench-gpu: $(VENV)/.has-gpu-compile
+	$(BIN)/python benchmarks/accelerator.py
 
 clean:
 	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache site

@@ -1,7 +1,7 @@
 """Compile a batched fit for an NVIDIA H100, on a machine without one, and count what it holds.
 
 These are counts from a compiler, and say nothing certain about speed. It needs the extra
-`gpu-compile`, and Python 3.12 or later: `make bench-gpu`.
+`gpu-compile`, and Python 3.12 or later: `make bench-gpu VENV=.venv-gpu`.
 """
 
 import os

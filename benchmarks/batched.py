@@ -1,5 +1,8 @@
 """Batches of problems under a plain `jit(vmap(...))`, with default options."""
 
+import os
+import unittest.mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +15,7 @@ import peers
 from timing import Side, agreement, best_seconds, compare, compiled, row
 
 SHAPES = {(10, 20): 10_000, (25, 200): 2_000, (800, 1000): 8, (2000, 20): 256}
+LARGE = {(10**6, 20): 1 / 4, (10**7, 20): 1 / 4, (2000, 10_000): 1 / 1.5, (2000, 100_000): 1 / 1.5}
 
 
 def fit(X, y):
@@ -56,6 +60,10 @@ def headline(repeats):
     agreement(sides[0].run(), peers.numpy_intercept_loo(X, y), "NumPy")
     task = "The same with an intercept and weights"
     yield row(task, "jaxols without them", *best_seconds(sides, repeats), 1 / 1.3)
+    repeated = X[:, [0, *range(99)]]
+    rivals = [(vmapped("JAX pinv", peers.pinv_any_rank_loo, repeated, y), 3)]
+    task = "256 sets of LOO residuals, all with repeated rows"
+    yield from compare(task, vmapped("jaxols", loo, repeated, y), rivals, repeats)
     ours = vmapped("jaxols", jax.grad(press), X, y)
     peer = vmapped("JAX pinv", jax.grad(peers.pinv_press), X, y)
     yield from compare("256 gradients of PRESS", ours, [(peer, 8)], repeats)
@@ -73,7 +81,7 @@ def refits(repeats):
         return [np.linalg.lstsq(np.delete(X, s, 0), np.delete(y, s))[0] for s in subsets[:sample]]
 
     ours = compiled("jaxols", leave_out, *map(jnp.asarray, (X, y, subsets)))
-    rivals = [(Side("NumPy lstsq", one_by_one), 500)]
+    rivals = [(Side("NumPy lstsq", one_by_one), 1000)]
     yield from compare("10,000 leave-5-out fits", ours, rivals, repeats, share=sample / 10_000)
 
     X_new = rng.standard_normal((1000, 200))
@@ -87,7 +95,7 @@ def refits(repeats):
         return peer.fit_conformalize(X, y).predict_interval(X_new)[1][:, :, 0]
 
     ours = compiled("jaxols", jackknife_plus, *map(jnp.asarray, (X, y, X_new)))
-    yield from compare("Jackknife+, 1,000 test rows", ours, [(Side("MAPIE", mapie), 100)], repeats)
+    yield from compare("Jackknife+, 1,000 test rows", ours, [(Side("MAPIE", mapie), 200)], repeats)
 
 
 def shapes(repeats):
@@ -155,21 +163,44 @@ def overheads(repeats):
 
 
 def gradients(repeats):
-    """Gradients of PRESS across the whole batch, and a few problems at a time."""
-    X, y = map(jnp.asarray, data(256, 100, 200))
+    """The temporaries of the gradient of PRESS, as a multiple of X."""
+    for size, target in ((256, 100, 200), 4), ((1, 100_000, 20), 6):
+        X, y = map(jnp.asarray, data(*size))
+        program = jax.jit(jax.vmap(jax.grad(press))).lower(X, y).compile()
+        multiple = program.memory_analysis().temp_size_in_bytes / X.nbytes
+        yield {"size": "{:,} × {:,}×{}".format(*size), "multiple_of_X": multiple, "target": target}
 
-    def in_blocks(f):
-        return lambda *args: jax.lax.map(lambda one: f(*one), args, batch_size=4)
 
-    programs = {
-        f"{name}, {how}": jax.jit(batch(jax.grad(loss))).lower(X, y).compile()
-        for name, loss in (("jaxols", press), ("JAX pinv", peers.pinv_press))
-        for how, batch in (("vmap", jax.vmap), ("lax.map", in_blocks))
-    }
-    sides = [Side(name, lambda f=program: f(X, y)) for name, program in programs.items()]
-    first, *others = (side.run() for side in sides)
-    for side, result in zip(sides[1:], others, strict=True):
-        agreement(first, result, side.name)
-    for side, seconds in zip(sides, best_seconds(sides, repeats), strict=True):
-        temporary = programs[side.name].memory_analysis().temp_size_in_bytes
-        yield {"work": side.name, "seconds": seconds, "temporary_mib": temporary / 2**20}
+def large(repeats):
+    """One fit with an intercept and LOO, against bare normal equations with neither."""
+    for (n, p), target in LARGE.items():
+        X, y = data(1, n, p)
+
+        def both(X, y):
+            fit = jaxols.fit(X, y, intercept=True)
+            return fit.coef, jaxols.loo_residuals(fit)
+
+        ours = compiled("jaxols", both, jnp.asarray(X[0]), jnp.asarray(y[0]))
+        centered = X - X.mean(1, keepdims=True), y - y.mean()
+        # Centered rows are dependent, so a wide check leaves one out.
+        slopes = peers.numpy_fit(*(a[:, : n - (n < p)] for a in centered))[0]
+        agreement(np.asarray(ours.run()[0]), slopes, "NumPy")
+        del centered
+        peer = Side("NumPy", lambda X=X, y=y: peers.numpy_fit(X, y))
+        seconds = best_seconds([ours, peer], min(repeats, 5))
+        task = f"One fit and LOO at {n:,}×{p:,}"
+        yield row(task, "NumPy", *seconds, target, compile_seconds=ours.compile_seconds)
+
+
+def plain(repeats):
+    """The headline without the kernel."""
+    X, y = data(256, 100, 200)
+    with unittest.mock.patch.dict(os.environ, JAXOLS_KERNEL="none"):
+        jax.clear_caches()
+        ours = vmapped("jaxols", loo, X, y)
+    jax.clear_caches()
+    rivals = [
+        (vmapped("JAX pinv", peers.pinv_loo, X, y), 1),
+        (Side("NumPy inv", lambda: peers.numpy_loo(X, y)), 1),
+    ]
+    yield from compare("256 sets of LOO residuals, without the kernel", ours, rivals, repeats)

@@ -40,14 +40,14 @@ def _check(task, ours, theirs):
 
 def replications(repeats):
     task, (ours, _) = "50,000 replications", _program("jaxols_replications", 50_000)
-    for name, peer, target in ("numpy", "NumPy loop", 4), ("scipy", "SciPy on every core", 1.2):
+    for name, peer, target in ("numpy", "NumPy loop", 4), ("scipy", "SciPy on every core", 1.5):
         theirs, _ = _program(f"{name}_replications", 50_000)
         _check(task, ours, theirs)
         yield row(task, peer, ours["seconds"], theirs["seconds"], target)
 
 
 def coverage(repeats):
-    for designs, target in (2000, 2), (100, 0.5):
+    for designs, target in (2000, 2), (100, 0.6):
         with tempfile.TemporaryDirectory() as out:
             _, seconds = _process(
                 "-m", "jaxols", "run", "coverage", "--designs", designs, "--out", out
@@ -88,5 +88,9 @@ def first_calls(repeats):
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=PROGRAMS.parents[1])
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        ours, theirs = (_best("six_first_calls", 50, folder) for folder in (None, release))
-        yield _race("Six first calls at 50×200", ours, f"Release {RELEASE}", theirs, 4)
+        for task, name, n in (
+            ("Six first calls at 50×200", "six_first_calls", 50),
+            ("First cross_val_score at 103×200", "first_cross_validation", 103),
+        ):
+            ours, theirs = (_best(name, n, folder) for folder in (None, release))
+            yield _race(task, ours, f"Release {RELEASE}", theirs, 4)

@@ -1,4 +1,4 @@
-"""What people use today. All of these assume full rank, and none checks its own accuracy."""
+"""What people use today. All but one assume full rank, and none checks its own accuracy."""
 
 import jax.numpy as jnp
 import lineax
@@ -24,6 +24,12 @@ def pinv_loo(X, y):
     if X.shape[0] <= X.shape[1]:
         return A.T @ (A @ y) / jnp.sum(A**2, axis=0)
     return (y - X @ (A @ y)) / (1 - jnp.sum(X * A.T, axis=1))
+
+
+def pinv_any_rank_loo(X, y):
+    A = jnp.linalg.pinv(X, rtol=1e-10)
+    left = 1 - jnp.sum(X * A.T, axis=1)
+    return jnp.where(left < 1e-8, A.T @ (A @ y) / jnp.sum(A**2, axis=0), (y - X @ (A @ y)) / left)
 
 
 def pinv_press(X, y):

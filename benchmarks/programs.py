@@ -162,5 +162,17 @@ def six_first_calls(n):
     return {"seconds": seconds, "values": np.hstack(results).tolist()}
 
 
+def first_cross_validation(n):
+    from sklearn.model_selection import cross_val_score
+
+    from jaxols.sklearn import MinNormRegressor
+
+    _started()
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((n, P)), rng.standard_normal(n)
+    seconds, scores = _timed(lambda: cross_val_score(MinNormRegressor(), X, y))
+    return {"seconds": seconds, "values": scores.tolist()}
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](int(sys.argv[2]))))

@@ -25,6 +25,8 @@ SECTIONS = {
     "first-calls": cold.first_calls,
     "overheads": batched.overheads,
     "gradients": batched.gradients,
+    "large": batched.large,
+    "plain": batched.plain,
     "limits": batched.limits,
 }
 

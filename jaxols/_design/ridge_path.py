@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxols._design.design import Design, design_from
 from jaxols._factor.arithmetic import accuracy, dot, epsilon
-from jaxols._factor.batch import lapack_in_turn
+from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors
 from jaxols._factor.primitive import Operation
@@ -33,7 +33,7 @@ def _singular_vectors(W: Array) -> tuple[Array, Array]:
 _svd = Operation(
     _singular_vectors,
     lambda W: (W, jax.ShapeDtypeStruct(W.shape[:1], W.dtype)),
-    over_batch=lapack_in_turn(_singular_vectors),
+    over_batch=in_turn_on_cpu(_singular_vectors),
 )
 
 

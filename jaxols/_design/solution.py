@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxols._design.design import Design, design_from
 from jaxols._design.leave_one import leave_one
 from jaxols._design.operators import Operators
 from jaxols._factor.arithmetic import dot, finite, nan_unless
+from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.factorize import factorize, kernel_attributes
 from jaxols._factor.factors import Factors, factor_shapes
 from jaxols._factor.primitive import Operation
@@ -41,6 +42,7 @@ def as_matrix(y: Array) -> Array:
 
 
 def solve(design: Design, y: Array) -> Solution:
+    y = lax.optimization_barrier(y)  # or the compiler works through a fixed y, a row at a time
     ops, clean = Operators(design), as_matrix(finite(y))
     v = ops.weigh(clean)
     coef, loo = ops.solve(v), leave_one(ops, v)
@@ -84,4 +86,6 @@ def _shapes(problem: Problem, y: Array) -> Solved:
 
 
 # One step, so that the kernel can solve each problem while its factors are still in the cache.
-factorize_and_solve = Operation(_fit, _shapes, kernel=kernel_attributes, staged=True)
+factorize_and_solve = Operation(
+    _fit, _shapes, kernel=kernel_attributes, over_batch=in_turn_on_cpu(_fit), staged=True
+)

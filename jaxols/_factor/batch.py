@@ -78,7 +78,7 @@ def shared_mesh(avals: Any) -> AbstractMesh | None:
     return None
 
 
-def lapack_in_turn(f: Callable[..., T]) -> Callable[..., T]:
+def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
     """A lowering for an `f` that calls LAPACK, whose batched calls can deadlock a CPU's threads."""
 
     def over_batch(batch: Batch, *args: Any, cpu: bool, **static: Any) -> T:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._factor.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
-from jaxols._factor.batch import lapack_in_turn
+from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.primitive import Operation
 from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding
 
@@ -45,7 +45,7 @@ _operation = Operation(
     lambda K, scale, limit: Whitener(K, jax.ShapeDtypeStruct((), bool)),  # type: ignore[arg-type]
     tangent=_whitener_tangent,
     kernel=lambda K, scale, limit: {"limit": limit},
-    over_batch=lapack_in_turn(_whitener),
+    over_batch=in_turn_on_cpu(_whitener),
 )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols._factor.arithmetic import accuracy, default_rtol, norms, offset_noise
+from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.cholesky import cholesky_route
 from jaxols._factor.derivative import factors_tangent
 from jaxols._factor.factors import Factors, factor_shapes
@@ -108,4 +109,10 @@ def kernel_attributes(problem: Problem, *_: Any) -> dict[str, Any]:
     }
 
 
-factorize = Operation(_factorize, factor_shapes, tangent=factors_tangent, kernel=kernel_attributes)
+factorize = Operation(
+    _factorize,
+    factor_shapes,
+    tangent=factors_tangent,
+    kernel=kernel_attributes,
+    over_batch=in_turn_on_cpu(_factorize),
+)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxols._factor.arithmetic import cross, dot
-from jaxols._factor.batch import lapack_in_turn
+from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.primitive import Operation
 
 
@@ -20,6 +20,6 @@ def _principal_rows(A: Array) -> Array:
 
 
 gram_schmidt, principal_rows = (
-    Operation(f, lambda A: A, kernel=lambda A: {}, over_batch=lapack_in_turn(f))
+    Operation(f, lambda A: A, kernel=lambda A: {}, over_batch=in_turn_on_cpu(f))
     for f in (_gram_schmidt, _principal_rows)
 )

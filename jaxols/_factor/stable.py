@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._factor.arithmetic import dot, epsilon, nonzero, norms, squares
-from jaxols._factor.batch import lapack_in_turn
+from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.primitive import Operation
 from jaxols._factor.pseudoinverse import (
     Halves,
@@ -143,5 +143,5 @@ noisy_pseudoinverse = Operation(
     _shapes,
     tangent=lambda found, args, dargs: pseudoinverse_tangent(found, dargs[0], None),
     kernel=lambda *args: {},
-    over_batch=lapack_in_turn(_noisy_pseudoinverse),
+    over_batch=in_turn_on_cpu(_noisy_pseudoinverse),
 )

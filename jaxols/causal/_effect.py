@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxols._design.solution import as_matrix
 from jaxols._factor.arithmetic import (
@@ -75,7 +75,8 @@ class Data:
         self.single, self.weighted = study.y.ndim == 1, weights is not None
         self.X, self.y, self.treated = finite(X), as_matrix(finite(study.y)), finite(study.treated)
         self.z, valid = normal_quantile(study.alpha)
-        weights = jnp.ones_like(self.treated) if weights is None else weights
+        if weights is None:  # hidden, or the compiler would work through them a row at a time
+            weights = lax.optimization_barrier(jnp.ones_like(self.treated))
         live, treated = weights > 0, study.treated
         good = jnp.isfinite(weights) & (weights >= 0) & jnp.isfinite(treated)
         if study.instruments is None:
