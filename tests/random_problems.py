@@ -13,6 +13,8 @@ import numpy as np
 import jaxols
 import reference
 from jaxols._factor import native
+from jaxols._factor.orthogonal import gram_schmidt, principal_rows
+from jaxols._ols.quantiles import largest
 from lowerings import lowering
 
 KINDS = "healthy", "low rank", "repeated rows", "lone row", "zeros", "NaN", "infinity", "huge"
@@ -100,6 +102,26 @@ def check_against_refits(batch, *, loo=True):
             reference.assert_close(found["loo"][i], reference.loo_residuals(X, y, **options), tol)
 
 
+def check_other_operations(seed):
+    """Those behind deleted sets, order statistics and spiked designs, against NumPy."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(5, 20))
+    X, y = rng.standard_normal((n, n + 7))[[*range(n - 1), 0]], rng.standard_normal(n)
+    found = jaxols.leave_out(jaxols.fit(X, y), [0, 3])
+    reference.assert_close(found.coef, reference.leave_out(X, y, [0, 3])[0])
+
+    values = rng.standard_normal((70, 3 * n + 1))
+    for depth in 1, n, 60:
+        np.testing.assert_array_equal(largest(values, depth, 70), np.sort(values, 0)[-depth])
+
+    A = rng.standard_normal((n, n + 3))
+    reference.assert_close(gram_schmidt(A), np.linalg.solve(np.linalg.cholesky(A @ A.T), A))
+    for B in A, A.T:
+        rows = np.asarray(principal_rows(B))
+        reference.assert_close(rows.T @ rows, B.T @ B)
+        reference.assert_close(rows @ rows.T, np.diag((rows**2).sum(1)))
+
+
 # Past each size at which the kernel changes its method.
 LARGE = (230, 270), (281, 259), (17_000, 3), (3, 17_000)
 
@@ -116,8 +138,7 @@ def main(folder):
                 check_against_refits(draw(seed))
             for seed, shape in enumerate(LARGE, 10 * turn):
                 check_against_refits(draw(seed, shape), loo=False)
-            X = draw(turn, (9, 21)).X[2]
-            assert jaxols.leave_out(jaxols.fit(X, X[:, 0]), [0, 3, 8]).ok
+            check_other_operations(turn)
         print(name, "passed")
 
 

@@ -103,10 +103,13 @@ _primitive = Primitive("jaxols")
 _primitive.multiple_results = True
 
 
+_compiled = jax.jit(_Call.bind, static_argnums=0)
+
+
 @_primitive.def_impl
-@functools.partial(jax.jit, static_argnames="call")
 def _run(*arrays: Array, call: _Call) -> list[Array]:
-    return call.bind(arrays)
+    with jax.disable_jit(False):
+        return _compiled(call, arrays)
 
 
 @_primitive.def_abstract_eval

@@ -41,9 +41,9 @@ class Traced:
         values = [v.aval for e in equations for v in e.outvars if hasattr(v.aval, "dtype")]
         floats = {v.dtype for v in values if jax.dtypes.issubdtype(v.dtype, jnp.inexact)}
         self._branches = any(equation.primitive.name == "cond" for equation in equations)
-        self.largest_bytes = max(self.layout.row_bytes, *map(_bytes, values))
+        self.largest_bytes = max(1, self.layout.row_bytes, *map(_bytes, values))
         # A rough measure of one replication's time.
-        self.written_bytes = sum(n * _bytes(v.aval) for e, n in counted for v in e.outvars)
+        self.written_bytes = sum(n * _bytes(v.aval) for e, n in counted for v in e.outvars) or 1
         self.uses_single_precision = any(jnp.finfo(dtype).bits <= 32 for dtype in floats)
 
     def batches_safely(self) -> bool:

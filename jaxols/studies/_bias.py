@@ -30,11 +30,11 @@ Errors = tuple[jax.Array, jax.Array]
 def errors(X: jax.Array, noise: jax.Array, sigma: Any = 1, weights: Any = None) -> Errors:
     """`noise_variance` minus σ² for each column of standard noise, and the mean it should have."""
     beta = jnp.full(X.shape[1], X.shape[1] ** -0.5, X.dtype)
-    # These designs are far from square, so the stable route need not be compiled.
-    design = jaxols.factor(X, weights=weights, solver="cholesky")
-    y = jnp.matmul(X, beta, precision="highest")[:, None] + sigma * noise
-    estimates = jaxols.noise_variance(jaxols.fit(design, y))
-    return estimates - sigma**2, jaxols.noise_variance_bias(design, beta)
+    signal = jnp.matmul(X, beta, precision="highest")[:, None]
+    # The estimate from the signal alone is `noise_variance_bias`, so one fit gives both.
+    fit = jaxols.fit(X, jnp.hstack([signal, signal + sigma * noise]), weights=weights)
+    estimates = jaxols.noise_variance(fit)
+    return estimates[1:] - sigma**2, estimates[0]
 
 
 def sample(key: jax.Array, n: int, p: int, *levels: int) -> tuple[jax.Array, jax.Array]:

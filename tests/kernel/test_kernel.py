@@ -71,6 +71,12 @@ def test_each_instruction_set_equals_the_plain_lowering(name):
                     assert_close(found[part][i], plain[part][i], tol)
 
 
+@pytest.mark.parametrize("name", ["default", "portable", "none"])
+def test_the_other_operations(name):
+    with lowering(name):
+        random_problems.check_other_operations(0)
+
+
 @pytest.mark.parametrize("seed", range(2000, 2060))
 def test_random_problems_equal_refits(seed):
     random_problems.check_against_refits(random_problems.draw(seed))

@@ -6,6 +6,7 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import jaxols
+import reference
 from designs import TALL, WIDE, low_rank, normal, tall_and_wide
 from reference import assert_close
 
@@ -60,6 +61,12 @@ def test_everything_lowers_for_accelerators_at_highest_precision(shape):
     products = [line for line in lines if "stablehlo.dot" in line]
     assert products
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
+
+
+def test_a_fit_can_be_stepped_through_without_jit():
+    X, y = low_rank(0, *WIDE, 3), normal(1, WIDE[0])
+    with jax.disable_jit():
+        assert_close(jaxols.press(jaxols.fit(X, y)), reference.press(X, y))
 
 
 def sharded(f, in_specs):

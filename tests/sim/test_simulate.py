@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import jaxols
 from jaxols import sim
 from jaxols.sim._chunks import Program
 from jaxols.sim._trial import Traced
@@ -60,6 +61,16 @@ def test_the_accelerator_program_fits_its_memory_and_gives_the_same_draws():
 def test_a_cpu_vectorizes_only_small_trials_without_lapack_or_branches(trial, vectorized):
     program = Program(Traced(trial, jax.random.key(0)), jax.devices()[:1], None, None)
     assert (program.width > 1) == vectorized
+
+
+def test_a_small_fit_is_vectorized_and_computes_only_what_the_trial_returns():
+    def trial(key):
+        X = sim.standard_normal(key, 5, 9)
+        return jaxols.fit(X[:, 1:], X[:, 0]).coef
+
+    program = Program(Traced(trial, jax.random.key(0)), jax.devices()[:1], None, None)
+    assert program.width > 1
+    assert 'outputs = "solution.coef"' in program._compiled.as_text()
 
 
 def test_a_run_longer_than_the_largest_chunk_has_every_replication():
