@@ -139,8 +139,8 @@ class Operators:
         """G v, in units of `unit` squared."""
         v = self.factors.off_span(v)
         if self.wide:
-            F = self.inverse_gram_root()
-            return dot(F, cross(F, v))
+            W = self.ridged.W
+            return self.factors.off_span(dot(W, cross(W, v) / self.unit()) / self.unit())
         (W, Q), (W0, Q0) = self._sides(), self._sides(plain=True)
         return dot(Q, W.T / self.unit(), W0 / self.unit(), cross(Q0, v))
 

@@ -1,5 +1,7 @@
 """What either route makes of a matrix M, and how that changes when M does."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._factor.arithmetic import cross, dot
-from jaxols._factor.batch import anywhere, varying
+from jaxols._factor.batch import anywhere
+from jaxols._factor.primitive import Operation
 
 
 class Halves(NamedTuple):
@@ -66,6 +69,37 @@ class NullSpace(NamedTuple):
         return jnp.where(self.coordinates[:, None], 0, W) - dot(self.basis, self.basis.T, W)
 
 
+def _lean_toward(basis: Array, roots: list[Array], seen: Array) -> list[Array]:
+    """How the row space leans into the null space: the change in its projector, and in each W.
+
+    `seen` is Qᵀ dM, and `basis` times its transpose projects on the null space.
+    """
+    lean = dot(roots[0], seen, basis)
+    turn = dot(basis, lean.T)
+    return [-turn - turn.T, *(dot(basis, cross(lean, W)) for W in roots)]
+
+
+def _either(deficient: Array, bases: Any, f: Callable[[Array], Any]) -> Any:
+    return lax.cond(deficient, lambda: f(bases[0]), lambda: f(bases[1]))
+
+
+def _leaning(seen: Array, roots: list[Array], deficient: Array, bases: Any) -> list[Array]:
+    return _either(deficient, bases, lambda basis: _lean_toward(basis, roots, seen))
+
+
+def _leaning_back(pulled: list[Array], roots: list[Array], deficient: Array, bases: Any) -> Array:
+    def back(basis: Array) -> Array:
+        return jax.linear_transpose(partial(_lean_toward, basis, roots), pulled[0])(pulled)[0]
+
+    return _either(deficient, bases, back)
+
+
+# One step, as JAX's own transpose of a `cond` copies all that it reads.
+_lean = Operation(
+    _leaning, lambda seen, roots, *_: [seen] * (1 + len(roots)), transpose=_leaning_back
+)
+
+
 def pseudoinverse_tangent(
     found: Pseudoinverse, dM: Array, dridge: Array | None, expected: NullSpace | None = None
 ) -> Pseudoinverse:
@@ -76,21 +110,8 @@ def pseudoinverse_tangent(
     """
     plain, ridged, seen = found.plain, found.ridged, cross(found.plain.Q, dM)
     roots, k = [f.W for f in (plain, ridged) if f], len(plain.W)
-
-    def turning(basis: Array, seen: Array, roots: list[Array]) -> list[Array]:
-        """How the row space leans toward `basis`, and takes each W with it."""
-        lean = dot(roots[0], seen, basis)
-        turn = dot(basis, lean.T)
-        return [-turn - turn.T, *(dot(basis, cross(lean, W)) for W in roots)]
-
-    def lean(deficient: Array, null: Array, basis: Array, *rest: Any) -> list[Array]:
-        return lax.cond(deficient, lambda: turning(null, *rest), lambda: turning(basis, *rest))
-
     basis, size = (expected.basis, expected.size) if expected else (plain.W[:, :0], 0)
-    # Rematerialized, or each branch would copy what it reads for the backward pass.
-    dnull, *leans = jax.checkpoint(lean, prevent_cse=False)(
-        anywhere(found.rank + size < k), *varying((found.null, basis, seen, roots))
-    )
+    dnull, *leans = _lean(seen, roots, anywhere(found.rank + size < k), (found.null, basis))
 
     def change(f: Halves, seen: Array, lean: Array, dridge: Array | None) -> Halves:
         S = dot(seen, f.W)
