@@ -9,11 +9,12 @@ import numpy as np
 
 import jaxols
 from jaxols import _inputs
-from jaxols._inputs import frames
+from jaxols._inputs import frames, names
+from jaxols._inputs.missing import gaps, holds_masks
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 except ImportError as error:
     raise ImportError(
         "jaxols.sklearn needs scikit-learn 1.6 or later: install jaxols[sklearn]."
@@ -31,17 +32,24 @@ def _widest() -> AbstractContextManager[Any]:
     return jax.enable_x64(_dtype() is np.float64)
 
 
-def _name_bad_columns(**given: Any) -> None:
-    """scikit-learn's own errors do not say which column of a frame is at fault."""
-    for name, value in given.items():
-        if frames.is_labeled(value):
-            frames.to_array(name, value)
+def _hides_gaps(value: Any) -> bool:
+    array = np.asarray(value) if isinstance(value, list | tuple) else value
+    return isinstance(array, np.ndarray) and array.dtype.kind in "mO" and bool(gaps(array).any())
+
+
+def _plain(name: str, value: Any) -> Any:
+    """An array, where scikit-learn would read hidden values or not name the column at fault."""
+    if frames.is_labeled(value) or holds_masks(value) or _hides_gaps(value):
+        value = _inputs.numbers(name, value)
+        _inputs.check_values(name, value)
+    return value
 
 
 def _weights(sample_weight: Any, n: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
     weights = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = _plain("sample_weight", weights)
     weights = check_array(weights, ensure_2d=False, dtype=_dtype(), input_name="sample_weight")
     _inputs.check_vector("sample_weight", weights, n)
     _inputs.check_values("sample_weight", weights, nonnegative=True)
@@ -53,12 +61,13 @@ class MinNormRegressor(RegressorMixin, BaseEstimator):
 
     It minimizes `sum(w * (y - X b)**2) + ridge * |b_penalized|**2` as `jaxols.fit` does, in
     float64 (float32 on a TPU). The fitted estimator keeps the training data, which its
-    leave-one-out methods need.
+    leave-one-out methods need. As everywhere in scikit-learn, rows are paired by position whatever
+    their index, and new columns must have the names of the old in the same order.
 
     Args:
         fit_intercept: Whether to fit an unpenalized intercept.
         ridge: The penalty; zero gives the least-squares fit of smallest norm.
-        unpenalized: Indices of the columns that are left out of the norm and the ridge.
+        unpenalized: Indices or names of the columns that are left out of the norm and the ridge.
         solver: As in `jaxols.factor`.
         rtol: As in `jaxols.factor`.
 
@@ -81,7 +90,7 @@ class MinNormRegressor(RegressorMixin, BaseEstimator):
         *,
         fit_intercept: bool = True,
         ridge: float = 0.0,
-        unpenalized: Sequence[int] = (),
+        unpenalized: Sequence[int | str] = (),
         solver: str = "auto",
         rtol: float | None = None,
     ) -> None:
@@ -98,15 +107,16 @@ class MinNormRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to `y` of shape `(n,)` or `(n, n_targets)`. A weight of zero deletes its row."""
-        _inputs.check_aligned(X=X, y=y, sample_weight=sample_weight)
-        _name_bad_columns(X=X, y=y, sample_weight=sample_weight)
-        X, y = validate_data(self, X, y, dtype=_dtype(), multi_output=True, y_numeric=True)
+        given, checks = X, {"multi_output": True, "y_numeric": True, "estimator": self}
+        X, y = check_X_y(_plain("X", X), _plain("y", y), dtype=_dtype(), **checks)
+        validate_data(self, given, skip_check_array=True)
+        codes = names.of_columns(given, X.shape[1])
         with _widest():
             fit = jaxols.fit(
                 X,
                 _inputs.numbers("y", y).astype(X.dtype),
                 intercept=self.fit_intercept,
-                unpenalized=self.unpenalized,
+                unpenalized=names.positions("unpenalized", self.unpenalized, codes),
                 weights=_weights(sample_weight, len(X)),
                 ridge=self.ridge,
                 solver=self.solver,
@@ -124,8 +134,9 @@ class MinNormRegressor(RegressorMixin, BaseEstimator):
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        _name_bad_columns(X=X)
-        return validate_data(self, X, dtype=_dtype(), reset=False)
+        rows = check_array(_plain("X", X), dtype=_dtype(), estimator=self, input_name="X")
+        validate_data(self, X, skip_check_array=True, reset=False)
+        return rows
 
     def predict(self, X: Any) -> np.ndarray:
         """`X @ coef_.T + intercept_`."""

@@ -143,8 +143,12 @@ def noise_variance(X, y, *, method="loo", **options):
         return w @ y**2 / rows.sum()
     if method == "residual":
         return w @ residuals(X, y, **options) ** 2 / (rows.sum() - rank(X, **options))
-    M = loo_residuals(X, np.eye(len(X)), **options)[np.ix_(rows, rows)]
-    return w[rows] @ (M @ y[rows]) ** 2 / np.sum(M**2 * np.outer(w[rows], 1 / w[rows]))
+    M = loo_residuals(X, np.eye(len(X)), **options)
+    told = rows & np.isfinite(M).all(1)
+    if not options.get("ridge") and rows.sum() > X.shape[1] + options.get("intercept", False):
+        told &= leverage(X, **options) < 1 - 1e-9
+    M = M[np.ix_(told, rows)]
+    return w[told] @ (M @ y[rows]) ** 2 / np.sum(M**2 * np.outer(w[told], 1 / w[rows]))
 
 
 def confidence_interval(X, y, X_new, *, alpha=0.05, **options):

@@ -27,7 +27,7 @@ SURFACE = {
         "OnlineState": "coef intercept rank count ok",
         "RidgeCV": "scores penalty fit",
         "Status": "CHOLESKY=0 STABLE=1 UNTRUSTED=2 BAD_INPUT=3 OVERFLOW=4",
-        "Summary": "names coef standard_error lower upper to_html",
+        "Summary": "names coef standard_error lower upper estimable to_html",
         "causal": "module",
         "confidence_interval": "(fit, X_new, *, alpha=0.05)",
         "covariance": "(fit, *, method='hc3', clusters=None)",

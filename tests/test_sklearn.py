@@ -120,9 +120,9 @@ def test_feature_names(library):
         model.fit(library.DataFrame(columns | {"city": ["Oslo"] * len(y)}), y)
 
 
-def test_indexes_that_differ_are_refused():
-    with pytest.raises(ValueError, match="X and y have different indexes"):
-        MinNormRegressor().fit(pd.DataFrame(X), pd.Series(y)[::-1])
+def test_rows_are_paired_by_position_whatever_their_index():
+    model = MinNormRegressor().fit(pd.DataFrame(X), pd.Series(y, np.arange(len(y))[::-1]))
+    assert_close(model.coef_, MinNormRegressor().fit(X, y).coef_)
 
 
 def test_a_failed_fit_raises_and_leaves_the_estimator_unfitted():

@@ -5,9 +5,10 @@ import dataclasses
 from typing import Any, Self
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxols._design import storage
+from jaxols._design import labeling, storage
 from jaxols._factor.factors import Factors
 from jaxols._factor.problem import Status
 
@@ -26,6 +27,7 @@ class Design:
     rank: Array
     status: Array
     _factors: Factors
+    _labels: Array  # see `labeling`; None until a public function returns the design
 
     @property
     def ok(self) -> Array:
@@ -38,10 +40,13 @@ class Design:
         return f"Design(shape={X.shape}, dtype={X.dtype}, rank={self.rank})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.describe(self._factors)
+        return storage.describe(self._factors) | labeling.stored(self._labels)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(design_from(storage.refactor(state))))
+        f = storage.refactor(state)
+        labels = labeling.restored(state, f.status.shape, f.columns.width - f.columns.intercept)
+        labels = storage.placed(labels, on_host=isinstance(f.X, np.ndarray))
+        vars(self).update(vars(design_from(f)), _labels=labels)
 
     # Copies need not factor again, as a pickle does.
     def __copy__(self) -> Self:
@@ -52,4 +57,4 @@ class Design:
 
 
 def design_from(factors: Factors) -> Design:
-    return Design(factors.rank, factors.status, factors)
+    return Design(factors.rank, factors.status, factors, None)  # type: ignore[arg-type]

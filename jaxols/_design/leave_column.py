@@ -7,7 +7,6 @@ on X's null space. As with rows, the ridge cancels where column j of C is zero.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxols._design.leave_one import leave_one
@@ -34,7 +33,7 @@ def _null(ops: Operators, x: Array) -> Array:
     return jnp.where(ops.inverse.rank < len(Q), x, 0)
 
 
-def _units(ops: Operators, columns: Array | np.ndarray) -> Array:
+def _units(ops: Operators, columns: Array) -> Array:
     return (jnp.arange(ops.p)[:, None] == columns[None]).astype(ops.X.dtype)
 
 
@@ -60,7 +59,7 @@ def describe(ops: Operators) -> Dispensability:
     return Dispensability(jnp.where(replaceable, null, 0), inverse, replaceable, duplicate)
 
 
-def directions(ops: Operators, columns: np.ndarray) -> Array:
+def directions(ops: Operators, columns: Array) -> Array:
     """For each column j, the change in the coefficients that takes coefficient j down by one."""
     about, E = describe(ops), _units(ops, columns)
     C = ops.assemble(_null(ops, ops.reduce(E)), jnp.zeros_like(E[ops.free]))

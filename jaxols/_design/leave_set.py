@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxols._design.design import Design
 from jaxols._design.operators import Operators
+from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
 from jaxols._design.solution import factorize_and_solve
 from jaxols._factor.arithmetic import accuracy, dot, epsilon, finite, nonzero, squares
 from jaxols._factor.batch import anywhere, varying
@@ -27,6 +28,12 @@ class LeaveSet(NamedTuple):
     shift: Array  # coef minus the refit's
     residuals: Array  # e_S, in scaled rows
     ok: Array
+    lost: Array  # as in `rank_loss`; the shift is arbitrary along these directions
+
+    @property
+    def defined(self) -> Array:
+        """Whether the whole refit is."""
+        return self.ok & jnp.all(self.lost == 0, axis=(-2, -1))
 
 
 def _solve_complement(F: Array, b: Array, error: Array) -> tuple[Array, Array]:
@@ -39,11 +46,10 @@ def _solve_complement(F: Array, b: Array, error: Array) -> tuple[Array, Array]:
     return dot(C.T, C, b) if k <= r else b + dot(F, C.T, C, F.T, b), trusted
 
 
-def _keeps_span(ops: Operators, rows: Array, used: Array) -> Array:
-    """Whether T is safely of the same rank without the rows."""
-    if not ops.free.size:
+def _keeps_span(basis: Array) -> Array:
+    """Whether T is safely of the same rank without these rows of its basis."""
+    if not basis.size:
         return jnp.bool_(True)
-    basis = jnp.where(used[:, None], ops.span.basis[rows], 0)
     return _solve_complement(basis, basis, jnp.zeros((), basis.dtype))[1]
 
 
@@ -62,11 +68,22 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
         G = dot(F, F.T)[rows[:, None], rows[None]]  # formed once for a whole batch of sets
         C, ok = whitener(jnp.where(used[:, None] & used[None], G, jnp.eye(len(G), dtype=G.dtype)))
         e = dot(C.T, C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0))
-        ok &= ops.factors.null_is_zero() & _keeps_span(ops, rows, used)
+        ok &= ops.factors.null_is_zero()
+        ok &= _keeps_span(jnp.where(used[:, None], ops.span.basis[rows], 0))
     else:
         F, r = (jnp.where(used[:, None], a[rows], 0) for a in (ops.hat_root(), ops.residuals(v)))
         e, ok = _solve_complement(F, r, ops.inverse.error)
-    return LeaveSet(_combine(ops.columns(), rows, e), e, ok)
+    return LeaveSet(_combine(ops.columns(), rows, e), e, ok, nothing_lost(ops))
+
+
+def _within_span(ops: Operators, E: Array, rows: Array, used: Array) -> tuple[Array, Array]:
+    """The projector on the mixtures of E's columns that lie in T's span, and what they lose."""
+    if not can_lose_part(ops):
+        return jnp.diag((~used).astype(E.dtype)), nothing_lost(ops)
+    sizes = jnp.ones(len(rows), E.dtype)
+    found = noisy_pseudoinverse(ops.factors.off_span(E), sizes, ops.factors.cutoff())
+    lost = lax.stop_gradient(ops.span.solve(dot(E, found.null, mixtures(ops, rows))))
+    return found.null, jnp.where(found.rank < used.sum(), lost, 0)
 
 
 def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
@@ -76,9 +93,11 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     E = ((jnp.arange(ops.n, dtype=rows.dtype)[:, None] == rows[None]) & used[None]).astype(v.dtype)
     B = ops.null(E)
     P = noisy_pseudoinverse(B, ops.factors.null_sensitivity(rows), ops.factors.cutoff()).null
+    L, lost = _within_span(ops, E, rows, used)  # R_SS vanishes there, so e is set to zero
+    E = dot(E, eye - L)
     G, g = dot(E.T, ops.inverse_gram(E)), dot(E.T, ops.inverse_gram(v))
-    top = nonzero(jnp.max(jnp.diag(G)))
-    G += top * jnp.diag((~used).astype(v.dtype))
+    top = jnp.where(jnp.trace(L) < k - 0.5, nonzero(jnp.max(jnp.diag(G))), 1)
+    G += top * L
 
     C, first = whitener(dot(P, G, P) + top * (eye - P), jnp.full(k, top))
     H = dot(P, C.T, C, P)
@@ -87,8 +106,8 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     C, second = whitener(dot(B.T, B) + ops.gain() * schur + size * P, jnp.full(k, size))
     u = dot(C.T, C, eye - P, dot(B.T, ops.null(v)) + ops.gain() * pull)
     e = jnp.where(used[:, None], u + dot(H, g - dot(G, u)), 0)
-    ok = first & second & _keeps_span(ops, rows, used)
-    return LeaveSet(dot(ops.columns(rows), e), e, ok)
+    ok = first & second & _keeps_span(dot(E.T, ops.span.basis))
+    return LeaveSet(dot(ops.columns(rows), e), e, ok, lost)
 
 
 def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
@@ -100,7 +119,16 @@ def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     coef = finite(solution.coef)  # without any row, the fit is zero
     e = jnp.where(used[:, None], v[rows] - ops.root[rows, None] * dot(ops.X[rows], coef), 0)
     solved = jnp.isfinite(solution.coef).all() | ~jnp.any(weights > 0)
-    return LeaveSet(ops.solve(v) - coef, e, solved & (rest.span.rank == ops.span.rank))
+    same_rank, lost = rest.span.rank == ops.span.rank, nothing_lost(ops)
+    if not can_lose_part(ops):
+        return LeaveSet(ops.solve(v) - coef, e, solved & same_rank, lost)
+    # What the other rows cannot reproduce of a vector in T's span lies along the lost directions.
+    w = dot(
+        ops.span.basis, ops.span.basis[rows].T, used[:, None].astype(v.dtype) * mixtures(ops, rows)
+    )
+    w -= ops.weigh(dot(ops.X[:, ops.free], rest.span.solve(w)))
+    lost = jnp.where(same_rank, lost, lax.stop_gradient(ops.span.solve(w)))
+    return LeaveSet(ops.solve(v) - coef, e, solved & (rest.count > 0), lost)
 
 
 def _repair(

@@ -1,20 +1,16 @@
-"""What users pass: arrays, frames and labels, and the memory that results may take."""
+"""What users pass: arrays, frames, names and labels, and the memory that results may take."""
 
-from jaxols._inputs.arrays import (
-    cast,
-    check_aligned,
+from jaxols._inputs.arrays import cast, data_like, floats, like, numbers
+from jaxols._inputs.checks import (
     check_choice,
     check_matrix,
     check_response,
     check_values,
     check_vector,
-    floats,
-    indices,
-    like,
-    numbers,
     traced,
     warn,
 )
+from jaxols._inputs.index import check_aligned
 
 __all__ = [
     "cast",
@@ -24,8 +20,8 @@ __all__ = [
     "check_response",
     "check_values",
     "check_vector",
+    "data_like",
     "floats",
-    "indices",
     "like",
     "numbers",
     "traced",

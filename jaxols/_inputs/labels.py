@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxols._inputs.arrays import check_vector, traced
-
-_MISSING = {"nan", "inf", "-inf", "<NA>", "NaT"}
+from jaxols._inputs import frames, index
+from jaxols._inputs.checks import Host, check_vector, traced
+from jaxols._inputs.missing import MissingValue, gaps
 
 
 class Groups(NamedTuple):
@@ -26,44 +26,72 @@ class Groups(NamedTuple):
         return len(self.of_row) if self.tables is None else sum(map(len, self.tables))
 
 
-def _tabulate(index: np.ndarray) -> Groups:
-    sizes = np.bincount(index)
+def _tabulate(of_row: np.ndarray) -> Groups:
+    sizes = np.bincount(of_row)
     # Groups share a table, and its compiled code, unless that would be mostly padding.
-    classes = np.log2(sizes).astype(int) // 2 * (len(sizes) * sizes.max() > 4 * len(index))
+    classes = np.log2(sizes).astype(int) // 2 * (len(sizes) * sizes.max() > 4 * len(of_row))
     order = np.argsort(classes, kind="stable")
-    index, sizes, classes = np.argsort(order)[index], sizes[order], classes[order]
-    rows, starts = np.argsort(index, kind="stable"), np.cumsum(sizes) - sizes
+    of_row, sizes, classes = np.argsort(order)[of_row], sizes[order], classes[order]
+    rows, starts = np.argsort(of_row, kind="stable"), np.cumsum(sizes) - sizes
     tables = []
     for kind in np.unique(classes):
         slots = np.arange(sizes[classes == kind].max())
         table = rows.take(starts[classes == kind, None] + slots, mode="clip")
         tables.append(np.where(slots < sizes[classes == kind, None], table, -1))
-    return jax.device_put(Groups(index, tuple(tables)))  # type: ignore[arg-type]
+    return jax.device_put(Groups(of_row, tuple(tables)))  # type: ignore[arg-type]
 
 
-def from_labels(name: str, labels: Any, n: int) -> Groups:
-    """Group rows by labels of any type."""
+def _as_array(labels: Any) -> np.ndarray:
+    """The labels as they are. NumPy would turn NaN among strings into "nan", and 1 into "1"."""
+    if isinstance(labels, list | tuple):
+        if any(isinstance(label, list | np.ndarray | Array) and np.ndim(label) for label in labels):
+            return np.array(labels, object)  # for its shape to be refused
+        items = (label.item() if isinstance(label, Array) else label for label in labels)
+        return np.fromiter(items, object, len(labels))
+    if frames.is_a(labels, "pyarrow", "Array", "ChunkedArray"):
+        return frames.arrow_values(labels)
+    if frames.is_a(labels, "polars", "Series") and labels.null_count():
+        return np.fromiter(labels, object, len(labels))
+    return np.asanyarray(labels)
+
+
+def _factorize(labels: np.ndarray) -> np.ndarray:
+    if labels.dtype != object:
+        return np.unique(labels, return_inverse=True)[1]
+    seen: dict[Any, int] = {}
+    keys = (label if label.__hash__ else repr(label) for label in labels)
+    return np.array([seen.setdefault(key, len(seen)) for key in keys])
+
+
+def from_labels(name: str, labels: Any, n: int, digest: Host) -> Groups:
+    """Group the n rows of a fit, whose index has this `digest`, by labels of any type."""
     if traced(labels):
         labels = jnp.asarray(labels)
         check_vector(name, labels, n)
-        index = jnp.unique(labels, return_inverse=True, size=n)[1]
-        return Groups(jnp.where(jnp.isfinite(labels).all(), index, -1), None)
-    labels = np.asarray(labels)
-    check_vector(name, labels, n)
-    if labels.dtype.kind in "fOMm":
-        for i, label in enumerate(labels):
-            if label is None or (not isinstance(label, str) and str(label) in _MISSING):
-                raise ValueError(f"{name}[{i}] is {label}: every row needs a label.")
-    index = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)
-    if len(index[0]) < 2:
+        of_row = jnp.unique(labels, return_inverse=True, size=n)[1]
+        return Groups(jnp.where(jnp.isfinite(labels).all(), of_row, -1), None)
+    array = _as_array(labels)
+    check_vector(name, array, n)
+    aligned, values = index.in_order(name, labels, digest, n), np.asarray(np.ma.getdata(array))
+    missing = gaps(array)
+    if values.dtype.kind in "fO":
+        missing = missing | np.isin(np.where(missing, 0, values), [np.inf, -np.inf])
+    if missing.any():
+        i = missing.argmax()
+        raise MissingValue(f"{name}[{i}] is {array[i]}, a missing value: every row needs a label.")
+    of_row = _factorize(values)
+    if not of_row.any():
         raise ValueError(f"{name} has a single label, and at least two groups are needed.")
-    return _tabulate(index[1])
+    groups = _tabulate(of_row)
+    return (
+        groups if aligned is True else groups._replace(of_row=jnp.where(aligned, groups.of_row, -1))
+    )
 
 
-def from_folds(folds: Any, n: int) -> Groups:
+def from_folds(folds: Any, n: int, digest: Host) -> Groups:
     """A count of contiguous folds, the larger ones first, or a label for each row."""
-    if np.ndim(folds):
-        return from_labels("folds", folds, n)
+    if isinstance(folds, list | tuple) or frames.is_labeled(folds) or np.ndim(folds):
+        return from_labels("folds", folds, n, digest)
     if traced(folds) or np.asarray(folds).dtype.kind not in "iu":
         raise TypeError(f"folds must be a static count or a label for each row; got {folds!r}.")
     if not 2 <= folds <= n:

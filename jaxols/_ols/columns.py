@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._factor.arithmetic import dot, nan_unless
+from jaxols._inputs import names
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 
@@ -51,12 +52,13 @@ class OmittedVariableBias(NamedTuple):
 
 
 def omitted_variable_bias(
-    X: Any, y: Any, omit: Sequence[int], **options: Any
+    X: Any, y: Any, omit: Sequence[int | str], **options: Any
 ) -> OmittedVariableBias:
     """Split the fit without the columns `omit` into the full fit's part and a bias.
 
-    The identity holds at any rank and with any `options` of `factor`, whose `unpenalized` counts
-    the columns of the whole X. The intercept is always kept.
+    `omit` holds indices, or names if X is a frame. The identity holds at any rank and with any
+    `options` of `factor`, whose `unpenalized` counts the columns of the whole X. The intercept is
+    always kept.
 
     Example:
         >>> X, y = [[1.0, 0.0], [1.0, 1.0]], [1.0, 5.0]
@@ -66,9 +68,10 @@ def omitted_variable_bias(
     """
     long = fit(X, y, **options)
     settled = View(long)
-    X = settled.X[:, : settled.p - settled.intercept]
-    omitted = np.array(_inputs.indices("omit", omit, X.shape[1]), dtype=int)
-    kept = np.setdiff1d(np.arange(X.shape[1]), omitted)
+    p = settled.p - settled.intercept
+    omitted = np.array(names.positions("omit", omit, names.of_columns(X, p)), dtype=int)
+    X = settled.X[:, :p]
+    kept = np.setdiff1d(np.arange(p), omitted)
     if not kept.size and not settled.intercept:
         raise ValueError("omit lists every column. Keep one, or pass intercept=True.")
     options["unpenalized"] = np.flatnonzero(np.isin(kept, settled.free))

@@ -9,22 +9,36 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
+from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
 from jaxols._factor.arithmetic import dot, nonzero, norms, sqrt
 from jaxols._inputs.labels import Groups, from_labels
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.groups import leave_groups, occupied
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.noise import check_has_residuals, variance
-from jaxols._ols.result import Fit, View, check_fit
+from jaxols._ols.result import Fit, View, check_fit, labels_of
 
 METHODS = ("hc3", "homoskedastic", "classical", "hc0", "hc1", "hc2")
+
+
+def _survive_each_row(view: View) -> Array:
+    """For each coefficient, whether it is defined without any one row."""
+    if not can_lose_part(view):
+        return view.loo.defined.all()
+    return unaffected(view, lost_with_essential_rows(view, view.loo.defined)) & (view.count > 1)
+
+
+def _each(defined: Array, view: View) -> Array:
+    """A column with a flag for each coefficient."""
+    return jnp.broadcast_to(defined, view.p)[:, None]
 
 
 @jax.jit
 def _jackknife_coef(fit: Fit) -> Array:
     view = View(fit)
     loo, n = view.loo, view.count.astype(view.y.dtype)
-    return view.result(view.coef + (n - 1) / n * view.solve(loo.weighted), loo.defined.all())
+    estimate = view.coef + (n - 1) / n * view.solve(loo.weighted)
+    return view.result(estimate, _each(_survive_each_row(view), view))
 
 
 def jackknife_coef(fit: Fit) -> Float[Array, "p *targets"]:
@@ -56,7 +70,7 @@ def _row_variances(view: View, method: str) -> tuple[Array, Array]:
         return jnp.broadcast_to(noise, view.y.shape), defined
     r, loo = view.residuals(view.scaled_y), view.loo
     if method == "hc3":
-        return loo.weighted**2, loo.defined.all()
+        return loo.weighted**2, _survive_each_row(view)
     if method == "hc2":  # r² / (1 - h), with its limit of zero at a leverage of one
         return jnp.abs(r * loo.weighted), _has_residuals(view)
     if method == "hc1":
@@ -68,7 +82,7 @@ def _cluster_shifts(view: View, method: str, groups: Groups) -> tuple[Array, Arr
     """Each cluster's pull on the coefficients, and whether it is defined."""
     if method == "hc3":
         held = leave_groups(view, groups)
-        return held.shifts, held.ok.all()
+        return held.shifts, held.ok & unaffected(view, held.lost)
     pulls = view.columns().T[:, :, None] * view.residuals(view.scaled_y)[:, None]
     shifts, count = jax.ops.segment_sum(pulls, groups.of_row, groups.size), occupied(view, groups)
     if method == "hc1":
@@ -85,7 +99,8 @@ def _covariance(fit: Fit, method: str, groups: Groups | None) -> Array:
     else:
         shifts, defined = _cluster_shifts(view, method, groups)
         each = jax.vmap(lambda s: dot(s.T, s), 2, 2)(shifts)
-    return view.result((each + each.swapaxes(0, 1)) / 2, defined)
+    defined = _each(defined, view)
+    return view.result((each + each.swapaxes(0, 1)) / 2, defined[None] & defined[:, None])
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -94,10 +109,12 @@ def _standard_errors(fit: Fit, method: str, groups: Groups | None) -> Array:
     if groups is None:
         A, (middle, defined) = view.columns(), _row_variances(view, method)
         size = nonzero(norms(A, 1))[:, None]  # or squares could leave the dtype's range
-        return view.result(size * sqrt(dot((A / size) ** 2, middle)), defined)
+        return view.result(size * sqrt(dot((A / size) ** 2, middle)), _each(defined, view))
     shifts, defined = _cluster_shifts(view, method, groups)
     size = nonzero(norms(shifts, 0))
-    return view.result(size * sqrt(jnp.sum((shifts / size[None]) ** 2, axis=0)), defined)
+    return view.result(
+        size * sqrt(jnp.sum((shifts / size[None]) ** 2, axis=0)), _each(defined, view)
+    )
 
 
 def _check(fit: Fit, method: str, clusters: Any) -> Groups | None:
@@ -111,7 +128,7 @@ def _check(fit: Fit, method: str, clusters: Any) -> Groups | None:
         return None
     if method not in ("hc0", "hc1", "hc3"):
         raise ValueError(f"method={method!r} takes no clusters. Use 'hc3', 'hc1' or 'hc0'.")
-    return from_labels("clusters", clusters, len(fit._y))
+    return from_labels("clusters", clusters, len(fit._y), labels_of(fit).fit_index)
 
 
 def covariance(
@@ -126,9 +143,10 @@ def covariance(
     | `"classical"` | `noise_variance(fit, method="residual")` |
     | `"hc0"`, `"hc1"`, `"hc2"` | `residuals**2`; times `n / (n - rank)`; over `1 - leverage` |
 
-    The last four are undefined when the fit interpolates: an error, or NaN when traced. The
-    first two are NaN if a leave-one-out residual is. All describe the spread of `coef` about
-    its mean, `identified_coef`, and not about the true coefficients.
+    The last four are undefined when the fit interpolates: an error, or NaN when traced.
+    `"hc3"` is NaN for an unpenalized coefficient that is undefined without some row or cluster,
+    such as a dummy for it. All describe the spread of `coef` about its mean, `identified_coef`,
+    and not about the true coefficients.
 
     `clusters` holds a label for each row. `"hc3"` then sums the outer products of the changes in
     `coef` without each cluster, with no `(G - 1) / G` factor. `"hc0"` is the usual clustered

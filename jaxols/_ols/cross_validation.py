@@ -18,7 +18,7 @@ from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import fitting
 from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak, loo_residuals
-from jaxols._ols.result import Fit, View, check_fit
+from jaxols._ols.result import Fit, View, check_fit, labeled, labels_of
 from jaxols._ols.solving import fit_design, fit_problem
 
 
@@ -26,7 +26,7 @@ from jaxols._ols.solving import fit_design, fit_problem
 def _cv_residuals(fit: Fit, groups: Groups) -> Array:
     view = View(fit)
     held = leave_groups(view, groups)
-    return view.result(held.residuals, held.ok[:, None])
+    return view.result(held.residuals, held.defined[:, None])
 
 
 def cv_residuals(fit: Fit, folds: Any) -> Float[Array, "n *targets"]:
@@ -41,7 +41,7 @@ def cv_residuals(fit: Fit, folds: Any) -> Float[Array, "n *targets"]:
         [-6. -4.  3.  7.]
     """
     check_fit(fit)
-    return _cv_residuals(fit, from_folds(folds, len(fit._y)))
+    return _cv_residuals(fit, from_folds(folds, len(fit._y), labels_of(fit).fit_index))
 
 
 class RidgeCV(NamedTuple):
@@ -116,11 +116,12 @@ def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: An
     _inputs.check_values("penalties", penalties, nonnegative=True)
     if folds is None:
         check_leak(base)
-    groups = None if folds is None else from_folds(folds, len(base._y))
+    labeling = labels_of(base)
+    groups = None if folds is None else from_folds(folds, len(base._y), labeling.fit_index)
     result = _ridge_cv(base, penalties, groups, options.get("solver", "auto"))
     if not _inputs.traced(result, base) and np.isnan(float(result.penalty)) and base.ok:
         raise ValueError(
             "No penalty has a score: the unpenalized columns lose rank without some row or fold. "
             "Penalize the columns that so few rows determine, or choose other folds."
         )
-    return result
+    return result._replace(fit=labeled(result.fit, labeling))

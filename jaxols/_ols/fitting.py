@@ -9,10 +9,12 @@ from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._design.design import Design
+from jaxols._design.labeling import labeling_of
 from jaxols._design.operators import Operators
 from jaxols._factor.arithmetic import dot, nan_unless
+from jaxols._inputs import index
 from jaxols._ols.options import prepare
-from jaxols._ols.result import Fit, View, check_new_rows, design_of, per_row
+from jaxols._ols.result import Fit, View, check_new_rows, design_of, labeled, labels_of, per_row
 from jaxols._ols.solving import checked, factor_problem, fit_design, fit_problem
 
 
@@ -20,7 +22,7 @@ def factor(
     X: Any,
     *,
     intercept: bool = False,
-    unpenalized: Sequence[int] = (),
+    unpenalized: Sequence[int | str] = (),
     weights: Any = None,
     ridge: Any = 0.0,
     solver: str = "auto",
@@ -31,7 +33,8 @@ def factor(
     Args:
         X: The `(n, p)` design, of any shape and rank.
         intercept: Append an unpenalized column of ones, last.
-        unpenalized: Static indices of the columns that are left out of the norm and the ridge.
+        unpenalized: The columns that are left out of the norm and the ridge, as static indices or
+            as the names that they have in a frame.
         weights: One weight for each row. Zero deletes the row, and gets a gradient of zero.
         ridge: The penalty on the squared norm of the penalized coefficients.
         solver: `"auto"` takes Cholesky where that is accurate to about 1e-8 (1e-3 in float32)
@@ -46,8 +49,10 @@ def factor(
         [1.  0.5 0. ]
     """
     _inputs.check_aligned(X=X, weights=weights)
+    (rows,) = _inputs.floats(X=X)
     problem = prepare(
-        *_inputs.floats(X=X),
+        rows,
+        X,
         intercept=intercept,
         unpenalized=unpenalized,
         weights=weights,
@@ -55,7 +60,18 @@ def factor(
         solver=solver,
         rtol=rtol,
     )
-    return checked(factor_problem(problem), problem)
+    labeling = labeling_of(X, rows.shape[1], weights)
+    return checked(labeled(factor_problem(problem), labeling), problem)
+
+
+def _fit_design(design: Design, y: Any) -> Fit:
+    ops, labeling = Operators(design_of(design)), labels_of(design)
+    response = _inputs.data_like("y", y, ops.X)
+    _inputs.check_response("y", response, ops.n)
+    _inputs.check_values("y", response)
+    if (aligned := index.in_order("y", y, labeling.design_index, ops.n)) is not True:
+        response = nan_unless(aligned, response)
+    return labeled(fit_design(design, response), labeling.with_response(y))
 
 
 def fit(
@@ -63,7 +79,7 @@ def fit(
     y: Any,
     *,
     intercept: bool = False,
-    unpenalized: Sequence[int] = (),
+    unpenalized: Sequence[int | str] = (),
     weights: Any = None,
     ridge: Any = 0.0,
     solver: str = "auto",
@@ -73,7 +89,8 @@ def fit(
 
     At `ridge=0` this is the limit: the least-squares solution whose penalized part has the
     smallest norm. `X` is an `(n, p)` array with the options of `factor`, or a `Design` without
-    any. `y` is `(n,)`, or `(n, m)`, which gives every result a last axis `m`.
+    any. `y` is `(n,)`, or `(n, m)`, which gives every result a last axis `m`. A fit from a
+    frame remembers its columns' names and its index.
 
     A bad value raises `ValueError`. Under `jit`, `vmap` or `grad` it gives NaN and `ok=False`
     for that problem alone, which then adds nothing to any gradient.
@@ -91,14 +108,11 @@ def fit(
                 "A Design already has its options. Pass intercept, unpenalized, weights, ridge, "
                 "solver and rtol to jaxols.factor instead."
             )
-        ops = Operators(design_of(X))
-        y = _inputs.like("y", y, ops.X)
-        _inputs.check_response("y", y, ops.n)
-        _inputs.check_values("y", y)
-        return fit_design(X, y)
+        return _fit_design(X, y)
     _inputs.check_aligned(X=X, y=y, weights=weights)
-    X, y = _inputs.floats(X=X, y=y)
+    rows, response = _inputs.floats(X=X, y=y)
     problem = prepare(
+        rows,
         X,
         intercept=intercept,
         unpenalized=unpenalized,
@@ -107,8 +121,9 @@ def fit(
         solver=solver,
         rtol=rtol,
     )
-    _inputs.check_response("y", y, len(X))
-    return checked(fit_problem(problem, y), problem, y)
+    _inputs.check_response("y", response, len(rows))
+    labeling = labeling_of(X, rows.shape[1], weights, y)
+    return checked(labeled(fit_problem(problem, response), labeling), problem, response)
 
 
 @jax.jit
@@ -120,6 +135,8 @@ def _predict(fit: Fit, X_new: Array) -> Array:
 
 def predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
     """`X_new @ coef + intercept`, for `X_new` of shape `(t, p)` or `(p,)`.
+
+    If X and `X_new` are both frames, their columns are matched by name.
 
     Example:
         >>> fit = jaxols.fit([[0.0], [1.0]], [1.0, 3.0], intercept=True)

@@ -5,15 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
+from jaxols._design.labeling import labeling_of
 from jaxols._design.solution import as_matrix
 from jaxols._factor.arithmetic import dot, epsilon, finite, nan_unless
 from jaxols._factor.cholesky import whitener
 from jaxols._factor.problem import Problem, is_valid, sanitize
+from jaxols._inputs import frames, index
+from jaxols._inputs.checks import Host
 from jaxols._ols.options import explain, prepare
-from jaxols._ols.result import Fit
+from jaxols._ols.result import Fit, labeled
 from jaxols._ols.solving import fit_problem
 
 # Cholesky is backward stable, so it may go on until the matrix is close to singular.
@@ -30,7 +34,8 @@ def positive_definite(noise_cov: Array) -> Array:
     return jnp.isfinite(S).all() & symmetric & whitener(finite(S), limit=_SINGULAR)[1]
 
 
-def check_noise_cov(noise_cov: Any, X: Array) -> Array:
+def check_noise_cov(noise_cov: Any, X: Array, digest: Host) -> Array:
+    """For the rows of X, whose index has this digest."""
     S, n = _inputs.like("noise_cov", noise_cov, X), len(X)
     if S.shape not in ((), (n,), (n, n)):
         raise ValueError(f"noise_cov must be a scalar, ({n},) or ({n}, {n}); got shape {S.shape}.")
@@ -40,7 +45,12 @@ def check_noise_cov(noise_cov: Any, X: Array) -> Array:
             "noise_cov is not symmetric and positive definite, to working precision. Pass "
             "positive variances, or add a small multiple of the identity to a singular matrix."
         )
-    return S
+    if frames.is_a(noise_cov, "pandas", "DataFrame"):
+        across, down = (index.of_labels(axis) for axis in noise_cov.axes)
+        if np.array_equal(across[1], down[1]) and not np.array_equal(across, down):
+            raise ValueError("noise_cov has its columns in another order than its rows.")
+    aligned = index.in_order("noise_cov", noise_cov, digest, n)
+    return S if aligned is True else nan_unless(aligned, S)
 
 
 @jax.jit
@@ -75,10 +85,12 @@ def gls(X: Any, y: Any, noise_cov: Any, **options: Any) -> Fit:
         [1.]
     """
     _inputs.check_aligned(X=X, y=y, noise_cov=noise_cov, weights=options.get("weights"))
-    X, y = _inputs.floats(X=X, y=y)
-    problem = prepare(X, **options)
-    _inputs.check_response("y", y, len(X))
-    if not _inputs.traced(problem, y):
+    rows, response = _inputs.floats(X=X, y=y)
+    problem = prepare(rows, X, **options)
+    _inputs.check_response("y", response, len(rows))
+    if not _inputs.traced(problem, response):
         explain(problem)
-        _inputs.check_values("y", y)
-    return _gls(problem, y, check_noise_cov(noise_cov, X))
+        _inputs.check_values("y", response)
+    labeling = labeling_of(X, rows.shape[1], options.get("weights"), y)
+    noise_cov = check_noise_cov(noise_cov, rows, labeling.fit_index)
+    return labeled(_gls(problem, response, noise_cov), labeling)

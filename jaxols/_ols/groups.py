@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.leave_set import LeaveSet, leave_set, leave_sets
+from jaxols._design.rank_loss import nothing_lost
 from jaxols._factor.arithmetic import dot
 from jaxols._factor.batch import anywhere, varying
 from jaxols._inputs.labels import Groups
@@ -14,49 +15,56 @@ from jaxols._ols.result import View
 
 
 def occupied(view: View, groups: Groups) -> Array:
-    """How many groups have a row of positive weight; none if a traced label was NaN."""
+    """How many groups have a row of positive weight; none if traced labels were bad."""
     live = (view.live & (groups.of_row >= 0)).astype(jnp.int32)
     return jnp.sum(jax.ops.segment_sum(live, groups.of_row, groups.size) > 0)
 
 
 class Held(NamedTuple):
-    """What leaving out each group does. Finite, and arbitrary where not `ok`."""
+    """What leaving out each group does. Finite, and arbitrary where it is not defined."""
 
     shifts: Array  # coef minus each group's refit
     residuals: Array  # of each row, in y's units
-    ok: Array  # for each row
+    defined: Array  # for each row, whether the whole refit without its group is
+    ok: Array  # whether every refit is, but for what is `lost`
+    lost: Array  # by any group, as in `rank_loss`
 
 
-def _by_masks(view: View, index: Array) -> tuple[Array, Array, Array]:
+def _by_masks(view: View, of_row: Array) -> LeaveSet:
     @jax.checkpoint
-    def leave(residuals: Array, group: Array) -> tuple[Array, tuple[Array, Array]]:
-        used = index == group
-        nothing = LeaveSet(jnp.zeros_like(view.coef), jnp.zeros_like(residuals), used.any())
+    def leave(residuals: Array, group: Array) -> tuple[Array, LeaveSet]:
+        used = of_row == group
+        zeros = jnp.zeros_like(view.coef), jnp.zeros_like(residuals)
         out = lax.cond(
             anywhere(used.any()),
             lambda: varying(leave_set(view.design, view.scaled_y, jnp.arange(view.n), used)),
-            lambda: varying(nothing, view.coef, index),
+            lambda: varying(LeaveSet(*zeros, used.any(), nothing_lost(view)), view.coef, of_row),
         )
-        return residuals + out.residuals, (out.shift, out.ok)
+        return residuals + out.residuals, out._replace(residuals=None)
 
-    residuals, (shifts, ok) = lax.scan(
-        leave, varying(jnp.zeros_like(view.y), view.coef, index), jnp.arange(view.n)
-    )
-    return shifts, residuals, ok
+    start = varying(jnp.zeros_like(view.y), view.coef, of_row)
+    residuals, each = lax.scan(leave, start, jnp.arange(view.n))
+    return each._replace(residuals=residuals)
+
+
+def _by_tables(view: View, tables: tuple[Array, ...]) -> LeaveSet:
+    parts = [leave_sets(view.design, view.scaled_y, jnp.maximum(t, 0), t >= 0) for t in tables]
+    residuals = jnp.zeros_like(view.y)
+    for table, part in zip(tables, parts, strict=True):
+        residuals = residuals.at[table].add(part.residuals)  # padding adds zeros
+    flat = (part._replace(residuals=part.residuals.ravel()) for part in parts)
+    return jax.tree.map(lambda *a: jnp.concatenate(a), *flat)._replace(residuals=residuals)
 
 
 def leave_groups(view: View, groups: Groups) -> Held:
-    if groups.tables is None:
-        shifts, scaled, ok = _by_masks(view, groups.of_row)
-    else:
-        parts = [
-            leave_sets(view.design, view.scaled_y, jnp.maximum(t, 0), t >= 0) for t in groups.tables
-        ]
-        shifts, ok = (jnp.concatenate([part[i] for part in parts]) for i in (0, 2))
-        scaled = jnp.zeros_like(view.y)
-        for table, part in zip(groups.tables, parts, strict=True):
-            scaled = scaled.at[table].add(part.residuals)  # padding adds zeros
-    deleted = view.y - dot(view.X[:, None], view.coef[None] - shifts[groups.of_row])[:, 0]
+    of_row, tables = groups
+    out = _by_masks(view, of_row) if tables is None else _by_tables(view, tables)
+    deleted = view.y - dot(view.X[:, None], view.coef[None] - out.shift[of_row])[:, 0]
+    several = occupied(view, groups) > 1
     return Held(
-        shifts, view.unweigh(scaled, deleted), ok[groups.of_row] & (occupied(view, groups) > 1)
+        out.shift,
+        view.unweigh(out.residuals, deleted),
+        out.defined[of_row] & several,
+        out.ok[of_row].all() & several,
+        out.lost.sum(0),
     )

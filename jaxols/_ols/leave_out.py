@@ -10,7 +10,8 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._design.leave_set import leave_set
 from jaxols._factor.arithmetic import dot, nonzero
-from jaxols._ols.result import Fit, View, check_fit
+from jaxols._inputs import frames, index
+from jaxols._ols.result import Fit, View, check_fit, labels_of
 
 
 class LeaveOut(NamedTuple):
@@ -29,7 +30,8 @@ class LeaveOut(NamedTuple):
 
 def without(view: View, rows: Array, used: Array) -> tuple[Array, Array, Array]:
     """The fall in `coef` without `rows[used]`, the held-out residuals, and whether both hold."""
-    shift, scaled, ok = leave_set(view.design, view.scaled_y, rows, used)
+    out = leave_set(view.design, view.scaled_y, rows, used)
+    shift, scaled, ok = out.shift, out.residuals, out.defined
     if not view.weighted:
         return shift, scaled, ok
     root = view.root[rows, None]
@@ -52,8 +54,15 @@ def _leave_out(fit: Fit, rows: Array) -> LeaveOut:
     return LeaveOut(view.result(view.coef - shift, ok), view.result(residuals, ok), ok)
 
 
-def _check_rows(rows: Any, n: int) -> Array:
+def _check_rows(rows: Any, fit: Fit) -> Array:
+    n = len(fit._y)
+    if frames.is_a(rows, "pandas", "Index") and not index.counts_rows(labels_of(fit).fit_index, n):
+        _inputs.warn(
+            "rows is a pandas Index, but is read as positions, and X's index does not count its "
+            "rows. Pass X.index.get_indexer(rows) for labels, or rows.to_numpy() for positions."
+        )
     rows = _inputs.numbers("rows", rows)
+    _inputs.check_values("rows", rows)
     if rows.size and not jnp.issubdtype(rows.dtype, jnp.integer):
         raise TypeError(
             f"rows must be integer indices, but has dtype {rows.dtype}. "
@@ -87,4 +96,4 @@ def leave_out(fit: Fit, rows: Any) -> LeaveOut:
         [2.] [3. 7.]
     """
     check_fit(fit)
-    return _leave_out(fit, _check_rows(rows, len(fit._y)))
+    return _leave_out(fit, _check_rows(rows, fit))

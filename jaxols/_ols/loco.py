@@ -1,6 +1,5 @@
 """Leave one covariate out: every refit without a column, at the cost of one fit."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -12,9 +11,10 @@ from jaxtyping import Float
 from jaxols import _inputs
 from jaxols._design.leave_column import describe, directions, leave_column_and_row
 from jaxols._factor.arithmetic import nan_unless, nonzero, squares
+from jaxols._inputs import names
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
-from jaxols._ols.result import Fit, View, check_fit
+from jaxols._ols.result import Fit, View, check_fit, labels_of
 
 
 def _width(fit: Fit) -> int:
@@ -22,19 +22,20 @@ def _width(fit: Fit) -> int:
     return len(fit.coef) - View(fit).intercept
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _loco_coefs(fit: Fit, columns: tuple[int, ...]) -> Array:
-    view, index = View(fit), np.array(columns, dtype=int)
-    return view.result(
-        view.coef[None] - directions(view, index).T[:, :, None] * view.coef[index, None]
-    )
+@jax.jit
+def _loco_coefs(fit: Fit, columns: Array) -> Array:
+    view = View(fit)
+    shifts = directions(view, columns).T[:, :, None] * view.coef[columns, None]
+    return view.result(view.coef[None] - shifts, columns[:, None, None] >= 0)
 
 
-def loco_coefs(fit: Fit, columns: Sequence[int] | None = None) -> Float[Array, "k p *targets"]:
+def loco_coefs(
+    fit: Fit, columns: Sequence[int | str] | None = None
+) -> Float[Array, "k p *targets"]:
     """The coefficients without each column of X in turn, one fit a row, with a zero in its place.
 
     When p > n, row j is `coef - (I - X†X)[j] * coef[j] / (1 - (X†X)[j, j])`. `columns` holds
-    static indices, and defaults to all of X's columns; the intercept stays in every fit.
+    static indices or names, and defaults to all of X's columns; the intercept stays in every fit.
 
     Example:
         >>> print(jaxols.loco_coefs(jaxols.fit([[1.0, 2.0]], [4.0])).round(3) + 0)
@@ -42,10 +43,10 @@ def loco_coefs(fit: Fit, columns: Sequence[int] | None = None) -> Float[Array, "
          [4. 0.]]
     """
     check_fit(fit)
-    p = _width(fit)
-    chosen = tuple(range(p)) if columns is None else _inputs.indices("columns", columns, p)
+    codes = labels_of(fit).columns
+    chosen = range(len(codes)) if columns is None else names.positions("columns", columns, codes)
     check_fits("loco_coefs", (len(chosen), *fit.coef.shape), fit.coef, "columns= or loco_press")
-    return _loco_coefs(fit, chosen)
+    return _loco_coefs(fit, (jnp if _inputs.traced(chosen) else np).array(chosen, np.int32))
 
 
 @jax.jit

@@ -11,10 +11,11 @@ from jaxols import _inputs
 from jaxols._design.design import Design
 from jaxols._design.operators import Operators
 from jaxols._factor.arithmetic import dot, finite, nan_unless, with_slope_of
+from jaxols._inputs import names
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.gls import check_noise_cov, positive_definite
 from jaxols._ols.noise import noise_variance
-from jaxols._ols.result import Fit, design_of
+from jaxols._ols.result import Fit, design_of, labels_of
 from jaxols._ols.solving import fit_design
 
 
@@ -34,7 +35,7 @@ def _identified_coef(design: Design, beta: Array) -> Array:
 
 def _check_beta(design: Design, beta: Any) -> Array:
     ops = Operators(design)
-    beta, p = _inputs.like("beta", beta, ops.X), ops.p
+    beta, p = names.coefs_like("beta", beta, labels_of(design).columns, ops.X, ops.intercept), ops.p
     if beta.ndim not in (1, 2) or len(beta) != p:
         raise ValueError(
             f"beta must be shaped like coef, ({p},) or ({p}, m) with any intercept last, "
@@ -60,7 +61,7 @@ def identified_coef(design: Design | Fit, beta: Any) -> Float[Array, "p *targets
 def noise_variance_bias(design: Design | Fit, beta: Any) -> Float[Array, "*targets"]:
     """The exact bias of `noise_variance`, `|M X beta|² / |M|²_F`.
 
-    It is zero when every leave-one-out fit has full column rank and no ridge.
+    It is zero, at any rank, with no ridge and more rows of positive weight than columns.
 
     Example:
         >>> design = jaxols.factor([[1.0, 0.0], [0.0, 1.0]])
@@ -92,4 +93,4 @@ def exact_covariance(design: Design | Fit, noise_cov: Any) -> Float[Array, "p p"
     design = design_of(design)
     ops = Operators(design)
     check_fits("exact_covariance", (ops.p, ops.p), ops.X, "standard_errors")
-    return _exact_covariance(design, check_noise_cov(noise_cov, ops.X))
+    return _exact_covariance(design, check_noise_cov(noise_cov, ops.X, labels_of(design).fit_index))

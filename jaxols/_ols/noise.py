@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -25,10 +26,21 @@ def check_has_residuals(fit: Fit, method: str, instead: str, *, ridge_helps: boo
         )
 
 
+def informative(view: View) -> tuple[Array, Array]:
+    """Which rows' leave-one-out residuals tell of the noise, and `|M|²_F` over those rows."""
+    if view.n <= view.p:
+        return view.loo.defined, view.loo.size
+    # Among more rows than columns, the residual at a leverage of one holds a whole coefficient.
+    sparing, room = (view.ridge == 0) & (view.count > view.p), view.factors.null_diagonal
+    size = jnp.sum(jnp.where(room > 0, 1 / nonzero(room), 0))
+    return jnp.where(sparing, room > 0, view.loo.defined), jnp.where(sparing, size, view.loo.size)
+
+
 def variance(view: View, method: str) -> tuple[Array, Array]:
     """A finite estimate for each response, and whether it is defined."""
     if method == "loo":
-        return squares(view.loo.weighted, 0) / nonzero(view.loo.size), view.loo.defined.all()
+        rows, size = informative(view)
+        return squares(jnp.where(rows[:, None], view.loo.weighted, 0), 0) / nonzero(size), size > 0
     if method == "residual":
         errors, freedom = view.residuals(view.scaled_y), view.count - view.design.rank
     else:
@@ -46,7 +58,10 @@ def noise_variance(fit: Fit, *, method: str = "loo") -> Float[Array, "*targets"]
     """Estimate the variance of homoskedastic noise; with weights, at a weight of one.
 
     `"loo"` is `|M y|² / |M|²_F` for the matrix M that maps y to its leave-one-out residuals.
-    It is unbiased at full column rank, and otherwise too large by `noise_variance_bias`.
+    With no ridge and more rows than columns, rows of leverage one are left out of M, and it is
+    unbiased if the linear model holds. Otherwise it is too large by `noise_variance_bias`. Rows
+    that have no leave-one-out residual are always left out.
+
     `"residual"` is the residual sum of squares over `n - rank`, undefined when the fit
     interpolates. `"naive"` is the mean of `y²`.
 

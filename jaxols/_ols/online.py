@@ -14,6 +14,7 @@ from jaxols import _inputs
 from jaxols._design import online, storage
 from jaxols._design.online import Stream, Sum
 from jaxols._factor.arithmetic import default_rtol, dot, finite, nan_unless
+from jaxols._inputs import frames, names
 
 
 @jax.tree_util.register_dataclass
@@ -39,16 +40,20 @@ class OnlineState:
     # For derivatives alone: Xᵀ[X Y], or the rows [X Y] themselves where they are fewer.
     _record: Array = dataclasses.field(repr=False)
     _max_rows: int | None = dataclasses.field(repr=False, metadata={"static": True})
+    _names: Array | None = dataclasses.field(default=None, repr=False)  # of the first named row
 
     def __getstate__(self) -> dict[str, Any]:
         stream = {**self._stream._asdict(), "rows": tuple(self._stream.rows)}
         arrays = {**vars(self), "_stream": stream, "_mean": self._mean and tuple(self._mean)}
-        return {**storage.to_host(arrays), "_max_rows": self._max_rows, "format": storage.FORMAT}
+        known = [] if self._names is None else names.known(self._names)
+        options = {"_max_rows": self._max_rows, "format": storage.FORMAT, "names": known}
+        return storage.to_host(arrays) | options
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format" in state:  # the first release stored the fields as they were
             storage.check_format(state)
-            fields = {k: v for k, v in state.items() if k not in ("format", "_max_rows")}
+            names.encode(state["names"])
+            fields = {k: v for k, v in state.items() if k not in ("format", "_max_rows", "names")}
             state = {**storage.placed(fields, on_host=False), "_max_rows": state["_max_rows"]}
             stream, mean = state["_stream"], state["_mean"]
             state["_stream"] = Stream(**{**stream, "rows": Sum(*stream["rows"])})
@@ -194,12 +199,26 @@ def _for_response(state: OnlineState, y: Array) -> OnlineState:
     return dataclasses.replace(wide, ok=state.count == 0)
 
 
+def _check_row(state: OnlineState, x: Any, y: Any) -> tuple[Array, Array, Array | None]:
+    """x and y in the stream's dtype, and the names that x was matched to or now sets."""
+    codes = state._names
+    if codes is not None:
+        x = names.rows_like("x", x, codes, state.coef)
+    elif frames.is_a(x, "pandas", "Series") and not _inputs.traced(state):
+        codes = jnp.asarray(names.encode(x.index))  # never when traced: a carry keeps its structure
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:  # for the warning of truncation
+        x, y = _inputs.floats(x=x, y=y)
+    return _inputs.data_like("x", x, state.coef), _inputs.data_like("y", y, state.coef), codes
+
+
 def online_update(state: OnlineState, x: Any, y: Any) -> OnlineState:
     """Add the row `x`, of shape `(p,)`, with its response `y`, a scalar or of shape `(m,)`.
 
     `coef` becomes `coef + g * (y - x @ coef)`, where g is the last column of the pseudoinverse
     of the rows so far. That equals `fit` on those rows, at any rank. It is computed by updating
     an orthogonal factorization, at a cost that does not grow with the number of rows.
+
+    The first row that is a pandas Series names the columns, and later ones are matched to it.
 
     A direction counts toward the rank from the row where it first stands out from rounding
     noise, and for good; `fit` judges all rows together, and can differ right at the cutoff.
@@ -221,13 +240,14 @@ def online_update(state: OnlineState, x: Any, y: Any) -> OnlineState:
         raise TypeError(f"state must come from online_init; got {type(state).__name__}.")
     if state.count.ndim:
         raise ValueError("state holds a batch of streams. Update it under jax.vmap.")
-    x, y = (_inputs.cast(a, state.coef.dtype) for a in _inputs.floats(x=x, y=y, _=state.coef)[:2])
+    x, y, codes = _check_row(state, x, y)
     if x.shape != (_columns(state),):
         remedy = " Use lax.scan for several rows." if x.ndim > 1 else ""
         raise ValueError(
             f"x must be one row, of shape ({_columns(state)},), but has shape {x.shape}.{remedy}"
         )
-    new = _update(_for_response(state, y), x, y)
+    new = _update(dataclasses.replace(_for_response(state, y), _names=None), x, y)
+    new = dataclasses.replace(new, _names=codes)
     if not _inputs.traced(new) and not new.ok:
         _inputs.check_values("x", x)
         _inputs.check_values("y", y)

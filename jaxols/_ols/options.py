@@ -8,6 +8,7 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._factor.arithmetic import default_rtol
 from jaxols._factor.problem import SOLVERS, Columns, Problem
+from jaxols._inputs import names
 
 
 def _scalar(name: str, value: Any, X: Array) -> Array:
@@ -22,6 +23,8 @@ def _scalar(name: str, value: Any, X: Array) -> Array:
 
 def prepare(
     X: Array,
+    frame: Any = None,
+    /,
     *,
     intercept: bool = False,
     unpenalized: Any = (),
@@ -30,7 +33,7 @@ def prepare(
     solver: str = "auto",
     rtol: Any = None,
 ) -> Problem:
-    """Check shapes and types."""
+    """Check shapes and types. `frame` is X as it was given, which may name its columns."""
     _inputs.check_matrix("X", X)
     n, p = X.shape
     if not isinstance(intercept, bool | np.bool_):
@@ -38,7 +41,8 @@ def prepare(
     if p + intercept == 0:
         raise ValueError("X has no columns. Add one, or pass intercept=True.")
     _inputs.check_choice("solver", solver, SOLVERS)
-    free = tuple(sorted(_inputs.indices("unpenalized", unpenalized, p))) + (p,) * bool(intercept)
+    chosen = names.positions("unpenalized", unpenalized, names.of_columns(frame, p))
+    free = tuple(sorted(chosen)) + (p,) * bool(intercept)
     if weights is not None:
         weights = _inputs.like("weights", weights, X)
         _inputs.check_vector("weights", weights, n)

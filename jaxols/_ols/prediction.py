@@ -15,7 +15,7 @@ from jaxols._ols.confidence import Interval, check_alpha
 from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.quantiles import largest
-from jaxols._ols.result import Fit, View, check_new_rows, per_row
+from jaxols._ols.result import Fit, View, check_new_rows, labels_of, per_row
 
 _BLOCK = 2**19  # held-out predictions in memory at once
 
@@ -44,7 +44,7 @@ def _prediction_interval(
         errors, ok = view.unweigh(loo.weighted, view.y), loo.defined.all()
     else:
         held = leave_groups(view, groups)
-        errors, ok = held.residuals, held.ok.all()
+        errors, ok = held.residuals, held.defined.all()
     errors = jnp.abs(errors)[:, None]
 
     def quantile(values: Array) -> Array:
@@ -119,5 +119,5 @@ def prediction_interval(
         check_leak(fit)
     depths = _depths(alpha, n)
     most = n if _inputs.traced(depths) else max(int(depths[-1]), 1)
-    groups = None if folds is None else from_folds(folds, n)
+    groups = None if folds is None else from_folds(folds, n, labels_of(fit).fit_index)
     return _prediction_interval(fit, X_new, depths, most, method, groups)

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ from jax.typing import ArrayLike
 from jaxols import _inputs
 from jaxols._design import storage
 from jaxols._design.design import Design
+from jaxols._design.labeling import Labeling, unpack
 from jaxols._design.operators import Operators
 from jaxols._design.solution import HeldOut, Solution, as_matrix, solve
 from jaxols._factor.arithmetic import finite, nan_unless
 from jaxols._factor.problem import Status, with_ones
+from jaxols._inputs import names
 from jaxols._linalg import Superseded
 
 Loo = Superseded  # the first release's pickles look it up here
@@ -97,6 +99,21 @@ def fit_from(design: Design, s: Solution) -> Fit:
     return Fit(s.coef, s.intercept, s.residuals, s.status, design, s.y, s.loo)
 
 
+Result = TypeVar("Result", bound=Design | Fit)
+
+
+def labeled(result: Result, labeling: Labeling) -> Result:
+    if isinstance(result, Fit):
+        changes: dict[str, Any] = {"design": labeled(result.design, labeling)}
+    else:
+        changes = {"_labels": labeling.packed()}
+    return dataclasses.replace(result, **changes)
+
+
+def labels_of(value: Design | Fit) -> Labeling:
+    return unpack(design_of(value)._labels)
+
+
 class View(Operators):
     """A fit's operators and data: finite even if it failed, and with an axis of responses."""
 
@@ -152,9 +169,9 @@ def design_of(value: Any) -> Design:
 
 
 def check_new_rows(fit: Fit, X_new: Any) -> Array:
-    """`X_new` in the fit's dtype, once its shape and values are known to be right."""
+    """`X_new` in the fit's dtype and order of columns, with its shape and values checked."""
     check_fit(fit)
-    rows = _inputs.like("X_new", X_new, fit.coef)
+    rows = names.rows_like("X_new", X_new, labels_of(fit).columns, fit.coef)
     p = len(fit.coef) - View(fit).intercept
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:
         raise ValueError(

@@ -1,19 +1,18 @@
 """The compiled programs behind `factor` and `fit`."""
 
-from typing import TypeVar
-
 import jax
+import numpy as np
 from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.design import Design, design_from
 from jaxols._design.solution import factorize_and_solve, solve
+from jaxols._factor.arithmetic import offset_noise
 from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem, Status
+from jaxols._inputs import names
 from jaxols._ols.options import explain
-from jaxols._ols.result import Fit, fit_from
-
-Result = TypeVar("Result", Design, Fit)
+from jaxols._ols.result import Fit, Result, fit_from, labels_of
 
 
 @jax.jit
@@ -32,9 +31,32 @@ def fit_problem(problem: Problem, y: Array) -> Fit:
     return fit_from(design_from(factors), solution)
 
 
+def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:
+    """float32 takes a column for a constant if it varies only in its last digits."""
+    X, columns = np.asarray(problem.X), problem.columns
+    X = X if problem.weights is None else X[np.asarray(problem.weights) > 0]
+    if int(result.rank) >= min(len(X), columns.width):
+        return
+    noise = offset_noise(X.dtype) if columns.intercept else float(problem.rtol)
+    spread, mean = X.std(0, dtype=float), np.abs(X.mean(0, dtype=float))
+    flat = (X.max(0) > X.min(0)) & (spread < 2 * noise * mean)
+    if flat.any():
+        j, named = flat.argmax(), names.decode(labels_of(result).columns)
+        _inputs.warn(
+            f"Column {named[j] if named else int(j)!r} of X varies by {spread[j]:.2g} about a mean "
+            f"of {mean[j]:.3g}, which float32 cannot tell from a constant, and the fit has lost "
+            "rank. Subtract the mean before rounding to float32, or use float64."
+        )
+
+
 def checked(result: Result, problem: Problem, y: Array | None = None) -> Result:
-    """Raise for a bad value, unless inside a transformation."""
-    if not _inputs.traced(problem, y, result) and int(result.status) == Status.BAD_INPUT:
+    """Raise for a bad value and warn of too few digits, unless inside a transformation."""
+    if _inputs.traced(problem, y, result):
+        return result
+    status = int(result.status)
+    if status == Status.BAD_INPUT:
         explain(problem)
         _inputs.check_values("y", y)
+    if status == Status.STABLE and problem.X.dtype == np.float32:
+        _warn_of_flat_columns(result, problem)
     return result

@@ -7,17 +7,20 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxols import _inputs
+from jaxols._design.leave_column import describe
 from jaxols._factor.arithmetic import squares
 from jaxols._factor.problem import Status
 from jaxols._inputs import frames
+from jaxols._inputs.names import decode
 from jaxols._ols.confidence import check_alpha
 from jaxols._ols.covariance import standard_errors
 from jaxols._ols.leave_one_out import check_leak, press
-from jaxols._ols.result import Fit, View, check_fit
+from jaxols._ols.result import Fit, View, check_fit, labels_of
 
 _MOST_ROWS = 40
 _EDGE_ROWS = 12  # shown at each end of a longer table
@@ -37,6 +40,8 @@ class Summary:
         standard_error: Their standard errors.
         lower: The lower ends of their normal intervals.
         upper: The upper ends.
+        estimable: Whether the data determines each coefficient. If not, its value is the one
+            that the smallest norm or the ridge picks among many that fit equally well.
     """
 
     names: tuple[str, ...]
@@ -44,6 +49,7 @@ class Summary:
     standard_error: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    estimable: np.ndarray
     _facts: tuple[str, ...]
     _loo_error: np.ndarray
     _level: str
@@ -57,9 +63,13 @@ class Summary:
         for k, error in enumerate(self._loo_error.ravel()[:_MOST_RESPONSES]):
             table = values[..., k] if many else values
             rows = [[_printable(self.names[j]), *(f"{v:.4g}" for v in table[j])] for j in shown]
-            if len(shown) < p:
-                rows.insert(_EDGE_ROWS, [f"... {p - len(shown):,} more", "", "", "", ""])
             header = ["", "coef", "std. error", f"{self._level} lower", f"{self._level} upper"]
+            if not self.estimable.all():
+                marks = ("" if self.estimable[j] else "not estimable" for j in shown)
+                rows = [[*row, mark] for row, mark in zip(rows, marks, strict=True)]
+                header.append("")
+            if len(shown) < p:
+                rows.insert(_EDGE_ROWS, [f"... {p - len(shown):,} more", *[""] * len(header[1:])])
             caption = f"Response {k}. " * many + f"LOO mean squared error: {error:.6g}"
             tables.append((caption, [header, *rows]))
         return tables
@@ -101,14 +111,20 @@ def _printable(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
 
 
-def _names(names: Any, p: int, intercept: bool) -> tuple[str, ...]:
-    if frames.is_frame(names):
-        names = names.columns
+def _names(names: Any, fit: Fit, intercept: bool) -> tuple[str, ...]:
+    codes = labels_of(fit).columns
+    p, own = len(codes), decode(codes)
+    if names is None:
+        names = own
+    elif frames.is_frame(names):
+        names = frames.column_names(names)
     if isinstance(names, str | Set) or not isinstance(names, Iterable | None):
         raise TypeError(f"names must be a sequence with a name for each column; got {names!r}.")
     given = tuple(f"x{j}" for j in range(p)) if names is None else tuple(map(str, names))
     if len(given) not in (p, p + intercept):
         raise ValueError(f"names has {len(given)} entries, but X has {p} columns.")
+    if own and list(given[:p]) != own and sorted(given[:p]) == sorted(own):
+        _inputs.warn("names lists X's columns in another order than the fit's. Leave names out.")
     return (*given, "intercept")[: p + intercept]
 
 
@@ -116,12 +132,20 @@ class _Facts(NamedTuple):
     rows: Array
     ridge: Array
     loo_error: Array
+    lone_rows: Array  # of leverage one
 
 
 @jax.jit
 def _facts(fit: Fit) -> _Facts:
     view = View(fit)
-    return _Facts(view.count, view.ridge, press(fit) / squares(view.root))
+    lone = jnp.sum(view.live & (view.factors.null_diagonal == 0))
+    return _Facts(view.count, view.ridge, press(fit) / squares(view.root), lone)
+
+
+@jax.jit
+def _estimable(fit: Fit) -> Array:
+    about = describe(View(fit))
+    return ~(about.replaceable | about.duplicate)
 
 
 def _regime(rank: int, n: int, p: int, ridge: float) -> str:
@@ -139,8 +163,9 @@ def summary(
 ) -> Summary:
     """Tabulate `coef ± z * standard_errors(fit, method=method)`, as text and as HTML.
 
-    `names` labels the columns of X; pass a frame's `columns`. The intervals are normal ones, and
-    target `identified_coef`, which is the true coefficients only at full column rank.
+    `names` labels the columns of X, and defaults to a frame's own. The intervals are normal ones,
+    and target `identified_coef`. Without a ridge, that is the true value of each coefficient that
+    is `estimable`; the others are marked.
 
     Example:
         >>> fit = jaxols.fit([[0.0], [1.0], [2.0], [3.0]], [0.0, 2.0, 1.0, 4.0], intercept=True)
@@ -162,12 +187,13 @@ def summary(
         raise ValueError(f"The fit failed with status {route}; jaxols.Status says what to try.")
     view = View(fit)
     p, intercept = view.p - view.intercept, view.intercept
-    labels = _names(names, p, intercept)
+    labels = _names(names, fit, intercept)
     check_alpha(alpha, fit.coef)
     z = -NormalDist().inv_cdf(float(alpha) / 2)
     coef, errors = np.asarray(fit.coef), np.asarray(standard_errors(fit, method=method))
     check_leak(fit)
-    (count, ridge, loo_error), rank = jax.device_get(_facts(fit)), int(fit.rank)
+    (count, ridge, loo_error, lone), rank = jax.device_get(_facts(fit)), int(fit.rank)
+    estimable = np.ones(view.p, bool) if rank == view.p else np.asarray(_estimable(fit))
     columns = f"{p:,} and an intercept" if intercept else f"{p:,}"
     facts = [
         f"Least squares: n = {int(count):,}, p = {columns}, rank {rank:,}",
@@ -176,10 +202,15 @@ def summary(
     ]
     if rank < view.p or ridge > 0:
         facts.append("The intervals are for the mean of coef, not for the true coefficients.")
+    if not estimable.all():
+        facts.append(f"Not estimable: {np.sum(~estimable):,} of {view.p:,} coefficients.")
+    if lone and ridge == 0 and rank < count:
+        rows = "1 row has" if lone == 1 else f"{lone:,} rows have"
+        facts.append(f"{rows} leverage one, and a residual of zero whatever y is.")
     if np.isnan(loo_error).any():
         facts.append("NaN: the unpenalized columns lose rank without one of the rows.")
     if loo_error.size > _MOST_RESPONSES:
         facts.append(f"The first {_MOST_RESPONSES} of {loo_error.size} responses are shown.")
     ends = coef - z * errors, coef + z * errors
     level = f"{100 * (1 - float(alpha)):.6g}%"
-    return Summary(labels, coef, errors, *ends, tuple(facts), loo_error, level)
+    return Summary(labels, coef, errors, *ends, estimable, tuple(facts), loo_error, level)

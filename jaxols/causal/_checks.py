@@ -25,6 +25,8 @@ _MESSAGES = {
     "so none is excluded from the second stage. Remove an instrument from X, or add another.",
     Fault.IRRELEVANT: "The instruments explain none of treated once X is adjusted for, so the "
     "effect is not identified. Use other instruments, or drop covariates that determine treated.",
+    Fault.DETERMINED: "The effect is not identified: X and the intercept reproduce treated, as "
+    "dummies for units do when each unit is all in one arm. Drop the covariates that determine it.",
     Fault.OVERFLOW: "The effect does not fit in the dtype. Rescale the data, or use float64.",
     Fault.ESSENTIAL_ROW: "The jackknife standard error is undefined, as the effect cannot be "
     "estimated without one of the rows: an arm has a single row, or an instrument acts through "
@@ -32,21 +34,27 @@ _MESSAGES = {
 }
 
 
-def check_study(X: Any, y: Any, treated: Any, weights: Any, ridge: Any, alpha: Any) -> Study:
+def check_study(
+    X: Any, y: Any, treated: Any, weights: Any, ridge: Any, alpha: Any, **instruments: Any
+) -> Study:
     """Check shapes and types. An X of None has no columns."""
-    _inputs.check_aligned(X=X, y=y, treated=treated, weights=weights)
+    given = {"X": X, "y": y, "treated": treated, **instruments}
+    _inputs.check_aligned(**given, weights=weights)
     if X is None:
-        (y,) = _inputs.floats(y=y)
-        if y.ndim == 0 or len(y) == 0:
-            raise ValueError(f"y must have one entry for each row, but has shape {y.shape}.")
-        X = jnp.zeros((len(y), 0), y.dtype)
-    else:
-        X, y = _inputs.floats(X=X, y=y)
+        del given["X"]
+    arrays = dict(zip(given, _inputs.floats(("treated", *instruments), **given), strict=True))
+    y, Z = arrays["y"], arrays.get("instruments")
+    if X is None and (y.ndim == 0 or len(y) == 0):
+        raise ValueError(f"y must have one entry for each row, but has shape {y.shape}.")
+    X = jnp.zeros((len(y), 0), y.dtype) if X is None else arrays["X"]
     problem = prepare(X, intercept=True, weights=weights, ridge=ridge)
     _inputs.check_response("y", y, len(X))
-    treated = _inputs.like("treated", treated, y)
-    _inputs.check_vector("treated", treated, len(X))
-    return Study(problem, y, treated, check_alpha(alpha, y))
+    _inputs.check_vector("treated", arrays["treated"], len(X))
+    if Z is not None:
+        _inputs.check_response("instruments", Z, len(X))
+        if not Z.size:
+            raise ValueError("instruments has no columns, and at least one is needed.")
+    return Study(problem, y, arrays["treated"], check_alpha(alpha, y), Z)
 
 
 def check_flag(penalize_all: Any) -> bool:

@@ -9,16 +9,19 @@ from jax import Array, lax
 
 from jaxols._design.solution import as_matrix
 from jaxols._factor.arithmetic import (
+    accuracy,
     dot,
     finite,
     nan_unless,
     nonzero,
     norms,
+    offset_noise,
     sqrt,
     squares,
 )
 from jaxols._factor.problem import Problem
 from jaxols._ols.confidence import normal_quantile
+from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 
 
@@ -53,8 +56,9 @@ class Fault(enum.IntEnum):
     INTERPOLATES = 5
     REDUNDANT = 6
     IRRELEVANT = 7
-    ESSENTIAL_ROW = 8
-    NONE = 9
+    DETERMINED = 8
+    ESSENTIAL_ROW = 9
+    NONE = 10
 
 
 class Study(NamedTuple):
@@ -106,6 +110,22 @@ class Data:
 
     def mean(self, a: Array) -> Array:
         return dot(self.weights / jnp.sum(self.weights), a)
+
+    def determined(self) -> Array:
+        """Whether X and the intercept reproduce `treated`, and not for want of rows."""
+        n, p = self.X.shape
+        if not 0 < p < n:
+            return jnp.bool_(False)
+        view = View(fit(self.X, self.treated, intercept=True, weights=self.given_weights))
+        left = norms(view.weigh(finite(view.fit.residuals)[:, None]), 0)[0]
+        data = jnp.column_stack([self.X, self.treated])
+        center = self.mean(data)
+        spreads = norms(view.weigh(data - center[None]), 0)
+        slopes = jnp.abs(view.coef[:, 0]).at[-1].set(1)
+        offsets = jnp.abs(center) * norms(view.root, 0)
+        noise = dot(slopes, view.factors.cutoff() * spreads + offset_noise(left.dtype) * offsets)
+        reproduced = left <= jnp.minimum(noise, accuracy(left.dtype) ** 0.5 * spreads[-1])
+        return reproduced & view.ok & (self.ridge == 0) & (view.count > p) & ~view.interpolates()
 
     def effect(
         self, estimate: Array, shifts: Array, faults: dict[Fault, Array]

@@ -30,7 +30,8 @@ def _lin(study: Study, penalize_all: bool) -> tuple[Effect, Array]:
         return functional(View(found), point)
 
     means, shifts, faults = jax.vmap(arm)(jnp.stack([data.treated == 0, data.treated == 1]))
-    return data.effect(means[1] - means[0], shifts[1] - shifts[0], jax.tree.map(jnp.any, faults))
+    faults = {**jax.tree.map(jnp.any, faults), Fault.DETERMINED: data.determined()}
+    return data.effect(means[1] - means[0], shifts[1] - shifts[0], faults)
 
 
 def difference_in_means(y: Any, treated: Any, *, alpha: Any = 0.05, weights: Any = None) -> Effect:
@@ -64,7 +65,8 @@ def lin(
     standard error is HC3 in the regression on treatment, centered covariates and their
     interactions. X may have any shape and rank: each arm's b has the smallest norm, or the
     penalty `ridge`. `penalize_all=True` puts the intercepts in that norm too, which is the
-    paper's OLS(full); it shrinks the effect when X is wide.
+    paper's OLS(full); it shrinks the effect when X is wide. It is not identified where
+    `regression_adjustment` is not.
 
     Example:
         >>> X = [[0.0], [1.0], [2.0], [1.0], [2.0], [3.0]]

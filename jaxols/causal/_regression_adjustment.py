@@ -11,7 +11,7 @@ from jaxols._factor.problem import with_ones
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols.causal._checks import check_flag, check_study, report
-from jaxols.causal._effect import Data, Effect, Study, functional
+from jaxols.causal._effect import Data, Effect, Fault, Study, functional
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -26,7 +26,8 @@ def _regression_adjustment(study: Study, penalize_all: bool) -> tuple[Effect, Ar
         ridge=data.ridge,
     )
     first = jnp.zeros(len(found.coef), data.X.dtype).at[0].set(1)
-    return data.effect(*functional(View(found), first))
+    estimate, shifts, faults = functional(View(found), first)
+    return data.effect(estimate, shifts, {**faults, Fault.DETERMINED: data.determined()})
 
 
 def regression_adjustment(
@@ -45,6 +46,9 @@ def regression_adjustment(
     whatever `treated` and X could both explain. `penalize_all=True` puts a and τ in that norm
     too, which is the paper's OLS(full). With a wide X or a ridge some confounding remains. The
     interval does not allow for that bias, and can cover far less often than its level.
+
+    With no ridge and more rows than columns, the effect is not identified if X and the intercept
+    reproduce `treated`: that is an error, or NaN and `ok=False` when traced.
 
     Example:
         >>> X = [[0.0], [1.0], [2.0], [1.0], [2.0], [3.0]]

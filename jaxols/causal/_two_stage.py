@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols import _inputs
 from jaxols._factor.arithmetic import accuracy, dot, finite, nonzero, norms
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
@@ -71,11 +70,5 @@ def two_stage_least_squares(
         >>> print(f"{effect.estimate:.1f}")
         3.0
     """
-    _inputs.check_aligned(X=X, y=y, treated=treated, instruments=instruments, weights=weights)
-    study = check_study(X, y, treated, weights, 0.0, alpha)
-    Z = _inputs.like("instruments", instruments, study.y)
-    _inputs.check_response("instruments", Z, len(study.y))
-    if not Z.size:
-        raise ValueError("instruments has no columns, and at least one is needed.")
-    study = study._replace(instruments=Z)
+    study = check_study(X, y, treated, weights, 0.0, alpha, instruments=instruments)
     return report(study, *_two_stage_least_squares(study))

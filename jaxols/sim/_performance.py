@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxols import _inputs
+from jaxols._inputs import index
+
 _Z_95 = 1.959964
 
 
@@ -30,8 +33,9 @@ def performance(
 ) -> dict[str, Measure]:
     """Summarize simulated estimates of a known truth, on the host and in float64.
 
-    An estimate that is not finite is a failure and is left out of every measure. A NaN standard
-    error or interval is left out of the measures that need it. Each `count` says what remained.
+    An estimate that is missing or not finite is a failure and is left out of every measure. A
+    missing standard error or interval is left out of the measures that need it. Each `count` says
+    what remained.
 
     Args:
         estimates: Shape `(R,)`, or `(R, m)` when the `m` estimates of a row share a design.
@@ -50,7 +54,10 @@ def performance(
         >>> sim.performance([1.0, 3.0, float("nan")], 1.5)["bias"]
         Measure(value=0.5, mcse=1.0, count=2)
     """
-    estimates = _as_floats("estimates", estimates)
+    digest, estimates = index.of_first(estimates), _as_floats("estimates", estimates)
+    given = {"truth": truth, "standard_errors": standard_errors, "lower": lower, "upper": upper}
+    for name, value in given.items():
+        index.in_order(name, value, digest, len(np.atleast_1d(estimates)), first="estimates")
     if estimates.ndim not in (1, 2) or estimates.size == 0:
         raise ValueError(
             f"estimates must have shape (R,) or (R, m) and not be empty, got {estimates.shape}."
@@ -121,10 +128,7 @@ def _median(values: np.ndarray) -> Measure:
 
 
 def _as_floats(name: str, values: ArrayLike) -> np.ndarray:
-    array = np.asarray(values)
-    if not np.can_cast(array.dtype, np.float64, "same_kind"):
-        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
-    return array.astype(np.float64, copy=False)
+    return np.asarray(_inputs.numbers(name, values, finite=False), np.float64)
 
 
 def _aligned(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

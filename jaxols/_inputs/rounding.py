@@ -1,0 +1,47 @@
+"""Whether a float type can hold values that come in another type."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Rounding may blur a column by this share of its range, which is a tenth of float32's accuracy.
+_BLUR = 1e-4
+_FEW_ROWS = 5  # below which a small range is as likely to be chance
+
+
+def holds(dtype: Any, values: Any) -> bool:
+    """False if `dtype` would round away whole units, or the differences within a column."""
+    if values.dtype.itemsize < 4 or values.size == 0 or values.dtype == dtype:
+        return True
+    a, digits = np.atleast_1d(values), np.finfo(dtype).nmant + 1
+    whole = a.dtype.kind in "ium"
+    if whole:
+        a = a.view(np.int64) if a.dtype.kind == "m" else a
+        if max(-int(a.min()), int(a.max())) <= 2**digits:
+            return True
+    elif digits > 24:
+        return True
+    with np.errstate(all="ignore"):  # what is not finite gets an error of its own
+        rounded = a.astype(dtype)
+        error = np.abs(np.where(np.isfinite(rounded), rounded.astype(a.dtype), a) - a)
+        if whole:  # unsigned differences wrap around
+            error = np.minimum(error, -error) if a.dtype.kind == "u" else error
+            error = np.minimum(error, np.spacing(np.abs(rounded)))
+        if digits <= 24 and np.any((error > 0) & (np.abs(rounded) >= 2**digits)):
+            return False
+        spread = (a.max(0) - a.min(0)).astype(np.uint64 if a.itemsize == 8 and whole else float)
+        return len(a) < _FEW_ROWS or not np.any((spread > 0) & (error.max(0) > _BLUR * spread))
+
+
+def flag_blurred(integers: Array, dtype: Any) -> Array:
+    """Traced integers as floats. They can raise no warning, so a column that blurs is NaN."""
+    rounded = integers.astype(dtype)
+    if jnp.iinfo(integers.dtype).bits <= 16 or not integers.ndim or len(integers) < _FEW_ROWS:
+        return rounded
+    low, high = (f(integers, axis=0, keepdims=True) for f in (jnp.min, jnp.max))
+    back = rounded.astype(integers.dtype)
+    error = (jnp.maximum(back, integers) - jnp.minimum(back, integers)).astype(dtype)
+    blurred = (high > low) & (error > 10 * _BLUR * (high.astype(dtype) - low.astype(dtype)))
+    return jnp.where(blurred, jnp.nan, rounded)
