@@ -34,7 +34,7 @@ def _null(ops: Operators, x: Array) -> Array:
 
 
 def _units(ops: Operators, columns: Array) -> Array:
-    return (jnp.arange(ops.p)[:, None] == columns[None]).astype(ops.X.dtype)
+    return (jnp.arange(ops.p, dtype=columns.dtype)[:, None] == columns[None]).astype(ops.X.dtype)
 
 
 def describe(ops: Operators) -> Dispensability:

@@ -31,7 +31,12 @@ def informative(view: View) -> tuple[Array, Array]:
     if view.n <= view.p:
         return view.loo.defined, view.loo.size
     # Among more rows than columns, the residual at a leverage of one holds a whole coefficient.
-    sparing, room = (view.ridge == 0) & (view.count > view.p), view.factors.null_diagonal
+    room = view.factors.null_diagonal
+    sparing = (
+        (view.ridge == 0)
+        & (view.count > view.p)
+        & jnp.any(view.live & view.loo.defined & (room == 0))
+    )
     size = jnp.sum(jnp.where(room > 0, 1 / nonzero(room), 0))
     return jnp.where(sparing, room > 0, view.loo.defined), jnp.where(sparing, size, view.loo.size)
 

@@ -48,6 +48,7 @@ def forward(f):
         ("tall-everything", "cholesky"),
         ("wide-everything", "auto"),
         ("tall-mixed-leverage", "svd"),
+        ("tall-plain", "svd"),
         ("wide-intercept-mixed-leverage", "auto"),
     ],
 )
@@ -78,10 +79,12 @@ def test_with_respect_to_X_y_weights_and_ridge(name, solver):
         first, second = reference.derivatives(
             lambda t, v=direction: move(reference_statistics, t * v)
         )
-        cotangent = normal(8, len(first))
+        # The noise variance, which is last, jumps as a ridge brings in a row of leverage one.
+        smooth = np.arange(len(first)) < len(first) - (name == "tall-mixed-leverage") * direction[3]
+        cotangent = smooth * normal(8, len(first))
         by_jvp, by_grad = derivatives(direction, cotangent)
-        assert_close(by_jvp[0], first, FIRST)
-        assert_close(by_jvp[1], second, SECOND)
+        assert_close(by_jvp[0][smooth], first[smooth], FIRST)
+        assert_close(by_jvp[1][smooth], second[smooth], SECOND)
         assert_close(by_grad[0], first @ cotangent, FIRST)
         assert_close(by_grad[1], second @ cotangent, SECOND)
 

@@ -69,7 +69,7 @@ def test_errors_match_the_spread_between_runs_when_rows_share_a_design():
     ("change", "error", "message"),
     [
         ({"estimates": np.ones((2, 2, 2))}, ValueError, r"\(R,\) or \(R, m\)"),
-        ({"estimates": ["a", "b"]}, TypeError, "real numbers"),
+        ({"estimates": ["a", "b"]}, TypeError, "must hold numbers"),
         ({"truth": [1, 2, 3]}, ValueError, "truth must be a scalar"),
         ({"truth": [1, np.nan]}, ValueError, "truth is not finite, first in replication 1"),
         ({"standard_errors": -1}, ValueError, "negative"),
