@@ -98,6 +98,21 @@ def refits(repeats):
     yield from compare("Jackknife+, 1,000 test rows", ours, [(Side("MAPIE", mapie), 200)], repeats)
 
 
+def randomization(repeats):
+    """The peer gets no interval from its refits, only the estimate under each assignment."""
+    (X,), (y,) = data(1, 160, 200)
+    draws = np.random.default_rng(1).permuted(np.tile(np.arange(160) < 80, (2001, 1)), axis=1)
+    given, sample = [jnp.asarray(a) for a in (X, y, draws[0], draws[1:])], 100
+    ours = compiled("jaxols", jaxols.causal.randomization_interval, *given)
+    agreement(np.array(ours.run()[:3]), peers.numpy_randomization(X, y, draws), "NumPy")
+    for name, refit in ("NumPy lstsq", peers.lstsq_effect), ("NumPy solve", peers.solve_effect):
+        peer = Side(name, lambda refit=refit: [refit(X, y, d) for d in draws[:sample]])
+        agreement(np.array(ours.run()[:1]), np.array(peer.run()[:1]), name)
+        seconds, theirs = best_seconds([ours, peer], repeats)
+        task, compiling = "Randomization interval, 2,000 draws", ours.compile_seconds
+        yield row(task, name, seconds, theirs * 2000 / sample, 200, compile_seconds=compiling)
+
+
 def shapes(repeats):
     """Another peer is reported only where it beats NumPy."""
     for (n, p), batch in SHAPES.items():

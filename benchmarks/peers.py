@@ -60,6 +60,30 @@ def numpy_intercept_loo(X, y):
     return (G @ y[..., None])[..., 0] / np.diagonal(G, axis1=1, axis2=2)
 
 
+def lstsq_effect(X, y, treated):
+    """The treatment's coefficient, with it and the intercept out of the norm."""
+    T = np.column_stack([treated, np.ones(len(y))])
+    on_T = np.linalg.lstsq(T, np.column_stack([X, y]))[0]
+    slopes = np.linalg.lstsq(X - T @ on_T[:, :-1], y - T @ on_T[:, -1], rcond=1e-10)[0]
+    return on_T[0, -1] - on_T[0, :-1] @ slopes
+
+
+def solve_effect(X, y, treated):
+    """The same by the normal equations of a wide X."""
+    T = np.column_stack([treated, np.ones(len(y))])
+    GT = np.linalg.solve(X @ X.T, T)
+    return np.linalg.solve(T.T @ GT, GT.T @ y)[0]
+
+
+def numpy_randomization(X, y, draws):
+    """The estimate and the 95% interval, for a wide X and the first of the draws."""
+    G = np.linalg.inv(X @ X.T)
+    U = draws @ (G - np.outer(G.sum(1), G.sum(0)) / G.sum())
+    U /= np.sqrt(np.sum(U * draws, axis=1, keepdims=True))
+    t, k = np.sort((U[0] - U[1:]) @ y / ((U[0] - U[1:]) @ draws[0])), len(draws) // 40
+    return np.array([U[0] @ y / (U[0] @ draws[0]), t[k - 1], t[-k]])
+
+
 def torch_fit(X, y):
     if X.shape[1] <= X.shape[2]:
         return (X.mT @ torch.cholesky_solve(y[..., None], torch.linalg.cholesky(X @ X.mT)))[..., 0]

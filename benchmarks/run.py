@@ -19,6 +19,7 @@ from jaxols._factor import native
 SECTIONS = {
     "headline": batched.headline,
     "refits": batched.refits,
+    "randomization": batched.randomization,
     "shapes": batched.shapes,
     "replications": cold.replications,
     "coverage": cold.coverage,

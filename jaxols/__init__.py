@@ -11,6 +11,7 @@ from jaxols._ols.covariance import covariance, jackknife_coef, standard_errors
 from jaxols._ols.cross_validation import RidgeCV, cv_residuals, ridge_cv
 from jaxols._ols.fitting import factor, fit, leverage, predict
 from jaxols._ols.gls import gls
+from jaxols._ols.influence import Influence, influence
 from jaxols._ols.learning import Learned, minimize_loo
 from jaxols._ols.leave_one_out import loo_coefs, loo_predict, loo_residuals, press
 from jaxols._ols.leave_out import LeaveOut, leave_out
@@ -21,6 +22,7 @@ from jaxols._ols.online import OnlineState, online_init, online_update
 from jaxols._ols.prediction import prediction_interval
 from jaxols._ols.result import Fit
 from jaxols._ols.summary import Summary, summary
+from jaxols._ols.wald import WaldTest, wald_test
 
 try:
     __version__ = _metadata.version("jaxols")
@@ -34,6 +36,7 @@ for _class in (Design, Fit, OnlineState):
 __all__ = [
     "Design",
     "Fit",
+    "Influence",
     "Interval",
     "Learned",
     "LeaveOut",
@@ -42,6 +45,7 @@ __all__ = [
     "RidgeCV",
     "Status",
     "Summary",
+    "WaldTest",
     "causal",
     "confidence_interval",
     "covariance",
@@ -51,6 +55,7 @@ __all__ = [
     "fit",
     "gls",
     "identified_coef",
+    "influence",
     "jackknife_coef",
     "leave_out",
     "leverage",
@@ -74,4 +79,5 @@ __all__ = [
     "sim",
     "standard_errors",
     "summary",
+    "wald_test",
 ]

@@ -167,7 +167,7 @@ def _parser() -> _Parser:
         "--designs",
         type=_integer_from(2),  # One design gives no Monte Carlo error.
         metavar="N",
-        help="designs for each condition (default: 100, or 1,000 for a treatment effect)",
+        help="designs for each condition (default: from 100 to 1,000, by study)",
     )
     run.add_argument(
         "--dtype", choices=["float32", "float64"], help="default: float64, or float32 on a TPU"

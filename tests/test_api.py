@@ -12,7 +12,7 @@ import jaxols
 import jaxols.sklearn
 
 FIT = "intercept=False, unpenalized=(), weights=None, ridge=0.0, solver='auto', rtol=None"
-ADJUST = "(X, y, treated, *, alpha=0.05, weights=None, ridge=0.0, penalize_all=False)"
+ADJUST = "X, y, treated, *, alpha=0.05, weights=None, ridge=0.0, penalize_all=False"
 RUN = "chunk_size=None, devices=None, checkpoint=None, progress=None"
 
 # A function's signature, or a class's public attributes with its fields first and in order.
@@ -20,6 +20,7 @@ SURFACE = {
     jaxols: {
         "Design": "rank status ok",
         "Fit": "coef intercept residuals status design ok rank",
+        "Influence": "cooks_distance studentized dffits dfbetas",
         "Interval": "lower upper",
         "Learned": "params losses ok",
         "LeaveOut": "coef residuals ok",
@@ -27,9 +28,11 @@ SURFACE = {
         "OnlineState": "coef intercept rank count ok",
         "RidgeCV": "scores penalty fit",
         "Status": "CHOLESKY=0 STABLE=1 UNTRUSTED=2 BAD_INPUT=3 OVERFLOW=4",
-        "Summary": "names coef standard_error lower upper estimable to_html",
+        "Summary": "names coef standard_error lower upper estimable df p_value to_html",
+        "WaldTest": "statistic df p_value ok",
         "causal": "module",
-        "confidence_interval": "(fit, X_new, *, alpha=0.05)",
+        "confidence_interval": "(fit, X_new, *, alpha=0.05, method='homoskedastic', "
+        "clusters=None, dist='normal', bound=None)",
         "covariance": "(fit, *, method='hc3', clusters=None)",
         "cv_residuals": "(fit, folds)",
         "exact_covariance": "(design, noise_cov)",
@@ -37,6 +40,7 @@ SURFACE = {
         "fit": f"(X, y, *, {FIT})",
         "gls": "(X, y, noise_cov, **options)",
         "identified_coef": "(design, beta)",
+        "influence": "(fit)",
         "jackknife_coef": "(fit)",
         "leave_out": "(fit, rows)",
         "leverage": "(fit)",
@@ -59,13 +63,19 @@ SURFACE = {
         "ridge_cv": "(X, y, penalties, *, folds=None, **options)",
         "sim": "module",
         "standard_errors": "(fit, *, method='hc3', clusters=None)",
-        "summary": "(fit, *, names=None, method='hc3', alpha=0.05)",
+        "summary": "(fit, *, names=None, method='hc3', alpha=0.05, clusters=None, dist='normal')",
+        "wald_test": "(fit, contrasts, value=0.0, *, method='hc3', clusters=None)",
     },
     jaxols.causal: {
         "Effect": "estimate standard_error lower upper ok",
         "difference_in_means": "(y, treated, *, alpha=0.05, weights=None)",
-        "lin": ADJUST,
-        "regression_adjustment": ADJUST,
+        "RandomizationInterval": "estimate lower upper p_value ok",
+        "first_stage_f": "(X, treated, instruments, *, weights=None)",
+        "jackknife_iv": "(X, y, treated, instruments, *, alpha=0.05, weights=None)",
+        "lin": f"({ADJUST})",
+        "loop": "(X, y, treated, probability, *, alpha=0.05, ridge=0.0)",
+        "randomization_interval": "(X, y, treated, assignments, *, alpha=0.05, ridge=0.0)",
+        "regression_adjustment": f"({ADJUST}, bound=None)",
         "two_stage_least_squares": "(X, y, treated, instruments, *, alpha=0.05, weights=None)",
     },
     jaxols.sim: {

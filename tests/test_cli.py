@@ -42,6 +42,7 @@ def test_list_names_every_study_without_importing_matplotlib():
         "jackknife",
         "randomized",
         "observational",
+        "intervals",
     ]
     assert "matplotlib" not in done.stderr
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 from jaxols._cli import main
-from jaxols.studies import _bias, _coverage, _jackknife, _treatment
+from jaxols.studies import _bias, _coverage, _jackknife, _remedies, _treatment
 
 DESIGNS = 3
 KEYS = [jax.random.fold_in(jax.random.key(0), i) for i in range(DESIGNS)]
@@ -222,6 +222,34 @@ def test_the_treatment_data_follow_their_model():
     np.testing.assert_allclose(s[10:], 1)
     assert np.sum((signal[1] @ U[:, :10]) ** 2) == pytest.approx(np.sum(signal[1] ** 2))
     assert stats.kstest((generate(3.0, 1e9)[1] - y).ravel() / 3, "norm").pvalue > 1e-4
+
+
+def test_each_remedy_mends_its_interval(tmp_path, monkeypatch):
+    monkeypatch.setattr(_remedies, "SIZES", (25, 203))
+    conditions, found = run("intervals", tmp_path, "--designs", "60")
+    assert conditions == ["setting", "method", "covariates", "n"]
+    for setting, case, broken, remedy in [
+        ("mean", ("normal", "25"), "normal", "bound"),
+        ("mean", ("normal", "203"), "normal", "t"),
+        ("identified", ("normal", "203"), None, "cr2-t"),
+        ("prediction", ("normal", "25"), None, "conformal"),
+        ("randomized", ("normal", "160"), None, "exact"),
+        ("observational", ("spiked", "160"), "jackknife", "bound"),
+        ("instruments", ("normal", "200"), "two-stage", "jackknife-iv"),
+    ]:
+        value, mcse, count = found[setting, remedy, *case, "coverage"]
+        assert count == 60 * _remedies.DRAWS
+        assert value > 0.9 - 3 * mcse
+        if broken:
+            value, mcse, _ = found[setting, broken, *case, "coverage"]
+            assert value < 0.9 - 3 * mcse
+    assert found["identified", "kss", "normal", "25", "coverage"][2] == 0
+
+
+def test_the_treatment_studies_know_the_norm_of_beta():
+    X, signal, norms = jax.device_get(jax.jit(_treatment.sample)(KEYS[0]))
+    np.testing.assert_allclose(X[0].sum(axis=1) * norms[0] / 200**0.5, signal[0])
+    assert np.linalg.norm(np.linalg.pinv(X[1]) @ signal[1]) <= norms[1]
 
 
 def test_spikes_are_added_by_the_symmetric_root():

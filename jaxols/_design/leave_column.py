@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxols._design.leave_one import leave_one
 from jaxols._design.operators import Operators
-from jaxols._factor.arithmetic import dot, epsilon, nonzero, norms, squares
+from jaxols._factor.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 
 
 class Dispensability(NamedTuple):
@@ -57,6 +57,26 @@ def describe(ops: Operators) -> Dispensability:
     duplicate = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.diag(ops.span.null) > eps**0.75)
     inverse = jnp.sum(ops.columns() * A0, axis=1)
     return Dispensability(jnp.where(replaceable, null, 0), inverse, replaceable, duplicate)
+
+
+def missed(ops: Operators, x: Array, a: Array) -> Array:
+    """For a = Aᵀx: what Xᵀa misses of x's penalized part. aᵀy is biased by its product with β."""
+    return (x - cross(ops.X, ops.weigh(a)))[ops.penalized]
+
+
+def beyond_span(ops: Operators, x: Array) -> Array:
+    """Whether each column of x leaves the row space of the unpenalized columns."""
+    free = x[ops.free]
+    return norms(dot(ops.span.null, free), 0) > epsilon(x.dtype) ** 0.5 * norms(free, 0)
+
+
+def beyond_rows(ops: Operators, x: Array, a: Array) -> Array:
+    """The same for the penalized columns, by more than rounding. a is Aᵀx."""
+    null = 1 - squares(ops.inverse.plain.Q, 1) if ops.wide else jnp.diag(ops.inverse.null)
+    reach = norms(jnp.sqrt(jnp.abs(null)) * ops.factors.column_norms()[ops.penalized], 0)
+    z = ops.reduce(x)
+    leftover = (ops.inverse.error**2 + 64 * epsilon(x.dtype)) * norms(z, 0)
+    return norms(_null(ops, z), 0) > ops.factors.cutoff() * reach * norms(a, 0) + leftover
 
 
 def directions(ops: Operators, columns: Array) -> Array:

@@ -6,6 +6,8 @@ R = N + ridge * G, where N projects off X's range and G inverts ZZᵀ + ridge on
 Operators take and give matrices in those scaled rows.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -123,6 +125,11 @@ class Operators:
         """Whether X has full row rank, so that N is zero."""
         return self.design.rank >= self.count
 
+    def leverage_is_one(self) -> Array:
+        """The rows whose residual is zero whatever y is."""
+        alone = (self.factors.null_diagonal == 0) & (self.ridge == 0)
+        return self.live & (alone | self.span.essential())
+
     def unit(self) -> Array:
         """G is handled in units of this squared, which keeps it within the dtype's range."""
         return nonzero(jnp.max(jnp.abs(lax.stop_gradient(self.ridged.W)), initial=0))
@@ -143,6 +150,12 @@ class Operators:
             return self.factors.off_span(dot(W, cross(W, v) / self.unit()) / self.unit())
         (W, Q), (W0, Q0) = self._sides(), self._sides(plain=True)
         return dot(Q, W.T / self.unit(), W0 / self.unit(), cross(Q0, v))
+
+    def to_many(self, operator: Callable[[Array], Array], v: Array) -> Array:
+        """`operator(v)`, through its matrix where v has enough columns to repay forming that."""
+        if self.wide and v.shape[1] > 2 * self.n:
+            return dot(operator(jnp.eye(self.n, dtype=v.dtype)), v)
+        return operator(v)
 
     def hat_root(self) -> Array:
         """F with XA = F Fᵀ, for a tall design."""

@@ -46,6 +46,12 @@ def norms(a: Array, axis: int) -> Array:
     return jnp.squeeze(top, axis) * jnp.sqrt(squares(a / nonzero(top), axis))
 
 
+def lengths(a: Array) -> Array:
+    """The `norms` of the columns, with their derivatives."""
+    size = nonzero(norms(a, 0))
+    return size * sqrt(squares(a / size[None], 0))
+
+
 def nonzero(a: Array) -> Array:
     """Ones in place of zeros, to divide by."""
     return jnp.where(a == 0, 1, a)

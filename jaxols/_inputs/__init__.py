@@ -7,6 +7,7 @@ from jaxols._inputs.checks import (
     check_response,
     check_values,
     check_vector,
+    known,
     traced,
     warn,
 )
@@ -22,6 +23,7 @@ __all__ = [
     "check_vector",
     "data_like",
     "floats",
+    "known",
     "like",
     "numbers",
     "traced",

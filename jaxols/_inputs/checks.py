@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,11 @@ def warn(message: str) -> None:
 def traced(*trees: Any) -> bool:
     """Whether any value is inside a JAX transformation, where it cannot raise an error."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def known(condition: Callable[..., Array], *args: Any) -> bool:
+    """Whether the condition holds, and can be seen to: it is not traced."""
+    return not traced(args) and not traced(holds := condition(*args)) and bool(holds)
 
 
 def check_matrix(name: str, X: Array) -> None:

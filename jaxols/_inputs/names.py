@@ -127,9 +127,9 @@ def _matched(name: str, value: Any, codes: Host, other: Array, axis: int, spare:
     return jnp.where(ok, jnp.take(array, places, axis), jnp.nan)
 
 
-def rows_like(name: str, value: Any, codes: Host, other: Array) -> Array:
+def rows_like(name: str, value: Any, codes: Host, other: Array, intercept: bool = False) -> Array:
     """New rows in `other`'s dtype, with X's columns in X's order if both have names."""
-    return _matched(name, value, codes, other, -1, 0)
+    return _matched(name, value, codes, other, -1, int(intercept))
 
 
 def coefs_like(name: str, value: Any, codes: Host, other: Array, intercept: bool) -> Array:

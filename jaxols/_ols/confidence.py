@@ -1,18 +1,18 @@
-"""Normal intervals."""
+"""Confidence intervals for the mean response."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
-from jaxols import _inputs
-from jaxols._factor.arithmetic import dot, sqrt, squares
-from jaxols._ols.leave_one_out import check_leak
-from jaxols._ols.noise import variance
+from jaxols._design.leave_column import beyond_span, missed
+from jaxols._factor.arithmetic import dot, lengths
+from jaxols._inputs.labels import Groups
+from jaxols._ols import critical
 from jaxols._ols.result import Fit, View, check_new_rows, per_row
+from jaxols._ols.sandwich import Sandwich, check_method, warn_if_negative
 
 
 class Interval(NamedTuple):
@@ -27,46 +27,73 @@ class Interval(NamedTuple):
     upper: Array
 
 
-def check_alpha(alpha: Any, like: Array) -> Array:
-    """A scalar level, which is known to lie in (0, 1) unless it is traced."""
-    given = _inputs.numbers("alpha", alpha)
-    if given.ndim:
-        raise ValueError(f"alpha must be a scalar, not of shape {given.shape}. Use jax.vmap.")
-    if not _inputs.traced(given) and not 0 < np.asarray(given) < 1:
-        raise ValueError(f"alpha must lie in (0, 1), as 0.05 does for a 95% interval; got {alpha}.")
-    return _inputs.cast(given, like.dtype)
-
-
-def normal_quantile(alpha: Array) -> tuple[Array, Array]:
-    """The two-sided critical value, finite in any case, and whether alpha was valid."""
-    valid = (alpha > 0) & (alpha < 1)
-    return -ndtri(jnp.where(valid, alpha, 0.5) / 2), valid
-
-
-@jax.jit
-def _confidence_interval(fit: Fit, X_new: Array, alpha: Array) -> Interval:
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _confidence_interval(
+    fit: Fit,
+    X_new: Array,
+    alpha: Array,
+    bound: Array | None,
+    method: str,
+    dist: str,
+    groups: Groups | None,
+) -> Interval:
     view = View(fit)
     rows, good = view.new_rows(X_new)
-    noise, defined = variance(view, "loo")
-    z, valid = normal_quantile(alpha)
+    sandwich = Sandwich(view, method, groups, rows.T)
+    (error, defined), (alpha, valid) = sandwich.errors(), critical.valid_alpha(alpha)
+    if bound is not None:
+        bound, allowed = critical.valid_bound(bound)
+        bias = bound * lengths(missed(view, rows.T, sandwich.a))
+        half, valid = critical.bias_aware(alpha, error, bias[:, None]), valid & allowed
+        half = jnp.where(beyond_span(view, rows.T)[:, None], jnp.inf, half)
+    elif dist == "t":
+        df = sandwich.freedom()
+        half, valid = critical.t_quantile(alpha, jnp.maximum(df, 1)) * error, valid & (df > 0)
+    else:
+        half = critical.normal_quantile(alpha) * error
     center = dot(rows, view.coef)
-    half = z * sqrt(squares(view.solve_transposed(rows.T), 0)[:, None] * noise[None])
     ends = (view.result(end, good & defined & valid) for end in (center - half, center + half))
     return Interval(*(per_row(end, X_new) for end in ends))
 
 
-def confidence_interval(fit: Fit, X_new: Any, *, alpha: Any = 0.05) -> Interval:
-    """A normal interval for the mean response: `x·coef ± z sqrt(σ² xᵀ(XᵀX)†x)`.
+def confidence_interval(
+    fit: Fit,
+    X_new: Any,
+    *,
+    alpha: Any = 0.05,
+    method: str = "homoskedastic",
+    clusters: Any = None,
+    dist: str = "normal",
+    bound: Any = None,
+) -> Interval:
+    """An interval for the mean response: `x·coef`, give or take a multiple of its standard error.
 
-    σ² is `noise_variance(fit)`, and the noise is assumed homoskedastic with mean zero. The
-    interval targets `x·β*`, where β* = `identified_coef(design, β)` is the part of β that X can
-    see. When p > n it does not cover `x·β` at its level, unless x lies near the span of X's rows.
+    `method` and `clusters` are those of `covariance`. The interval targets `x·β*`, where
+    β* = `identified_coef(design, β)` is the part of β that X can see. When p > n it does not cover
+    `x·β` at its level, unless x lies near the span of X's rows.
+
+    `dist="t"` allows for the error in the standard error. The degrees of freedom are
+    Satterthwaite's for `"homoskedastic"`, `"cr2"`, `"hc2"` and `"hc3"`. For the others they are
+    `n - rank`, or the number of clusters less one. Derivatives hold the degrees of freedom fixed.
+
+    `bound=C` states that the true penalized coefficients have a norm of at most C, and widens the
+    normal interval to cover `x·β` itself for every such β (Armstrong, Kolesár and Kwon). That is
+    exact at a known noise level, and approximate here. C cannot be learned from the data: show the
+    interval against C, with `jax.vmap`. It is infinite if x asks for an unpenalized coefficient
+    that is not identified.
 
     Example:
         >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
-        >>> lower, upper = jaxols.confidence_interval(fit, [1.0])
-        >>> print(f"{lower:.2f} {upper:.2f}")
+        >>> for dist in "normal", "t":
+        ...     print("{:.2f} {:.2f}".format(*jaxols.confidence_interval(fit, [1.0], dist=dist)))
         -0.96 2.96
+        -3.30 5.30
     """
-    check_leak(fit)
-    return _confidence_interval(fit, check_new_rows(fit, X_new), check_alpha(alpha, fit.coef))
+    groups = check_method(fit, method, clusters, dist)
+    if bound is not None and dist != "normal":
+        raise ValueError("bound goes with dist='normal' only: leave one of the two out.")
+    X_new, alpha = check_new_rows(fit, X_new), critical.check_alpha(alpha, fit.coef)
+    bound = critical.check_bound(bound, fit.coef)
+    interval = _confidence_interval(fit, X_new, alpha, bound, method, dist, groups)
+    warn_if_negative(fit, method, interval.lower)
+    return interval

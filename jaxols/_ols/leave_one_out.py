@@ -32,8 +32,7 @@ def check_leak(fit: Fit) -> None:
         return
     if not view.weighted and int(fit.rank) != view.n - 1:
         return
-    leaked = _centering_leaked(fit)
-    if not _inputs.traced(leaked) and leaked:
+    if _inputs.known(_centering_leaked, fit):
         _inputs.warn(
             "X and y were centered beforehand, so each row is fixed by the others and every "
             "leave-one-out residual is zero. Pass the uncentered data with intercept=True."

@@ -15,11 +15,12 @@ from jaxols._ols.result import Fit, View, check_fit
 
 def check_has_residuals(fit: Fit, method: str, instead: str, *, ridge_helps: bool = False) -> None:
     """Raise, unless traced, if the rank leaves no degrees of freedom."""
-    if _inputs.traced(fit):
-        return
-    view = View(fit)
-    undefined = fit.ok & view.interpolates() & ~(ridge_helps & (view.ridge > 0))
-    if not _inputs.traced(undefined) and undefined:
+
+    def undefined(fit: Fit) -> Array:
+        view = View(fit)
+        return fit.ok & view.interpolates() & ~(ridge_helps & (view.ridge > 0))
+
+    if _inputs.known(undefined, fit):
         raise ValueError(
             f"method={method!r} is undefined here: the design has rank {fit.rank}, one for each "
             f"row, so least squares interpolates and leaves no residuals. Use method={instead!r}."

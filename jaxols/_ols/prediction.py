@@ -1,4 +1,4 @@
-"""Prediction intervals from held-out residuals (Barber, Candès, Ramdas and Tibshirani, 2021)."""
+"""Prediction intervals that assume only exchangeable rows."""
 
 import functools
 from typing import Any
@@ -9,28 +9,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
+from jaxols._design.leave_column import beyond_span
+from jaxols._design.leave_one import leave_one
 from jaxols._factor.arithmetic import dot
 from jaxols._inputs.labels import Groups, from_folds
-from jaxols._ols.confidence import Interval, check_alpha
+from jaxols._ols import quantiles
+from jaxols._ols.confidence import Interval
+from jaxols._ols.conformal import crossings, unequal_weights
+from jaxols._ols.critical import check_alpha
 from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak
-from jaxols._ols.quantiles import largest
 from jaxols._ols.result import Fit, View, check_new_rows, labels_of, per_row
 
 _BLOCK = 2**19  # held-out predictions in memory at once
-
-
-def _depths(alpha: Any, n: int) -> Any:
-    """For each count of rows, how far from the top the quantile is: floor(alpha (count + 1)).
-
-    A few epsilons of slack keep an alpha such as `1 - 0.9` from losing a rank.
-    """
-    xp = jnp if _inputs.traced(alpha) else np
-    alpha = xp.asarray(alpha)
-    slack = 2 * float(jnp.finfo(alpha.dtype).eps)
-    counts = np.arange(n + 1)
-    depths = xp.floor((alpha.astype(float) + slack) * (counts + 1)).astype(xp.int32)
-    return xp.where((alpha > 0) & (alpha < 1), xp.minimum(depths, counts), -1)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -46,15 +37,21 @@ def _prediction_interval(
         held = leave_groups(view, groups)
         errors, ok = held.residuals, held.defined.all()
     errors = jnp.abs(errors)[:, None]
+    if method == "conformal":
+        before, ok = leave_one(view, view.scaled_y), ~unequal_weights(fit)
 
     def quantile(values: Array) -> Array:
-        return largest(jnp.where(live, values, -jnp.inf), jnp.maximum(depth, 1), most)
+        return quantiles.largest(jnp.where(live, values, -jnp.inf), jnp.maximum(depth, 1), most)
 
     margin = quantile(errors)
 
     @jax.checkpoint
     def reach(rows: Array) -> tuple[Array, Array]:
         """How far the interval extends below and above the full fit's prediction."""
+        if method == "conformal":
+            t, tied = crossings(view, before, rows)
+            tied |= beyond_span(view, rows.T)[None, :, None]
+            return quantile(jnp.where(tied, jnp.inf, -t)), quantile(jnp.where(tied, jnp.inf, t))
         if groups is None:
             falls = view.solve_transposed(rows.T)[:, :, None] * loo.weighted[:, None]
         else:
@@ -99,6 +96,13 @@ def prediction_interval(
 
     The lower end mirrors it. Both are infinite when the rank exceeds n. `"cv+"` needs `folds`,
     as in `cv_residuals`. Weights shape the fits; each row of positive weight counts once in `q`.
+    These four are from Barber, Candès, Ramdas and Tibshirani (2021).
+
+    `"conformal"` is full conformal prediction (Vovk, Gammerman and Shafer), in closed form, and
+    covers with probability at least `1 - alpha`. It keeps each response whose studentized residual,
+    in the fit that includes it, is in neither `alpha / 2` tail of all n + 1. It is infinite if
+    `alpha (n + 1) < 2`, and can be if x leaves the row space of an X that does not interpolate.
+    Positive weights must be equal.
 
     Example:
         >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
@@ -106,7 +110,9 @@ def prediction_interval(
         >>> print(f"{lower:.1f} {upper:.1f}")
         -3.0 3.0
     """
-    _inputs.check_choice("method", method, ("jackknife+", "jackknife", "minmax", "cv+"))
+    _inputs.check_choice(
+        "method", method, ("jackknife+", "jackknife", "minmax", "cv+", "conformal")
+    )
     X_new = check_new_rows(fit, X_new)
     n = len(fit._y)
     check_alpha(alpha, fit.coef)
@@ -117,7 +123,14 @@ def prediction_interval(
         )
     if folds is None:
         check_leak(fit)
-    depths = _depths(alpha, n)
+    depths = quantiles.depths(alpha, np.arange(n + 1))
+    if method == "conformal":
+        depths //= 2
+        if View(fit).weighted and _inputs.known(unequal_weights, fit):
+            raise ValueError(
+                "method='conformal' needs equal weights, zeros aside: unequal ones break its "
+                "guarantee. Fit without weights, or use method='jackknife+'."
+            )
     most = n if _inputs.traced(depths) else max(int(depths[-1]), 1)
     groups = None if folds is None else from_folds(folds, n, labels_of(fit).fit_index)
     return _prediction_interval(fit, X_new, depths, most, method, groups)

@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxols import _inputs
 from jaxols._factor.primitive import Operation
 
 _RUNNING = 32  # the deepest rank that is found by keeping the running top
@@ -53,6 +55,18 @@ _operation = Operation(
     tangent=_tangent,
     kernel=lambda values, depth, most: {},
 )
+
+
+def depths(alpha: Any, counts: np.ndarray) -> Any:
+    """For each count of rows, how far from the top the quantile is: floor(alpha (count + 1)).
+
+    A few epsilons of slack keep an alpha such as `1 - 0.9` from losing a rank.
+    """
+    xp = jnp if _inputs.traced(alpha) else np
+    alpha = xp.asarray(alpha)
+    slack = 2 * float(jnp.finfo(alpha.dtype).eps)
+    found = xp.floor((alpha.astype(float) + slack) * (counts + 1.0)).astype(xp.int32)
+    return xp.where((alpha > 0) & (alpha < 1), xp.minimum(found, counts.astype(np.int32)), -1)
 
 
 def largest(values: Array, depth: Array, most: int) -> Array:

@@ -1,9 +1,9 @@
 """A fit as a table for people."""
 
 import dataclasses
+import functools
 import html
 from collections.abc import Iterable, Sequence, Set
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +16,13 @@ from jaxols._design.leave_column import describe
 from jaxols._factor.arithmetic import squares
 from jaxols._factor.problem import Status
 from jaxols._inputs import frames
+from jaxols._inputs.labels import Groups
 from jaxols._inputs.names import decode
-from jaxols._ols.confidence import check_alpha
-from jaxols._ols.covariance import standard_errors
+from jaxols._ols.critical import check_alpha
+from jaxols._ols.groups import occupied
 from jaxols._ols.leave_one_out import check_leak, press
 from jaxols._ols.result import Fit, View, check_fit, labels_of
+from jaxols._ols.sandwich import Sandwich, check_method, warn_if_negative
 
 _MOST_ROWS = 40
 _EDGE_ROWS = 12  # shown at each end of a longer table
@@ -38,10 +40,12 @@ class Summary:
         names: One name for each coefficient.
         coef: The coefficients.
         standard_error: Their standard errors.
-        lower: The lower ends of their normal intervals.
+        lower: The lower ends of their intervals.
         upper: The upper ends.
         estimable: Whether the data determines each coefficient. If not, its value is the one
             that the smallest norm or the ridge picks among many that fit equally well.
+        df: The degrees of freedom of each interval; infinite for a normal one.
+        p_value: For the two-sided test that each coefficient's mean is zero.
     """
 
     names: tuple[str, ...]
@@ -50,20 +54,27 @@ class Summary:
     lower: np.ndarray
     upper: np.ndarray
     estimable: np.ndarray
+    df: np.ndarray
+    p_value: np.ndarray
     _facts: tuple[str, ...]
     _loo_error: np.ndarray
     _level: str
+    _dist: str
 
     def _tables(self) -> list[tuple[str, list[list[str]]]]:
         """A caption and rows of cells, the header first, for each response that is shown."""
         p, many = len(self.names), self.coef.ndim > 1
-        values = np.stack([self.coef, self.standard_error, self.lower, self.upper], 1)
+        tests = {"df": self.df, "p-value": self.p_value} if self._dist == "t" else {}
+        values = np.stack(
+            [self.coef, self.standard_error, self.lower, self.upper, *tests.values()], 1
+        )
         shown = range(p) if p <= _MOST_ROWS else [*range(_EDGE_ROWS), *range(p - _EDGE_ROWS, p)]
         tables = []
         for k, error in enumerate(self._loo_error.ravel()[:_MOST_RESPONSES]):
             table = values[..., k] if many else values
             rows = [[_printable(self.names[j]), *(f"{v:.4g}" for v in table[j])] for j in shown]
             header = ["", "coef", "std. error", f"{self._level} lower", f"{self._level} upper"]
+            header += tests
             if not self.estimable.all():
                 marks = ("" if self.estimable[j] else "not estimable" for j in shown)
                 rows = [[*row, mark] for row, mark in zip(rows, marks, strict=True)]
@@ -142,6 +153,28 @@ def _facts(fit: Fit) -> _Facts:
     return _Facts(view.count, view.ridge, press(fit) / squares(view.root), lone)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _spread(fit: Fit, method: str, dist: str, groups: Groups | None) -> tuple[Array, Array]:
+    """The standard errors and their degrees of freedom."""
+    view = View(fit)
+    sandwich = Sandwich(view, method, groups)
+    errors, defined = sandwich.errors()
+    df = sandwich.freedom() if dist == "t" else jnp.inf
+    return view.result(errors, defined), view.result(jnp.full_like(errors, df), defined)
+
+
+def _tests(coef: np.ndarray, errors: np.ndarray, df: np.ndarray, alpha: float) -> list[np.ndarray]:
+    """The intervals' ends and the p-values."""
+    from scipy import special  # slow to import
+
+    nu, normal = np.where(np.isinf(df), 1, df).astype(float), np.isinf(df)
+    half = -np.where(normal, special.ndtri(alpha / 2), special.stdtrit(nu, alpha / 2)) * errors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = -np.abs(np.where((coef == 0) & (errors == 0), 0, coef / errors), dtype=float)
+    p_value = 2 * np.where(normal, special.ndtr(t), special.stdtr(nu, t))
+    return [a.astype(coef.dtype) for a in (coef - half, coef + half, p_value)]
+
+
 @jax.jit
 def _estimable(fit: Fit) -> Array:
     about = describe(View(fit))
@@ -159,13 +192,20 @@ def _regime(rank: int, n: int, p: int, ridge: float) -> str:
 
 
 def summary(
-    fit: Fit, *, names: Sequence[Any] | None = None, method: str = "hc3", alpha: float = 0.05
+    fit: Fit,
+    *,
+    names: Sequence[Any] | None = None,
+    method: str = "hc3",
+    alpha: float = 0.05,
+    clusters: Any = None,
+    dist: str = "normal",
 ) -> Summary:
-    """Tabulate `coef ± z * standard_errors(fit, method=method)`, as text and as HTML.
+    """Tabulate the coefficients with their standard errors and intervals, as text and as HTML.
 
-    `names` labels the columns of X, and defaults to a frame's own. The intervals are normal ones,
-    and target `identified_coef`. Without a ridge, that is the true value of each coefficient that
-    is `estimable`; the others are marked.
+    `names` labels the columns of X, and defaults to a frame's own. `method`, `clusters` and `dist`
+    are as in `confidence_interval`; with `dist="t"` the table shows `df` and `p_value` too. The
+    intervals target `identified_coef`. Without a ridge, that is the true value of each coefficient
+    that is `estimable`; the others are marked.
 
     Example:
         >>> fit = jaxols.fit([[0.0], [1.0], [2.0], [3.0]], [0.0, 2.0, 1.0, 4.0], intercept=True)
@@ -179,7 +219,7 @@ def summary(
         dose        1.1      0.6462    -0.1665      2.366
         intercept   0.1      0.6767     -1.226      1.426
     """
-    if _inputs.traced(fit, alpha):
+    if _inputs.traced(fit, alpha, clusters):
         raise TypeError("summary needs concrete values: call it outside jit, vmap and grad.")
     check_fit(fit)
     route = Status(int(fit.status)).name
@@ -189,8 +229,10 @@ def summary(
     p, intercept = view.p - view.intercept, view.intercept
     labels = _names(names, fit, intercept)
     check_alpha(alpha, fit.coef)
-    z = -NormalDist().inv_cdf(float(alpha) / 2)
-    coef, errors = np.asarray(fit.coef), np.asarray(standard_errors(fit, method=method))
+    groups = check_method(fit, method, clusters, dist)
+    coef, (errors, df) = np.asarray(fit.coef), jax.device_get(_spread(fit, method, dist, groups))
+    warn_if_negative(fit, method, errors)
+    clustered = "" if groups is None else f", in {int(occupied(view, groups)):,} clusters"
     check_leak(fit)
     (count, ridge, loo_error, lone), rank = jax.device_get(_facts(fit)), int(fit.rank)
     estimable = np.ones(view.p, bool) if rank == view.p else np.asarray(_estimable(fit))
@@ -198,7 +240,7 @@ def summary(
     facts = [
         f"Least squares: n = {int(count):,}, p = {columns}, rank {rank:,}",
         f"Regime: {_regime(rank, int(count), view.p, float(ridge))}",
-        f"Standard errors: {method}; solver: {route.lower()}",
+        f"Standard errors: {method}{clustered}; solver: {route.lower()}",
     ]
     if rank < view.p or ridge > 0:
         facts.append("The intervals are for the mean of coef, not for the true coefficients.")
@@ -209,8 +251,12 @@ def summary(
         facts.append(f"{rows} leverage one, and a residual of zero whatever y is.")
     if np.isnan(loo_error).any():
         facts.append("NaN: the unpenalized columns lose rank without one of the rows.")
+    elif np.isnan(errors).any():
+        why = "the variance is negative" if method == "kss" else "it needs one of the clusters"
+        facts.append(f"NaN: a coefficient has no standard error, as {why}.")
     if loo_error.size > _MOST_RESPONSES:
         facts.append(f"The first {_MOST_RESPONSES} of {loo_error.size} responses are shown.")
-    ends = coef - z * errors, coef + z * errors
+    lower, upper, p_value = _tests(coef, errors, df, float(alpha))
     level = f"{100 * (1 - float(alpha)):.6g}%"
-    return Summary(labels, coef, errors, *ends, estimable, tuple(facts), loo_error, level)
+    numbers = coef, errors, lower, upper, estimable, df, p_value
+    return Summary(labels, *numbers, tuple(facts), loo_error, level, dist)

@@ -1,23 +1,29 @@
 """Checking a study, and saying what went wrong with it."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._ols.confidence import check_alpha
+from jaxols._design.solution import as_matrix
+from jaxols._ols.critical import check_alpha
 from jaxols._ols.options import explain, prepare
-from jaxols.causal._effect import Effect, Fault, Study
+from jaxols.causal._effect import Fault, Study
 
-_MESSAGES = {
+T = TypeVar("T")
+NO_OUTCOME = object()
+
+MESSAGES = {
     Fault.NO_TREATED: "The treated arm is empty: treated is 0 in every row of positive weight. "
     "An effect needs rows in both arms.",
     Fault.NO_CONTROL: "The control arm is empty: treated is 1 in every row of positive weight. "
     "An effect needs rows in both arms.",
     Fault.CONSTANT: "treated is the same in every row of positive weight, so there is nothing "
     "to compare. An effect needs at least two levels of treatment.",
+    Fault.SATURATED: "X and the intercept have one dimension for each row, so they leave nothing "
+    "for the instruments to explain. Use fewer covariates.",
     Fault.INTERPOLATES: "The first stage interpolates: the instruments, X and the intercept have "
     "one dimension for each row, so they reproduce treated and two-stage least squares is "
     "ordinary least squares. Use fewer columns, or regression_adjustment if treated is exogenous.",
@@ -31,24 +37,35 @@ _MESSAGES = {
     Fault.ESSENTIAL_ROW: "The jackknife standard error is undefined, as the effect cannot be "
     "estimated without one of the rows: an arm has a single row, or an instrument acts through "
     "one. The estimate stands, with ok=False; an interval needs more rows.",
+    Fault.EMPTY_ARM: "One arm is empty, so the standard error is undefined. The estimate stands, "
+    "with ok=False: it is unbiased over all assignments, but this one says nothing of the effect.",
+    Fault.NEGATIVE_VARIANCE: "The estimated variance is negative, as it can be with weak "
+    "instruments and few rows. The estimate stands, with ok=False.",
 }
 
 
 def check_study(
     X: Any, y: Any, treated: Any, weights: Any, ridge: Any, alpha: Any, **instruments: Any
 ) -> Study:
-    """Check shapes and types. An X of None has no columns."""
+    """Check shapes and types. An X of None has no columns; with no outcome, `treated` is y."""
     given = {"X": X, "y": y, "treated": treated, **instruments}
     _inputs.check_aligned(**given, weights=weights)
+    response = "treated" if y is NO_OUTCOME else "y"
     if X is None:
         del given["X"]
-    arrays = dict(zip(given, _inputs.floats(("treated", *instruments), **given), strict=True))
-    y, Z = arrays["y"], arrays.get("instruments")
+    if y is NO_OUTCOME:
+        del given["y"]
+    adapting = ("treated", *instruments) if response == "y" else ()
+    arrays = dict(zip(given, _inputs.floats(adapting, **given), strict=True))
+    y, Z = arrays[response], arrays.get("instruments")
     if X is None and (y.ndim == 0 or len(y) == 0):
-        raise ValueError(f"y must have one entry for each row, but has shape {y.shape}.")
+        raise ValueError(f"{response} must have one entry for each row, but has shape {y.shape}.")
     X = jnp.zeros((len(y), 0), y.dtype) if X is None else arrays["X"]
     problem = prepare(X, intercept=True, weights=weights, ridge=ridge)
-    _inputs.check_response("y", y, len(X))
+    _inputs.check_response(response, y, len(X))
+    if response == "treated":
+        _inputs.check_values("treated", y)
+        arrays["treated"] = as_matrix(y)[:, 0]
     _inputs.check_vector("treated", arrays["treated"], len(X))
     if Z is not None:
         _inputs.check_response("instruments", Z, len(X))
@@ -75,14 +92,13 @@ def _explain_values(study: Study) -> None:
     )
 
 
-def report(study: Study, effect: Effect, fault: Array) -> Effect:
+def report(study: Study, result: T, fault: Array) -> T:
     """Say what went wrong, unless a transformation leaves only the flag."""
-    if _inputs.traced(study, effect) or effect.ok:
-        return effect
-    found = Fault(int(fault))
+    if _inputs.traced(study, fault) or (found := Fault(int(fault))) == Fault.NONE:
+        return result
     if found == Fault.BAD_VALUE:
         _explain_values(study)
-    if found != Fault.ESSENTIAL_ROW:
-        raise ValueError(_MESSAGES[found])
-    _inputs.warn(_MESSAGES[found])
-    return effect
+    if found < Fault.ESSENTIAL_ROW:
+        raise ValueError(MESSAGES[found])
+    _inputs.warn(MESSAGES[found])
+    return result

@@ -12,15 +12,13 @@ from jaxols._factor.arithmetic import (
     accuracy,
     dot,
     finite,
+    lengths,
     nan_unless,
-    nonzero,
     norms,
     offset_noise,
-    sqrt,
-    squares,
 )
 from jaxols._factor.problem import Problem
-from jaxols._ols.confidence import normal_quantile
+from jaxols._ols import critical
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 
@@ -30,12 +28,12 @@ class Effect(NamedTuple):
 
     Attributes:
         estimate: The effect.
-        standard_error: The root of the summed squared changes in the estimate without each row.
-            As in HC3, there is no factor `(n - 1) / n`.
-        lower: The estimate minus a normal quantile times the standard error.
+        standard_error: Unless the estimator says otherwise, the root of the summed squared changes
+            in the estimate without each row. As in HC3, there is no factor `(n - 1) / n`.
+        lower: The estimate minus a normal quantile times the standard error, or more with `bound`.
         upper: The estimate plus the same.
         ok: One flag for all responses. If false, the numbers are NaN, except that the estimate
-            stays when only the jackknife is undefined, as with an arm of one row.
+            stays when only its error is undefined, as with an arm of one row.
     """
 
     estimate: Array
@@ -46,19 +44,25 @@ class Effect(NamedTuple):
 
 
 class Fault(enum.IntEnum):
-    """Why an effect is not `ok`. The first that applies is reported."""
+    """Why an effect is not `ok`. The first that applies is reported.
+
+    From `ESSENTIAL_ROW` on, the estimate stands.
+    """
 
     BAD_VALUE = 0
     NO_TREATED = 1
     NO_CONTROL = 2
     CONSTANT = 3
     OVERFLOW = 4
-    INTERPOLATES = 5
-    REDUNDANT = 6
-    IRRELEVANT = 7
-    DETERMINED = 8
-    ESSENTIAL_ROW = 9
-    NONE = 10
+    SATURATED = 5
+    INTERPOLATES = 6
+    REDUNDANT = 7
+    IRRELEVANT = 8
+    DETERMINED = 9
+    ESSENTIAL_ROW = 10
+    EMPTY_ARM = 11
+    NEGATIVE_VARIANCE = 12
+    NONE = 13
 
 
 class Study(NamedTuple):
@@ -78,7 +82,7 @@ class Data:
         X, weights, ridge = study.problem.X, study.problem.weights, study.problem.ridge
         self.single, self.weighted = study.y.ndim == 1, weights is not None
         self.X, self.y, self.treated = finite(X), as_matrix(finite(study.y)), finite(study.treated)
-        self.z, valid = normal_quantile(study.alpha)
+        self.alpha, valid = critical.valid_alpha(study.alpha)
         if weights is None:  # hidden, or the compiler would work through them a row at a time
             weights = lax.optimization_barrier(jnp.ones_like(self.treated))
         live, treated = weights > 0, study.treated
@@ -127,25 +131,37 @@ class Data:
         reproduced = left <= jnp.minimum(noise, accuracy(left.dtype) ** 0.5 * spreads[-1])
         return reproduced & view.ok & (self.ridge == 0) & (view.count > p) & ~view.interpolates()
 
-    def effect(
-        self, estimate: Array, shifts: Array, faults: dict[Fault, Array]
-    ) -> tuple[Effect, Array]:
-        """The result and its `Fault`. `shifts` has a row for each row that is left out."""
-        size = nonzero(norms(shifts, 0))  # or squares could leave the dtype's range
-        error = size * sqrt(squares(shifts / size[None], 0))
+    def fault(self, estimate: Array, faults: dict[Fault, Array]) -> Array:
+        """The first `Fault` among the data's own and these."""
         found = [*self.faults.items(), *faults.items()]
         found.append((Fault.OVERFLOW, ~jnp.isfinite(estimate).all()))
-        lone = jnp.minimum(self.not_control, self.not_treated) == 1
-        found.append((Fault.ESSENTIAL_ROW, lone))
-        fault = jnp.stack([jnp.where(holds, int(k), int(Fault.NONE)) for k, holds in found]).min()
-        ok = fault == int(Fault.NONE)
-        numbers = (
-            nan_unless(fault >= int(Fault.ESSENTIAL_ROW), estimate),
-            nan_unless(ok, error),
-            nan_unless(ok, estimate - self.z * error),
-            nan_unless(ok, estimate + self.z * error),
+        return jnp.stack([jnp.where(holds, int(k), int(Fault.NONE)) for k, holds in found]).min()
+
+    def shaped(self, ok: Array, a: Array) -> Array:
+        return nan_unless(ok, a[0] if self.single else a)
+
+    def effect(
+        self, estimate: Array, error: Array, faults: dict[Fault, Array], bias: Array | None = None
+    ) -> tuple[Effect, Array]:
+        """The result and its `Fault`. The interval allows for any bias up to `bias`."""
+        fault = self.fault(estimate, faults)
+        if bias is None:
+            half = critical.normal_quantile(self.alpha) * error
+        else:
+            half = critical.bias_aware(self.alpha, error, bias)
+        ok, stands = fault == int(Fault.NONE), fault >= int(Fault.ESSENTIAL_ROW)
+        error, lower, upper = (
+            self.shaped(ok, a) for a in (error, estimate - half, estimate + half)
         )
-        return Effect._make([*(a[0] if self.single else a for a in numbers), ok]), fault
+        return Effect(self.shaped(stands, estimate), error, lower, upper, ok), fault
+
+    def jackknifed(
+        self, estimate: Array, shifts: Array, faults: dict[Fault, Array], bias: Array | None = None
+    ) -> tuple[Effect, Array]:
+        """`effect`, from the estimate's fall without each row."""
+        lone = jnp.minimum(self.not_control, self.not_treated) == 1
+        faults = faults | {Fault.ESSENTIAL_ROW: faults[Fault.ESSENTIAL_ROW] | lone}
+        return self.effect(estimate, lengths(shifts), faults, bias)
 
 
 def functional(view: View, x: Array) -> tuple[Array, Array, dict[Fault, Array]]:

@@ -31,7 +31,7 @@ def _lin(study: Study, penalize_all: bool) -> tuple[Effect, Array]:
 
     means, shifts, faults = jax.vmap(arm)(jnp.stack([data.treated == 0, data.treated == 1]))
     faults = {**jax.tree.map(jnp.any, faults), Fault.DETERMINED: data.determined()}
-    return data.effect(means[1] - means[0], shifts[1] - shifts[0], faults)
+    return data.jackknifed(means[1] - means[0], shifts[1] - shifts[0], faults)
 
 
 def difference_in_means(y: Any, treated: Any, *, alpha: Any = 0.05, weights: Any = None) -> Effect:

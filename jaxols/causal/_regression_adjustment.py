@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxols._design.leave_column import missed
+from jaxols._factor.arithmetic import lengths
 from jaxols._factor.problem import with_ones
+from jaxols._ols.critical import check_bound, valid_bound
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols.causal._checks import check_flag, check_study, report
@@ -15,7 +18,9 @@ from jaxols.causal._effect import Data, Effect, Fault, Study, functional
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _regression_adjustment(study: Study, penalize_all: bool) -> tuple[Effect, Array]:
+def _regression_adjustment(
+    study: Study, penalize_all: bool, bound: Array | None
+) -> tuple[Effect, Array]:
     data = Data(study)
     found = fit(
         with_ones(jnp.column_stack([data.treated, data.X]), penalize_all),
@@ -25,9 +30,14 @@ def _regression_adjustment(study: Study, penalize_all: bool) -> tuple[Effect, Ar
         weights=data.given_weights,
         ridge=data.ridge,
     )
-    first = jnp.zeros(len(found.coef), data.X.dtype).at[0].set(1)
-    estimate, shifts, faults = functional(View(found), first)
-    return data.effect(estimate, shifts, {**faults, Fault.DETERMINED: data.determined()})
+    view, first = View(found), jnp.eye(len(found.coef), 1, dtype=data.X.dtype)
+    estimate, shifts, faults = functional(view, first[:, 0])
+    faults[Fault.DETERMINED] = data.determined()
+    if bound is None:
+        return data.jackknifed(estimate, shifts, faults)
+    bound, valid = valid_bound(bound)
+    bias = bound * lengths(missed(view, first, view.solve_transposed(first)))
+    return data.jackknifed(estimate, shifts, faults | {Fault.BAD_VALUE: ~valid}, bias)
 
 
 def regression_adjustment(
@@ -39,13 +49,16 @@ def regression_adjustment(
     weights: Any = None,
     ridge: Any = 0.0,
     penalize_all: bool = False,
+    bound: Any = None,
 ) -> Effect:
     """The coefficient τ in `y ~ a + τ treated + X b`: a constant effect, if only X confounds.
 
     X may have any shape and rank: b has the smallest norm, or the penalty `ridge`, so τ takes
     whatever `treated` and X could both explain. `penalize_all=True` puts a and τ in that norm
     too, which is the paper's OLS(full). With a wide X or a ridge some confounding remains. The
-    interval does not allow for that bias, and can cover far less often than its level.
+    interval can then cover far less often than its level, unless `bound=C` widens it for the worst
+    bias of any penalized coefficients with a norm of at most C, as in `confidence_interval`. The
+    data cannot tell C.
 
     With no ridge and more rows than columns, the effect is not identified if X and the intercept
     reproduce `treated`: that is an error, or NaN and `ok=False` when traced.
@@ -57,4 +70,5 @@ def regression_adjustment(
         2.0
     """
     study = check_study(X, y, treated, weights, ridge, alpha)
-    return report(study, *_regression_adjustment(study, check_flag(penalize_all)))
+    flag, bound = check_flag(penalize_all), check_bound(bound, study.y)
+    return report(study, *_regression_adjustment(study, flag, bound))

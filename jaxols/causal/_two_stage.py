@@ -48,7 +48,7 @@ def _two_stage_least_squares(study: Study) -> tuple[Effect, Array]:
         Fault.IRRELEVANT: ~relevant,
         Fault.ESSENTIAL_ROW: ~defined.all(),
     }
-    return data.effect(slope / unit, shifts / unit, faults)
+    return data.jackknifed(slope / unit, shifts / unit, faults)
 
 
 def two_stage_least_squares(
@@ -58,7 +58,7 @@ def two_stage_least_squares(
 
     `treated` may be a dose. `instruments` is `(n,)` or `(n, k)`, and X is None if there are no
     covariates; both may be rank-deficient. The jackknife leaves each row out of both stages.
-    The interval assumes that the instruments are valid and strong.
+    The interval assumes that the instruments are valid and strong; with many, use `jackknife_iv`.
 
     The effect is undefined if the first stage interpolates, if the instruments all lie in the
     span of X and the intercept, or if they explain none of `treated`.

@@ -43,8 +43,8 @@ def add_spikes(U: jax.Array, B: jax.Array) -> jax.Array:
     return U + _matmul(_matmul(U, C.T), C)
 
 
-def sample(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A design from each model of covariates, and its Xβ with a standard deviation of one."""
+def sample(key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A design from each model of covariates, its Xβ with a standard deviation of one, and |β|."""
     design_key, direction_key, strength_key = jax.random.split(key, 3)
     normal = sim.standard_normal(design_key, N, P)
     directions = sim.standard_normal(direction_key, SPIKES, P)
@@ -53,7 +53,8 @@ def sample(key: jax.Array) -> tuple[jax.Array, jax.Array]:
     B = jnp.sqrt(strengths.astype(normal.dtype)) * directions
     spiked = add_spikes(sim.spiked(design_key, N, P, spikes=0), B)
     signals = jnp.stack([normal.sum(axis=1), _matmul(spiked, directions.sum(axis=0))])
-    return jnp.stack([normal, spiked]), signals / signals.std(axis=1, keepdims=True)
+    spread, norms = signals.std(axis=1), jnp.array([P**0.5, jnp.linalg.norm(directions.sum(0))])
+    return jnp.stack([normal, spiked]), signals / spread[:, None], norms / spread
 
 
 def _compare(
@@ -87,7 +88,7 @@ def analyze_observations(X: jax.Array, y: jax.Array, treated: jax.Array) -> Esti
 def experiment(key: jax.Array, sigma: float) -> tuple[jax.Array, jax.Array, jax.Array]:
     """X, y and treated for each model of covariates, with half the rows treated at random."""
     design_key, treatment_key, noise_key = jax.random.split(key, 3)
-    X, signal = sample(design_key)
+    X, signal, _ = sample(design_key)
     treated = jnp.broadcast_to(jax.random.permutation(treatment_key, N) < N // 2, signal.shape)
     return X, _respond(noise_key, signal, treated, sigma), treated
 
@@ -97,7 +98,7 @@ def observations(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The same, where the log odds of treatment are `confounding` times Xβ."""
     design_key, treatment_key, noise_key = jax.random.split(key, 3)
-    X, signal = sample(design_key)
+    X, signal, _ = sample(design_key)
     treated = jax.random.bernoulli(treatment_key, jax.nn.sigmoid(confounding * signal))
     return X, _respond(noise_key, signal, treated, sigma), treated
 

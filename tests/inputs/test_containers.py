@@ -35,12 +35,15 @@ BY_ROW = {
     "treated": np.arange(N) % 2.0,
     "instruments": sixteenths(2, N, 2),
     "labels": np.arange(N) % 3.0,
+    "probability": 0.25 + np.arange(N) % 3 / 8,
 }
 DATA = BY_ROW | {
     "X_new": sixteenths(3, 3, P),
     "beta": sixteenths(4, P),
     "penalties": np.array([0.0, 0.5, 2.0]),
     "x": sixteenths(5, P),
+    "assignments": 1.0 * (normal(6, 9, N) > 0),
+    "contrasts": sixteenths(7, 3, P),
 }
 
 
@@ -77,6 +80,16 @@ CALLS = {
     "standard_errors": lambda X, y, labels: jaxols.standard_errors(
         fit(X, y), method="hc1", clusters=labels
     ),
+    "summary": lambda X, y, labels: jaxols.summary(fit(X, y), method="hc1", clusters=labels).lower,
+    "wald_test": lambda X, y, contrasts: jaxols.wald_test(fit(X, y), contrasts),
+    "randomization_interval": lambda X, y, treated, assignments: causal.randomization_interval(
+        X, y, treated, assignments, alpha=0.5
+    ),
+    "loop": lambda X, y, treated, probability: causal.loop(X, y, treated, probability),
+    "jackknife_iv": lambda y, treated, instruments: causal.jackknife_iv(
+        None, y, treated, instruments
+    ),
+    "first_stage_f": lambda X, treated, instruments: causal.first_stage_f(X, treated, instruments),
     "identified_coef": lambda X, beta: jaxols.identified_coef(jaxols.factor(X), beta),
     "noise_variance_bias": lambda X, beta: jaxols.noise_variance_bias(jaxols.factor(X), beta),
     "exact_covariance": lambda X, noise_cov: jaxols.exact_covariance(jaxols.factor(X), noise_cov),

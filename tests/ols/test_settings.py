@@ -25,6 +25,11 @@ def everything(X, y, weights, ridge):
         jaxols.covariance(fit, method="hc1"),
         jaxols.standard_errors(fit, method="hc1", clusters=np.arange(n) % 4),
         jaxols.prediction_interval(fit, X, alpha=0.3, method="cv+", folds=4).lower,
+        jaxols.confidence_interval(fit, X, method="cr2", clusters=np.arange(n) % 2, dist="t").upper,
+        jaxols.confidence_interval(fit, X, method="kss", bound=1.0).upper,
+        jaxols.prediction_interval(fit, X, alpha=0.3, method="conformal").lower,
+        jaxols.wald_test(fit, np.eye(2, len(fit.coef)), method="cr2").p_value,
+        jaxols.influence(fit).dfbetas,
         jaxols.loco_coefs(fit),
         jaxols.loco_weights(fit),
         jaxols.loco_press(fit),
@@ -35,6 +40,10 @@ def everything(X, y, weights, ridge):
         jaxols.omitted_variable_bias(X, y, [1], **options).bias,
         jaxols.online_update(jaxols.online_init(X.shape[1], dtype=X.dtype), X[0], y[0]).coef,
         jaxols.causal.lin(X, y, treated, weights=weights, ridge=ridge).standard_error,
+        jaxols.causal.randomization_interval(X, y, treated, np.eye(n), alpha=0.3).upper,
+        jaxols.causal.loop(X, y, treated, 0.5).upper,
+        jaxols.causal.jackknife_iv(X[:, :1], y, treated, X[:, 1:3]).upper,
+        jaxols.causal.first_stage_f(X[:, :1], y, X[:, 1:3]),
         jaxols.causal.two_stage_least_squares(X[:, :1], y, treated, X[:, 1:3]).standard_error,
     ]
     return sum(part.sum() for part in parts)

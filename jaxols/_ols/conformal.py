@@ -1,0 +1,44 @@
+"""Full conformal prediction without refits, with studentized residuals as the scores."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxols._design.directions import residual_diagonal
+from jaxols._design.leave_column import beyond_rows, missed
+from jaxols._design.leave_one import LeaveOne
+from jaxols._factor.arithmetic import epsilon, nonzero, norms, sqrt, squares
+from jaxols._ols.result import Fit, View
+
+
+def unequal_weights(fit: Fit) -> Array:
+    """Zeros aside. They make the rows tell themselves apart, which breaks the guarantee."""
+    view = View(fit)
+    least = (1 - 4 * epsilon(view.root.dtype)) * view.root.max()
+    return view.ok & jnp.any(view.live & (view.root < least))
+
+
+def crossings(view: View, loo: LeaveOne, rows: Array) -> tuple[Array, Array]:
+    """How far from its prediction the new response is when its score equals each old row's.
+
+    By old row, new row and response. The second array marks scores that are equal whatever it is.
+    """
+    root = nonzero(view.root.max())
+    x = root * rows.T
+    c = view.solve_transposed(x)
+    g = squares(missed(view, x, c), 0)
+    # q is (1 + |c|² + g / ridge) R_ii, in a form that holds as the ridge goes to zero.
+    R_ii, ridged = residual_diagonal(view, loo), view.ridge > 0
+    over_ridge = jnp.where(ridged, loo.diagonal / nonzero(view.ridge), 0)
+    over_ridge = jnp.where(loo.one, loo.diagonal * view.unit() * view.unit(), over_ridge)
+    q = R_ii[:, None] * (1 + squares(c, 0))[None] + over_ridge[:, None] * g[None]
+    length = sqrt(q + c * c)
+    stretch = jnp.where(c > 0, q / nonzero(length + jnp.abs(c)), length - c)
+    t = stretch[:, :, None] * loo.residuals[:, None] / root
+
+    # A new row with a direction to itself has a score of zero beside a row that has a residual.
+    fitted_exactly = (beyond_rows(view, x, c) & ~ridged)[None] & ~loo.one[:, None]
+    r = R_ii[:, None] * loo.residuals
+    side = jnp.where(r > 0, jnp.inf, -jnp.inf).astype(r.dtype)
+    side = jnp.where(jnp.abs(r) > 32 * epsilon(r.dtype) * norms(view.scaled_y, 0)[None], side, 0)
+    tied = ~loo.defined[:, None] & (c < -(epsilon(c.dtype) ** 0.5) * norms(c, 0)[None])
+    return jnp.where(fitted_exactly[:, :, None], side[:, None], t), tied[:, :, None]

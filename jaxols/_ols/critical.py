@@ -1,0 +1,94 @@
+"""Critical values: how many standard errors an interval extends to each side."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import betainc, gammaln, ndtr, ndtri
+from jax.scipy.stats import norm
+
+from jaxols import _inputs
+from jaxols._factor.arithmetic import epsilon, nonzero
+
+_NEWTON_STEPS = 6
+# Fisher's expansion of the t quantile: odd polynomials in z, for each power of 1 / df.
+_SERIES = (
+    ((1, 1), 4),
+    ((5, 16, 3), 96),
+    ((3, 19, 17, -15), 384),
+    ((79, 776, 1482, -1920, -945), 92160),
+)
+
+
+def check_alpha(alpha: Any, like: Array) -> Array:
+    """A scalar level, which is known to lie in (0, 1) unless it is traced."""
+    given = _inputs.numbers("alpha", alpha)
+    if given.ndim:
+        raise ValueError(f"alpha must be a scalar, not of shape {given.shape}. Use jax.vmap.")
+    if not _inputs.traced(given) and not 0 < np.asarray(given) < 1:
+        raise ValueError(f"alpha must lie in (0, 1), as 0.05 does for a 95% interval; got {alpha}.")
+    return _inputs.cast(given, like.dtype)
+
+
+def check_bound(bound: Any, like: Array) -> Array | None:
+    if bound is None:
+        return None
+    given = _inputs.numbers("bound", bound)
+    if given.ndim:
+        raise ValueError(f"bound must be a scalar, not of shape {given.shape}. Use jax.vmap.")
+    _inputs.check_values("bound", given, nonnegative=True)
+    return _inputs.cast(given, like.dtype)
+
+
+def valid_alpha(alpha: Array) -> tuple[Array, Array]:
+    """A level in (0, 1) in any case, and whether it is the one given."""
+    valid = (alpha > 0) & (alpha < 1)
+    return jnp.where(valid, alpha, 0.5), valid
+
+
+def valid_bound(bound: Array) -> tuple[Array, Array]:
+    valid = jnp.isfinite(bound) & (bound >= 0)
+    return jnp.where(valid, bound, 0), valid
+
+
+def normal_quantile(alpha: Array) -> Array:
+    return -ndtri(alpha / 2)
+
+
+def _series(z: Array, df: Array) -> Array:
+    terms = (jnp.polyval(jnp.array(c, z.dtype), z * z) / d for c, d in _SERIES)
+    return z * (1 + sum(term * (1 / df) ** k for k, term in enumerate(terms, 1)))
+
+
+def t_quantile(alpha: Array, df: Array) -> Array:
+    """The value that |T| exceeds with probability alpha, for df from one to infinity."""
+    z, df = normal_quantile(alpha), lax.stop_gradient(df)
+    # From here up the series is as accurate as `betainc`, which loses digits as df grows.
+    many = epsilon(df.dtype) ** (-1 / 9) * jnp.maximum(lax.stop_gradient(z) ** 2, 4)
+    few = jnp.minimum(df, many)
+    constant = gammaln((few + 1) / 2) - gammaln(few / 2) - jnp.log(np.pi * few) / 2
+
+    def newton(t: Array, _: None) -> tuple[Array, None]:
+        """On the logarithms of t and of its tail, where the curve is concave."""
+        ratio, near = t * t / few, t < 1
+        a, b = jnp.where(near, 0.5, few / 2), jnp.where(near, few / 2, 0.5)
+        part = betainc(a, b, jnp.where(near, ratio, 1) / (1 + ratio))
+        tail = jnp.where(near, 1 - part, part)
+        density = jnp.exp(constant - (few + 1) / 2 * jnp.log1p(ratio))
+        return t * jnp.exp(jnp.log(tail / alpha) * tail / (2 * t * density)), None
+
+    exact = lax.scan(newton, lax.stop_gradient(_series(z, few)), length=_NEWTON_STEPS)[0]
+    return jnp.where(df < many, exact, _series(z, df))
+
+
+def bias_aware(alpha: Array, error: Array, bias: Array) -> Array:
+    """The half length h at which |N(bias, error²)| exceeds h with probability alpha."""
+    b = jnp.minimum(bias, 40 * error) / nonzero(error)  # further out, one tail is all there is
+
+    def newton(d: Array, _: None) -> tuple[Array, None]:
+        miss = ndtr(-d) + ndtr(-d - 2 * b) - alpha
+        return d + miss / (norm.pdf(d) + norm.pdf(d + 2 * b)), None
+
+    start = lax.stop_gradient(jnp.maximum(-ndtri(alpha), normal_quantile(alpha) - b))
+    return bias + error * lax.scan(newton, start, length=_NEWTON_STEPS)[0]
