@@ -12,6 +12,7 @@ theme:
 
 nav:
   - Guide: index.md
+  - intervals.md
   - installing.md
   - frames.md
   - migrating.md

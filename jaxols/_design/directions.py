@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxols._design.leave_one import LeaveOne
 from jaxols._design.operators import Operators
 from jaxols._factor.arithmetic import cross, dot, nonzero, squares
+from jaxols._factor.batch import anywhere
 
 _LEAST_BLOCK = 8
 
@@ -41,6 +42,19 @@ def loo_rows(ops: Operators, loo: LeaveOne) -> tuple[Array, Array]:
 def residual_diagonal(ops: Operators, loo: LeaveOne) -> Array:
     """R_ii, accurate however small."""
     return jnp.where(loo.one, ops.gain(), 1) * loo.diagonal
+
+
+def quadratic_forms(ops: Operators, D: Array) -> tuple[Array, Array]:
+    """dᵀNd and dᵀGd for each of D's many rows. As squared lengths, they are accurate when small."""
+    if not ops.wide:
+        return squares(ops.null(D.T), 0), jnp.sum(D.T * ops.inverse_gram(D.T), axis=0)
+    G_forms = squares(dot(D, ops.inverse_gram_root()), 1)
+    N_forms = lax.cond(
+        anywhere(~ops.factors.null_is_zero()),
+        lambda: squares(dot(D, ops.null(jnp.eye(ops.n, dtype=D.dtype))), 1),
+        lambda: jnp.zeros_like(G_forms),
+    )
+    return N_forms, G_forms
 
 
 def sum_over_pairs(left: Array, right: Array, diagonal: Array, w: Array) -> Array:

@@ -6,8 +6,6 @@ R = N + ridge * G, where N projects off X's range and G inverts ZZᵀ + ridge on
 Operators take and give matrices in those scaled rows.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -150,12 +148,6 @@ class Operators:
             return self.factors.off_span(dot(W, cross(W, v) / self.unit()) / self.unit())
         (W, Q), (W0, Q0) = self._sides(), self._sides(plain=True)
         return dot(Q, W.T / self.unit(), W0 / self.unit(), cross(Q0, v))
-
-    def to_many(self, operator: Callable[[Array], Array], v: Array) -> Array:
-        """`operator(v)`, through its matrix where v has enough columns to repay forming that."""
-        if self.wide and v.shape[1] > 2 * self.n:
-            return dot(operator(jnp.eye(self.n, dtype=v.dtype)), v)
-        return operator(v)
 
     def hat_root(self) -> Array:
         """F with XA = F Fᵀ, for a tall design."""

@@ -1,7 +1,6 @@
 """Inverting Fisher's randomization test of a constant effect, without refits or a grid."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._factor.arithmetic import cross, epsilon, finite, nonzero, norms, sqrt, squares
+from jaxols._design.directions import quadratic_forms
+from jaxols._factor.arithmetic import dot, epsilon, nonzero, norms, sqrt
 from jaxols._inputs import frames
 from jaxols._ols import quantiles
 from jaxols._ols.fitting import fit
@@ -47,19 +47,20 @@ class _Forms(NamedTuple):
 
 
 def _forms(view: View, D: Array, y: Array) -> tuple[_Forms, _Forms]:
-    """Of N and of G. Where N d_b is only rounding noise, its forms are zero."""
-
-    def forms(Q: Callable[[Array], Array], own: Array) -> _Forms:
-        Qv = Q(jnp.hstack([D[:, :1], y]))
-        products = cross(D, Qv)
-        size = jnp.sum(y * Qv[:, 1:], axis=0, keepdims=True)
-        return _Forms(own[:, None], products[:, :1], products[:, 1:], size)
-
-    N = forms(view.null, squares(view.to_many(view.null, D), 0))
-    G = forms(view.inverse_gram, jnp.sum(D * view.to_many(view.inverse_gram, D), axis=0))
-    seen = N.own > 4 * view.factors.cutoff() ** 1.5 * squares(D, 0)[:, None]
-    own, response = (jnp.where(seen, a, 0) for a in (N.own, N.response))
-    return _Forms(own, jnp.where(seen & seen[:1], N.real, 0), response, N.size), G
+    """Of N and of G, for D's rows. Where N d_b is only rounding noise, its forms are zero."""
+    given = jnp.hstack([D[:1].T - D[0].mean(), y])
+    Nv, Gv = view.null(given), view.inverse_gram(given)
+    products = dot(D, jnp.hstack([Nv, Gv, jnp.ones_like(y[:, :1])]))
+    (N, G), count = jnp.split(products[:, :-1], 2, axis=1), products[:, -1:]
+    spread = count * (1 - count / view.n)
+    N_own, G_own = (jnp.where(spread > 0, own[:, None], 0) for own in quadratic_forms(view, D))
+    seen, varies = N_own > 4 * view.factors.cutoff() ** 1.5 * spread, spread > 0
+    N, G = jnp.where(seen, N, 0), jnp.where(varies, G, 0)
+    N_size, G_size = (jnp.sum(y * a[:, 1:], axis=0, keepdims=True) for a in (Nv, Gv))
+    return (
+        _Forms(jnp.where(seen, N_own, 0), jnp.where(seen[:1], N[:, :1], 0), N[:, 1:], N_size),
+        _Forms(G_own, G[:, :1], G[:, 1:], G_size),
+    )
 
 
 def _compare(view: View, N: _Forms, G: _Forms) -> tuple[Array, Array, Array, Array]:
@@ -94,14 +95,14 @@ def _randomization_interval(
 ) -> tuple[RandomizationInterval, Array]:
     data, count = Data(study), len(assignments)
     view = View(fit(data.X, data.y, intercept=True, ridge=data.ridge))
-    D = jnp.vstack([data.treated[None], finite(assignments.astype(data.y.dtype))]).T
-    valid, differs = (
-        jnp.all((assignments == 0) | (assignments == 1)),
-        jnp.any(D[:, :1] != D, axis=0),
-    )
+    real, valid = data.treated[None] == 1, jnp.bool_(True)
+    if assignments.dtype != bool:
+        assignments, valid = assignments == 1, jnp.all((assignments == 0) | (assignments == 1))
+    D = jnp.vstack([real, assignments])
+    D, differs = D.astype(data.y.dtype), jnp.any(real != D, axis=1)
     y = data.y - data.y[:1]
     y, unit = y - y.mean(0, keepdims=True), nonzero(norms(y, 0))
-    estimate, gap, noise, slope = _compare(view, *_forms(view, D - D.mean(0)[None], y / unit[None]))
+    estimate, gap, noise, slope = _compare(view, *_forms(view, D, y / unit[None]))
     gap, slope = (jnp.where(differs[:, None], a, 0) for a in (gap, slope))
     above, below = (gap <= noise), (gap >= -noise)
 

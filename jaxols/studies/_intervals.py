@@ -114,7 +114,7 @@ def _effects(left: "Axes", right: "Axes", results: Results) -> None:
 
 def draw(figure: "Figure", results: Results) -> None:
     figure.set_figheight(7.4)
-    above, below = np.ravel(figure.subfigures(2, height_ratios=(5, 3)))
+    above, below = figure.subfigures(2, height_ratios=(5, 3), squeeze=False)[:, 0]
     axes = above.subplots(2, len(CURVES), sharex=True, sharey="row", squeeze=False)
     for (top, bottom), setting in zip(axes.T, CURVES, strict=True):
         _curves(top, bottom, setting, results)

@@ -33,7 +33,7 @@ BY_ROW = {
     "weights": 1.0 + np.arange(N) % 4,
     "noise_cov": 1.0 + np.arange(N) % 3,
     "treated": np.arange(N) % 2.0,
-    "instruments": sixteenths(2, N, 2),
+    "instruments": sixteenths(2, N, 2) + 4 * (np.arange(N)[:, None] % 2),
     "labels": np.arange(N) % 3.0,
     "probability": 0.25 + np.arange(N) % 3 / 8,
 }
