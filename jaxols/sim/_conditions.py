@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxols.sim._files import contents
-from jaxols.sim._format import MANIFEST, Manifest, read_manifest
+from jaxols.sim._checkpoint.files import contents
+from jaxols.sim._checkpoint.format import MANIFEST, Manifest, read_manifest
 
 _FOLDER = re.compile(r".*-[0-9a-f]{16}")
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxols.sim._layout import Layout
+from jaxols.sim._results import Layout
 
 
 class Block(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from jaxols import sim
-from jaxols.sim._files import locked
-from jaxols.sim._replay import first_difference
+from jaxols.sim._checkpoint.files import locked
+from jaxols.sim._checkpoint.replay import first_difference
 
 # Written by `simulate(varied, key(0), ...)` with 3 and then 5 replications. Never regenerate it.
 VERSION_1 = Path(__file__).with_name("checkpoint_v1")
@@ -80,7 +80,7 @@ def store(original, tmp_path):
 
 @pytest.fixture
 def save_every_chunk(monkeypatch):
-    monkeypatch.setattr("jaxols.sim._store._SAVE_SECONDS", 0)
+    monkeypatch.setattr("jaxols.sim._checkpoint.store._SAVE_SECONDS", 0)
 
 
 def test_a_run_extends_with_another_chunk_size_and_never_shrinks(store, unbroken):
@@ -129,7 +129,7 @@ def test_numpy_alone_reads_the_files(store, unbroken):
     ],
 )
 def test_a_changed_run_is_refused_and_changes_nothing(store, change, message, monkeypatch):
-    monkeypatch.setattr("jaxols.sim._replay._SECONDS", np.inf)
+    monkeypatch.setattr("jaxols.sim._checkpoint.replay._SECONDS", np.inf)
     before = snapshot(store)
     with pytest.raises(ValueError, match=message):
         run(store, 200, **change)

@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxols
 from jaxols import sim
-from jaxols.sim._chunks import Program
-from jaxols.sim._trial import Traced
-from jaxols.sim._workers import run_chunks
+from jaxols.sim._engine.program import Program
+from jaxols.sim._engine.trial import Traced
+from jaxols.sim._engine.workers import run_chunks
 
 
 def trial(key):
@@ -84,7 +84,7 @@ def test_a_run_longer_than_the_largest_chunk_has_every_replication():
     [(None, False, False), (None, True, True), (True, False, True), (False, True, False)],
 )
 def test_the_bar_shows_where_someone_watches(progress, terminal, shown, capsys, monkeypatch):
-    monkeypatch.setattr("jaxols.sim._progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxols.sim._engine.progress._QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     sim.simulate(lambda key: 1, jax.random.key(0), 50, progress=progress)
     out, err = capsys.readouterr()

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxols.sim._format import gaps
-from jaxols.sim._runner import Runner
+from jaxols.sim._checkpoint.format import gaps
+from jaxols.sim._engine.runner import Runner
 
 # Replications taken from each end of the store: more, for as long as they are cheap.
 _WINDOWS = (8, 64, 512, 4096)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxols._factor.primitive import pruned
-from jaxols.sim._layout import flatten
+from jaxols.sim._results import flatten
 
 Trial = Callable[[jax.Array], Any]
 

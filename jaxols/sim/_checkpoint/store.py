@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxols.sim import _format
-from jaxols.sim._files import contents, write_atomically
-from jaxols.sim._format import MANIFEST, Manifest
-from jaxols.sim._layout import Layout
-from jaxols.sim._trial import Traced
+from jaxols.sim._checkpoint import format as _format
+from jaxols.sim._checkpoint.files import contents, write_atomically
+from jaxols.sim._checkpoint.format import MANIFEST, Manifest
+from jaxols.sim._engine.trial import Traced
+from jaxols.sim._results import Layout
 
 _SAVE_SECONDS = 2.0
 _PART_BYTES = 2**26

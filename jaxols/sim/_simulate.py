@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxols.sim import _conditions
 from jaxols.sim._arguments import as_count, as_key
-from jaxols.sim._files import as_folder, contents
-from jaxols.sim._format import MANIFEST, list_parts
-from jaxols.sim._progress import progress_bar
-from jaxols.sim._run import run
-from jaxols.sim._store import describe_key, inspect, read_all, refusal
+from jaxols.sim._checkpoint.files import as_folder, contents
+from jaxols.sim._checkpoint.format import MANIFEST, list_parts
+from jaxols.sim._checkpoint.store import describe_key, inspect, read_all, refusal
+from jaxols.sim._engine.hosts import Team
+from jaxols.sim._engine.progress import progress_bar
+from jaxols.sim._engine.trial import Traced, Trial
+from jaxols.sim._pipeline import run
 from jaxols.sim._table import Block, tabulate
-from jaxols.sim._team import Team
-from jaxols.sim._trial import Traced, Trial
 
 # `fold_in` takes 32 bits of the index; past that, replications would repeat.
 _MOST_REPLICATIONS = 2**32 - 1

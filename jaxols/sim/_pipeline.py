@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxols._inputs import warn
 from jaxols._inputs.memory import host_bytes
-from jaxols.sim._files import locked
-from jaxols.sim._format import Manifest, gaps, list_parts, read_part
-from jaxols.sim._layout import Layout
-from jaxols.sim._progress import skip
-from jaxols.sim._replay import find_change
-from jaxols.sim._runner import Runner, place
-from jaxols.sim._store import Store, inspect, outdated, refusal, set_aside
-from jaxols.sim._team import Team
-from jaxols.sim._trial import Traced
+from jaxols.sim._checkpoint.files import locked
+from jaxols.sim._checkpoint.format import Manifest, gaps, list_parts, read_part
+from jaxols.sim._checkpoint.replay import find_change
+from jaxols.sim._checkpoint.store import Store, inspect, outdated, refusal, set_aside
+from jaxols.sim._engine.hosts import Team
+from jaxols.sim._engine.progress import skip
+from jaxols.sim._engine.runner import Runner, place
+from jaxols.sim._engine.trial import Traced
+from jaxols.sim._results import Layout
 
 
 def run(

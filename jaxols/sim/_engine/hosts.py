@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxols.sim._arguments import as_count
-from jaxols.sim._runner import Runner, Stream, paced, place
+from jaxols.sim._engine.runner import Runner, Stream, paced, place
 
 _ROUND_SECONDS = 1.0
 _ROUND_BYTES = 2**25

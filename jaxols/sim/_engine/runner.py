@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from jaxols._factor import native
-from jaxols.sim._chunks import Program, free_memory
-from jaxols.sim._trial import Traced
-from jaxols.sim._workers import available_cores, run_chunks
+from jaxols.sim._engine.program import Program, free_memory
+from jaxols.sim._engine.trial import Traced
+from jaxols.sim._engine.workers import available_cores, run_chunks
 
 Stream = Generator[tuple[range, list[np.ndarray]], None, None]
 

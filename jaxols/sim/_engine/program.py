@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxols.sim._trial import Traced
+from jaxols.sim._engine.trial import Traced
 
 _AXIS = "jaxols_replications"
 # On a CPU a block's arrays should stay in the cache; a trial too large for that gains nothing.

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxols.sim._files import contents, write_atomically
-from jaxols.sim._layout import Layout, Leaf
+from jaxols.sim._checkpoint.files import contents, write_atomically
+from jaxols.sim._results import Layout, Leaf
 
 FORMAT = "jaxols-checkpoint"
 VERSION = 1
