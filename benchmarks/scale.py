@@ -1,7 +1,8 @@
-"""Time and memory of `sim.simulate` as a run grows, and what a checkpoint adds.
+"""`sim.simulate` as a run grows, with a checkpoint, and in two processes of one core each.
 
-Run `python benchmarks/scale.py` on Linux or macOS. Each measurement has a process of its own, so
-that its peak memory is its own. Runs with and without a checkpoint alternate.
+Run `python benchmarks/scale.py` on Linux. Each measurement has processes of its own, so that its
+peak memory is its own, and the variants take turns. Times leave out a run's fixed cost, which is
+that of a run of two replications.
 """
 
 import argparse
@@ -9,7 +10,7 @@ import json
 import os
 import platform
 import resource
-import statistics
+import socket
 import subprocess
 import sys
 import tempfile
@@ -25,78 +26,105 @@ def scalar(key):
     return jax.random.normal(key)
 
 
-def regression(key):
+def regression(key, n=20, p=40):
     design_key, noise_key = jax.random.split(key)
-    X = sim.standard_normal(design_key, 20, 40)
-    fit = jaxols.fit(X, X[:, 0] + jax.random.normal(noise_key, (20,)))
+    X = sim.standard_normal(design_key, n, p)
+    fit = jaxols.fit(X, X[:, 0] + jax.random.normal(noise_key, (n,)))
     return {"coef": fit.coef[0], "press": jaxols.press(fit)}
 
 
-TRIALS = {"scalar": scalar, "regression": regression}
+def slow(key):
+    return jax.lax.map(lambda k: regression(k, 400, 800)["press"], jax.random.split(key, 50)).mean()
 
 
-def measure(trial, replications, checkpoint):
+TRIALS = {"scalar": (scalar, 10**8), "fast": (regression, 10**6), "slow": (slow, 40)}
+
+
+def measure(name, replications, checkpoint, core, cluster):
+    if core is not None:
+        os.sched_setaffinity(0, [core])
+    if cluster:
+        address, rank = cluster
+        options = {"cluster_detection_method": "deactivate", "coordinator_bind_address": address}
+        jax.distributed.initialize(address, 2, rank, **options)
     jax.config.update("jax_enable_x64", True)
-    key = jax.random.key(0)
 
-    def timed(count, folder=None):
-        start = time.perf_counter()
-        results = sim.simulate(trial, key, count, checkpoint=folder, progress=False)
-        return time.perf_counter() - start, results
+    def timed(count):
+        # In the working directory, as the system's temporary folder may be held in memory.
+        with tempfile.TemporaryDirectory(dir=".") as folder:
+            start, options = time.perf_counter(), {"checkpoint": folder if checkpoint else None}
+            results = sim.simulate(
+                TRIALS[name][0], jax.random.key(0), count, progress=False, **options
+            )
+            return time.perf_counter() - start, results
 
-    timed(1)  # The first call also fills JAX's tracing caches.
-    setup, _ = timed(1)
-    # In the working directory, as the system's temporary folder may be held in memory.
-    with tempfile.TemporaryDirectory(dir=".") as folder:
-        seconds, results = timed(replications, folder if checkpoint else None)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
+    timed(2)  # The first call also fills JAX's tracing caches.
+    fixed, _ = timed(2)
+    seconds, results = timed(replications + 2)
     kept = sum(leaf.nbytes for leaf in jax.tree.leaves(results))
-    return {"seconds": seconds, "setup": setup, "working": (peak - kept) / 2**20}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return {"seconds": seconds - fixed, "fixed": fixed, "working": (peak - kept) / 2**20}
 
 
-def in_new_process(*job):
-    command = [sys.executable, __file__, "--measure", json.dumps(job)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+def in_new_processes(*jobs):
+    """What the first of them measured."""
+    commands = ([sys.executable, __file__, "--measure", json.dumps(job)] for job in jobs)
+    processes = [subprocess.Popen(command, stdout=subprocess.PIPE) for command in commands]
+    outputs = [process.communicate()[0] for process in processes]
+    if any(process.returncode for process in processes):
+        raise SystemExit("A measurement failed.")
+    return json.loads(next(line for line in outputs[0].splitlines() if line.startswith(b"{")))
 
 
-def median(runs, name):
-    return statistics.median(run[name] for run in runs)
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def variants(name, size):
+    cores, address = sorted(os.sched_getaffinity(0))[:2], free_address()
+    pair = [(name, size, False, core, (address, rank)) for rank, core in enumerate(cores)]
+    return {
+        "tenth": in_new_processes((name, size // 10, False, None, None)),
+        "plain": in_new_processes((name, size, False, None, None)),
+        "saved": in_new_processes((name, size, True, None, None)),
+        "one": in_new_processes((name, size, False, cores[0], None)),
+        "two": in_new_processes(*pair),
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", nargs="+", choices=TRIALS, default=list(TRIALS))
-    parser.add_argument("--sizes", nargs="+", type=int, default=[100_000, 300_000, 1_000_000])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
-        name, *rest = json.loads(options.measure)
-        print(json.dumps(measure(TRIALS[name], *rest)))
+        print(json.dumps(measure(*json.loads(options.measure))))
         return
 
     print(f"jax {jax.__version__}, {platform.machine()}, {os.cpu_count()} cores, float64\n")
     print(
-        "| Trial | Replications | Seconds | Of which compiling | µs each, without compiling "
-        "| Peak MiB, without results | Seconds with a checkpoint | Its cost |"
+        "| Trial | Replications | Fixed seconds | Seconds; for a tenth as many | Peak MiB without "
+        "results; for a tenth | A checkpoint adds | Two processes of one core, over one |"
     )
-    print("|---" * 8 + "|")
+    print("|---" + "|--:" * 6 + "|")
     for name in options.trials:
-        for size in options.sizes:
-            pairs = [
-                [in_new_process(name, size, checkpoint) for checkpoint in (False, True)]
-                for _ in range(options.repeats)
-            ]
-            plain, saved = zip(*pairs, strict=True)
-            seconds, setup = median(plain, "seconds"), median(plain, "setup")
-            slower = median(saved, "seconds")
-            print(
-                f"| {name} | {size:,} | {seconds:.2f} | {setup:.2f} "
-                f"| {1e6 * (seconds - setup) / size:.2f} | {median(plain, 'working'):.0f} "
-                f"| {slower:.2f} | {slower / seconds - 1:+.1%} |",
-                flush=True,
-            )
+        size = TRIALS[name][1]
+        runs = [variants(name, size) for _ in range(options.repeats)]
+        # Each keeps its best: other work on a machine only adds time.
+        tenth, plain, saved, one, two = (
+            min((run[variant] for run in runs), key=lambda found: found["seconds"] + found["fixed"])
+            for variant in runs[0]
+        )
+        cost = (saved["seconds"] + saved["fixed"]) / (plain["seconds"] + plain["fixed"]) - 1
+        print(
+            f"| {name} | {size:,} | {plain['fixed']:.2f} | {plain['seconds']:.1f}; {tenth['seconds']:.1f} "
+            f"| {plain['working']:.0f}; {tenth['working']:.0f} | {cost:+.1%} "
+            f"| {one['seconds'] / two['seconds']:.2f}× |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

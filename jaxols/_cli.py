@@ -14,7 +14,7 @@ from typing import NoReturn
 import jax
 
 from jaxols._factor import native
-from jaxols._inputs.memory import host_bytes
+from jaxols._inputs.limits import host_bytes
 from jaxols.studies._catalog import STUDIES
 from jaxols.studies._files import Run, versions, write
 
@@ -30,6 +30,15 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxols: error: {message}\n")
 
 
+def _say(*words: object) -> None:
+    """Print. A reader that has gone, as `head` does, must not cost the study its files."""
+    try:
+        print(*words, flush=True)
+    except BrokenPipeError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, by default the process's own, and return its exit status."""
     parser = _parser()
@@ -37,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command == "list":
         width = max(map(len, STUDIES))
         for study in STUDIES.values():
-            print(f"{study.name:{width}}  {study.description}")
+            _say(f"{study.name:{width}}  {study.description}")
         return 0
 
     try:
@@ -53,9 +62,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(str(error))
 
     try:
-        print(f"kernel: {kernel}")
+        _say(f"kernel: {kernel}")
         for run in runs:
-            _run(run)
+            _run(run, args.workers)
     except KeyboardInterrupt:
         print("jaxols: interrupted; the same command resumes", file=sys.stderr)
         return 130
@@ -69,10 +78,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _info(kernel: native.Kernel) -> int:
     for name, version in versions().items():
-        print(f"{name}: {version}")
+        _say(f"{name}: {version}")
     devices = Counter(device.device_kind for device in jax.devices())
-    print("devices:", ", ".join(f"{count} {kind}" for kind, count in devices.items()))
-    print(f"kernel: {kernel}")
+    _say("devices:", ", ".join(f"{count} {kind}" for kind, count in devices.items()))
+    _say(f"kernel: {kernel}")
     return 0
 
 
@@ -121,28 +130,30 @@ def _check_files(run: Run) -> None:
             raise ValueError(f"cannot replace {str(path)!r}; move it, or choose another --out")
 
 
-def _run(run: Run) -> None:
+def _run(run: Run, workers: int | None) -> None:
     study = run.study
     options = "".join(f"{name} {value:g}, " for name, value in run.options.items())
-    print(
+    _say(
         f"{study.name}: {run.designs} designs, {options}seed {run.seed}, {run.dtype}, "
         f"jax {jax.__version__} on {jax.default_backend()}",
-        flush=True,
     )
     if run.checkpoint.exists():
-        print(f"Resuming from {run.checkpoint}; delete it to start afresh.", flush=True)
+        _say(f"Resuming from {run.checkpoint}; delete it to start afresh.")
     started = time.perf_counter()
     with jax.enable_x64(run.dtype == "float64"):
         results = study.run(
-            jax.random.key(run.seed), run.designs, checkpoint=run.checkpoint, **run.options
+            jax.random.key(run.seed),
+            run.designs,
+            checkpoint=run.checkpoint,
+            workers=workers,
+            **run.options,
         )
     seconds = time.perf_counter() - started
-    print(study.table(results), flush=True)
+    _say(study.table(results))
     write(run, results)
-    print(
+    _say(
         f"\nSimulated in {seconds:.1f} s, compilation included. "
         f"Wrote {run.files[0]}, and beside it {', '.join(path.name for path in run.files[1:])}.\n",
-        flush=True,
     )
 
 
@@ -168,6 +179,12 @@ def _parser() -> _Parser:
         type=_integer_from(2),  # One design gives no Monte Carlo error.
         metavar="N",
         help="designs for each condition (default: from 100 to 1,000, by study)",
+    )
+    run.add_argument(
+        "--workers",
+        type=_integer_from(1),
+        metavar="N",
+        help="threads that compute designs (default: one for each core that this process may use)",
     )
     run.add_argument(
         "--dtype", choices=["float32", "float64"], help="default: float64, or float32 on a TPU"

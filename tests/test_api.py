@@ -13,7 +13,7 @@ import jaxols.sklearn
 
 FIT = "intercept=False, unpenalized=(), weights=None, ridge=0.0, solver='auto', rtol=None"
 ADJUST = "X, y, treated, *, alpha=0.05, weights=None, ridge=0.0, penalize_all=False"
-RUN = "chunk_size=None, devices=None, checkpoint=None, progress=None"
+RUN = "chunk_size=None, devices=None, checkpoint=None, progress=None, workers=None"
 
 # A function's signature, or a class's public attributes with its fields first and in order.
 SURFACE = {
@@ -80,11 +80,13 @@ SURFACE = {
     },
     jaxols.sim: {
         "load": "(checkpoint)",
-        "performance": "(estimates, truth, *, standard_errors=None, lower=None, upper=None)",
+        "on_host": "(function, result)",
+        "performance": "(estimates, truth, *, standard_errors=None, lower=None, upper=None, "
+        "null=None)",
         "simulate": f"(trial, key, replications, *, {RUN})",
         "spiked": "(key, n, p, *, spikes=10, strength=(10, 20), scale=1.0, dtype=None)",
         "standard_normal": "(key, n, p, *, dtype=None)",
-        "sweep": f"(trial, key, replications, grid, *, {RUN})",
+        "sweep": f"(trial, key, replications, grid, *, {RUN}, traced=())",
     },
 }
 ESTIMATOR = {

@@ -47,6 +47,17 @@ def test_list_names_every_study_without_importing_matplotlib():
     assert "matplotlib" not in done.stderr
 
 
+def test_a_reader_that_leaves_early_costs_no_file(tmp_path):
+    command = [sys.executable, "-m", "jaxols", "run", "bias-n", "--designs", "2", "--workers", "1"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "cwd": Path(__file__).parents[1]}
+    with subprocess.Popen([*command, "--out", tmp_path], **pipes) as process:
+        assert process.stdout.readline().startswith(b"kernel")
+        process.stdout.close()
+        assert (process.wait(200), process.stderr.read()) == (0, b"")
+    assert (tmp_path / "bias-n.csv").exists()
+    assert (tmp_path / "bias-n.pdf").exists()
+
+
 def test_info_names_the_versions_the_devices_and_the_kernel(monkeypatch, capsys):
     def info(choice):
         monkeypatch.setenv("JAXOLS_KERNEL", choice)
@@ -141,6 +152,7 @@ def test_an_interrupt_says_how_to_resume(runs, capsys, monkeypatch):
         (["run", "quick", "quack"], "no study is named 'quack'; choose from quick"),
         (["run", "quick", "--designs", "1"], "--designs"),
         (["run", "quick", "--designs", "many"], "--designs"),
+        (["run", "quick", "--workers", "0"], "--workers"),
         (["run", "quick", "--seed", "-1"], "--seed"),
         (["run", "quick", "--seed", str(2**32)], "--seed"),
         (["run", "quick", "--dtype", "float16"], "--dtype"),

@@ -86,6 +86,12 @@ def load() -> Kernel:
         return Kernel("none", str(error))
 
 
+def limit_threads(count: int) -> None:
+    """The threads that one call of the kernel may use, in the whole process; zero for all."""
+    if (kernel := load()).target:
+        _library(kernel.name).jaxols_limit_threads(count)
+
+
 @functools.cache
 def _lapack() -> ctypes.Array[ctypes.c_void_p]:
     from scipy import LowLevelCallable

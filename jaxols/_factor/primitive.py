@@ -71,7 +71,7 @@ class _Call:
     depth: int = 0  # the number of batch axes
 
     def __repr__(self) -> str:
-        return self.name
+        return f"{self.name}({self.arguments}, {dict(self.static)})"
 
     @property
     def name(self) -> str:
@@ -205,11 +205,9 @@ def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outvars, params={"call": call})
 
 
-def pruned(traced: Any) -> Callable[..., list[Array]]:
-    """A traced function without its unused results, which JAX leaves inside a `while` loop."""
-    program = traced.jaxpr
-    jaxpr, _ = pe.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
-    return functools.partial(jax.core.eval_jaxpr, jaxpr, program.consts)
+def pruned(jaxpr: Any) -> Any:
+    """A jaxpr without the work for unused results, which JAX leaves inside a `while` loop."""
+    return pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def _inline(ctx: Any, f: Callable[..., list[Array]], operands: Any) -> Any:

@@ -1,23 +1,11 @@
 """Refusing, from its shape, a result that could never be held."""
 
 import math
-import os
-from pathlib import Path
 
 import jax
 from jax import Array
 
-
-def host_bytes() -> float:
-    """The memory that this process may use, or infinity where that cannot be learned."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
-    try:  # a container's limit
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory
+from jaxols._inputs.limits import host_bytes
 
 
 def _device_bytes() -> float:

@@ -1,7 +1,10 @@
 """Monte Carlo simulation: run a trial many times, then measure how its estimator did."""
 
 from jaxols.sim._covariates import spiked, standard_normal
+from jaxols.sim._load import load
+from jaxols.sim._on_host import on_host
 from jaxols.sim._performance import performance
-from jaxols.sim._simulate import load, simulate, sweep
+from jaxols.sim._simulate import simulate
+from jaxols.sim._sweep import sweep
 
-__all__ = ["load", "performance", "simulate", "spiked", "standard_normal", "sweep"]
+__all__ = ["load", "on_host", "performance", "simulate", "spiked", "standard_normal", "sweep"]

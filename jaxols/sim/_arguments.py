@@ -1,10 +1,67 @@
 """Checks on the arguments that the simulation functions share."""
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from jaxols._inputs import traced, warn
+
+# `fold_in` takes 32 bits of the index; past that, replications would repeat.
+_MOST_REPLICATIONS = 2**32 - 1
+
+
+class Options(NamedTuple):
+    """Those of `simulate` and `sweep`, checked."""
+
+    key: jax.Array
+    replications: int
+    chunk_size: int | None
+    devices: Any
+    progress: bool | None
+    workers: int | None
+
+
+def untraceable() -> TypeError:
+    return TypeError(
+        "simulate and sweep run on the host and cannot be traced. Call them outside jit, vmap and "
+        "grad; inside those, use jax.vmap(trial) over keys. A trial may itself call jax.grad."
+    )
+
+
+def check_options(trial: Any, given: Options) -> Options:
+    if not callable(trial):
+        raise TypeError(f"trial must be a function of a random key, got {type(trial).__name__}.")
+    key = as_key(given.key)
+    if traced(jax.random.key_data(key)):
+        raise untraceable()
+    generator, advice = (
+        str(jax.random.key_impl(key)),
+        'Use jax.random.key(seed, impl="threefry2x32").',
+    )
+    if "rbg" in generator:
+        raise ValueError(
+            f"key uses an rbg generator, whose draws change with the batch they are made in. "
+            f"{advice}"
+        )
+    if jax.random.key_data(key).size < 2:
+        warn(
+            f"A {generator} key has 32 bits, so replications repeat each other's draws within some "
+            f"tens of thousands. {advice}"
+        )
+    replications = as_count("replications", given.replications)
+    if replications > _MOST_REPLICATIONS:
+        raise ValueError(
+            f"replications must be below 2**32, got {replications}. Use several runs and keys."
+        )
+    chunk_size, workers = (
+        None if value is None else as_count(name, value)
+        for name, value in (("chunk_size", given.chunk_size), ("workers", given.workers))
+    )
+    return given._replace(
+        key=key, replications=replications, chunk_size=chunk_size, workers=workers
+    )
 
 
 def as_count(name: str, value: Any, *, minimum: int = 1) -> int:

@@ -7,12 +7,15 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Set
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxols import _inputs
+from jaxols.sim._arguments import untraceable
 from jaxols.sim._checkpoint.files import contents
 from jaxols.sim._checkpoint.format import MANIFEST, Manifest, read_manifest
 
@@ -24,17 +27,35 @@ class ForeignFolder(ValueError):
 
 
 def expand(grid: Any) -> list[dict[str, Any]]:
-    """Every combination, the last name varying fastest."""
-    if not isinstance(grid, Mapping) or not all(isinstance(name, str) for name in grid):
-        raise TypeError(f"grid must be a dict from argument names to lists, got {grid!r}.")
-    if "replication" in grid:
+    """A list's conditions, or every combination from a dict, the last name varying fastest."""
+    if isinstance(grid, Mapping):
+        lists = [_values(name, values) for name, values in grid.items()]
+        conditions: list[Any] = [
+            dict(zip(grid, each, strict=True)) for each in itertools.product(*lists)
+        ]
+    else:
+        listed = isinstance(grid, Iterable) and not isinstance(grid, str | bytes | Set)
+        conditions = list(grid) if listed else [grid]
+    if not all(
+        isinstance(c, Mapping) and all(isinstance(name, str) for name in c) for c in conditions
+    ):
+        raise TypeError(
+            "grid must be a dict from argument names to lists, or a list of dicts from argument "
+            f"names to values; got {grid!r}."
+        )
+    if not conditions:
+        raise ValueError("grid is empty.")
+    if any("replication" in condition for condition in conditions):
         raise ValueError("grid cannot use the name 'replication', which is a result column.")
-    lists = [_values(name, values) for name, values in grid.items()]
-    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*lists)]
+    conditions = [dict(condition) for condition in conditions]
+    if _inputs.traced([list(condition.values()) for condition in conditions]):
+        raise untraceable()
+    _refuse_repeats("grid", conditions)
+    return conditions
 
 
 def _values(name: str, values: Any) -> list[Any]:
-    if isinstance(values, jax.Array | np.ndarray):
+    if isinstance(values, jax.Array | np.ndarray) and not _inputs.traced(values):
         # Python numbers can set shapes, and do not force a dtype on the trial.
         values = values.tolist() if values.ndim < 2 else list(values)
     if not isinstance(values, Iterable) or isinstance(values, str | bytes | Mapping | Set):
@@ -42,16 +63,57 @@ def _values(name: str, values: Any) -> list[Any]:
     values = list(values)
     if not values:
         raise ValueError(f"grid[{name!r}] is empty.")
+    _refuse_repeats(f"grid[{name!r}]", values)
+    return values
+
+
+def _identity(value: Any) -> Any:
+    """What tells values apart: the data, or else the object. Two closures may share a name."""
+    if isinstance(value, tuple | list):
+        return tuple(map(_identity, value))
+    if isinstance(value, Mapping):
+        return frozenset((name, _identity(item)) for name, item in value.items())
+    with suppress(TypeError):
+        if not callable(value):
+            return json.dumps(_plain(value))
+    return id(value)
+
+
+def _holds_objects(identity: Any) -> bool:
+    is_container = isinstance(identity, tuple | frozenset)
+    return any(map(_holds_objects, identity)) if is_container else isinstance(identity, int)
+
+
+def _refuse_repeats(name: str, values: list[Any]) -> None:
     seen = set()
     for value in values:
-        try:
-            text = json.dumps(_plain(value), sort_keys=True)
-        except TypeError:
-            continue
-        if text in seen and not callable(value):
-            raise ValueError(f"grid[{name!r}] has {value!r} twice, which would repeat its draws.")
-        seen.add(text)
-    return values
+        if (identity := _identity(value)) in seen and not _holds_objects(identity):
+            raise ValueError(f"{name} has {value!r} twice, which would repeat its draws.")
+        seen.add(identity)
+
+
+def check_traced(traced: Any, conditions: list[dict[str, Any]]) -> set[str]:
+    names = {traced} if isinstance(traced, str) else set(traced)
+    if unknown := names.difference(*conditions):
+        raise ValueError(f"traced names {unknown.pop()!r}, which no condition has.")
+    return names
+
+
+def split(
+    condition: dict[str, Any], traced: set[str]
+) -> tuple[dict[str, Any], dict[str, Any], Any]:
+    """The fixed keywords, the traced ones, and what conditions that share a program agree in."""
+    fixed = {name: value for name, value in condition.items() if name not in traced}
+    values = {name: value for name, value in condition.items() if name in traced}
+    leaves, structure = jax.tree.flatten(values)
+    if not all(
+        isinstance(a, int | float | complex | np.number | np.bool_ | np.ndarray | jax.Array)
+        for a in leaves
+    ):
+        raise TypeError(f"traced values must be numbers or arrays, got {values!r}.")
+    kinds = tuple(jax.typeof(a) for a in leaves)
+    types = frozenset((name, type(a), str(getattr(a, "dtype", ""))) for name, a in fixed.items())
+    return fixed, values, (_identity(fixed), types, structure, kinds)
 
 
 def describe(condition: Mapping[str, Any]) -> dict[str, Any]:
@@ -59,12 +121,38 @@ def describe(condition: Mapping[str, Any]) -> dict[str, Any]:
     return {name: _plain(value) for name, value in condition.items()}
 
 
-def label(value: Any) -> Any:
-    """A value as a table shows it."""
+def stores(conditions: list[dict[str, Any]]) -> list[tuple[str, dict[str, Any]]]:
+    """Each condition's subfolder, and its description."""
+    found = [(folder_name(described), described) for described in map(describe, conditions)]
+    if len(dict(found)) < len(found):
+        raise ValueError(
+            "Two functions in grid have one name, so they would share a store. Put names in the "
+            "grid, and look the functions up inside the trial."
+        )
+    return found
+
+
+def _label(value: Any) -> Any:
     try:
         return _plain(value)
     except TypeError:
         return repr(value)
+
+
+def labels(conditions: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The values as a table shows them. Those that would look alike are numbered in order."""
+    found = [{name: _label(value) for name, value in each.items()} for each in conditions]
+    alike: dict[tuple[str, str], list[Any]] = {}
+    for condition, shown in zip(conditions, found, strict=True):
+        for name, value in condition.items():
+            others = alike.setdefault((name, repr(shown[name])), [])
+            if (identity := _identity(value)) not in others:
+                others.append(identity)
+    for condition, shown in zip(conditions, found, strict=True):
+        for name, value in condition.items():
+            if len(others := alike[name, repr(shown[name])]) > 1:
+                shown[name] = f"{shown[name]}#{others.index(_identity(value)) + 1}"
+    return found
 
 
 def _plain(value: Any) -> Any:

@@ -30,6 +30,7 @@ def performance(
     standard_errors: ArrayLike | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    null: ArrayLike | None = None,
 ) -> dict[str, Measure]:
     """Summarize simulated estimates of a known truth, on the host and in float64.
 
@@ -43,11 +44,15 @@ def performance(
         truth: A scalar, one value a row, or one value an estimate.
         standard_errors: The estimator's own standard errors, shaped as `truth` may be.
         lower: The lower ends of its intervals, likewise.
-        upper: The upper ends.
+        upper: The upper ends. An empty interval, or one wholly at infinity, has length zero and
+            does not cover.
+        null: A hypothesis about the truth, which an interval rejects if it does not hold it.
 
     Returns:
-        `bias`, `empirical_se` and `rmse`; `model_se` with standard errors; and `coverage`,
-        `length` and `median_length` with intervals. Each has `value`, `mcse` and `count`.
+        `bias`, `empirical_se`, `mse` and `rmse`; with standard errors, `model_se` and
+        `relative_se_error`, which is `model_se / empirical_se - 1`; with intervals, `coverage`,
+        `length` and `median_length`; and with `null`, `rejection`. Each has `value`, `mcse` and
+        `count`. The measures are those of Morris, White and Crowther (2019).
 
     Example:
         >>> from jaxols import sim
@@ -56,7 +61,7 @@ def performance(
     """
     digest, estimates = index.of_first(estimates), _as_floats("estimates", estimates)
     given = {"truth": truth, "standard_errors": standard_errors, "lower": lower, "upper": upper}
-    for name, value in given.items():
+    for name, value in (given | {"null": null}).items():
         index.in_order(name, value, digest, len(np.atleast_1d(estimates)), first="estimates")
     if estimates.ndim not in (1, 2) or estimates.size == 0:
         raise ValueError(
@@ -64,6 +69,8 @@ def performance(
         )
     if (lower is None) != (upper is None):
         raise ValueError("lower and upper go together: give both or neither.")
+    if null is not None and lower is None:
+        raise ValueError("null is tested by the intervals: give lower and upper too.")
     shape = estimates.shape
     estimates = estimates.reshape(len(estimates), -1)
     failed = ~np.isfinite(estimates)
@@ -71,26 +78,55 @@ def performance(
     _refuse(~np.isfinite(truth) & ~failed, "truth is not finite")
 
     errors = np.where(failed, np.nan, estimates) - truth
-    bias = _mean(errors)
-    correction = bias.count / (bias.count - 1) if bias.count > 1 else math.nan
-    variance = _mean(correction * (errors - bias.value) ** 2)._replace(count=bias.count)
-    measures = {"bias": bias, "empirical_se": _root(variance), "rmse": _root(_mean(errors**2))}
+    mse = _mean(errors**2)
+    measures = {
+        "bias": _mean(errors),
+        "empirical_se": _root(_mean(_spread(errors))._replace(count=mse.count)),
+        "mse": mse,
+        "rmse": _root(mse),
+    }
 
     if standard_errors is not None:
         standard_errors = _aligned("standard_errors", standard_errors, shape)
         _refuse((standard_errors < 0) & ~failed, "standard_errors is negative")
-        measures["model_se"] = _root(_mean(np.where(failed, np.nan, standard_errors**2)))
+        variances = np.where(failed, np.nan, standard_errors**2)
+        measures["model_se"] = _root(_mean(variances))
+        measures["relative_se_error"] = _relative_error(variances, errors)
 
     if lower is not None and upper is not None:
         lower, upper = _aligned("lower", lower, shape), _aligned("upper", upper, shape)
-        _refuse((lower > upper) & ~failed, "lower exceeds upper")
+        missing = failed | np.isnan(lower) | np.isnan(upper)
         with np.errstate(invalid="ignore"):
-            lengths = np.where(failed, np.nan, upper - lower)
-        covered = np.where(np.isnan(lengths), np.nan, (lower <= truth) & (truth <= upper))
-        measures["coverage"] = _mean(covered, ddof=0)  # The binomial error when m = 1.
+            lengths = np.where(missing, np.nan, np.where(upper > lower, upper - lower, 0))
+
+        def share(holds: np.ndarray) -> Measure:
+            return _mean(np.where(missing, np.nan, holds), ddof=0)  # binomial when m = 1
+
+        measures["coverage"] = share((lower <= truth) & (truth <= upper))
         measures["length"] = _mean(lengths)
         measures["median_length"] = _median(lengths)
+        if null is not None:
+            null = _aligned("null", null, shape)
+            _refuse(~np.isfinite(null) & ~failed, "null is not finite")
+            measures["rejection"] = share((null < lower) | (upper < null))
     return measures
+
+
+def _spread(errors: np.ndarray) -> np.ndarray:
+    """Terms whose mean is the sample variance."""
+    center, _, count = _mean(errors)
+    return (count / (count - 1) if count > 1 else math.nan) * (errors - center) ** 2
+
+
+def _relative_error(variances: np.ndarray, errors: np.ndarray) -> Measure:
+    """Over the estimates that have a standard error, by the delta method for both means at once."""
+    spread = _spread(np.where(np.isnan(variances), np.nan, errors))
+    model, empirical = _mean(variances), _mean(spread).value
+    if not (empirical > 0 and math.isfinite(model.value)):
+        return Measure(math.inf if model.value > empirical else math.nan, math.nan, model.count)
+    ratio = model.value / empirical
+    root = _root(Measure(ratio, _mean((variances - ratio * spread) / empirical).mcse, model.count))
+    return root._replace(value=root.value - 1)
 
 
 def _mean(values: np.ndarray, *, ddof: int = 1) -> Measure:

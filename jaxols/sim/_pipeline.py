@@ -1,113 +1,166 @@
-"""One run, from a traced trial to its stacked results: resume, compute, save."""
+"""A replication's way from key to disk: trace, compile, resume, compute, save."""
 
-from contextlib import ExitStack, closing
+import functools
+import pickle
+import random
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxols._inputs import warn
-from jaxols._inputs.memory import host_bytes
+from jaxols._inputs import limits, warn
+from jaxols.sim._arguments import Options
+from jaxols.sim._checkpoint import fingerprint
 from jaxols.sim._checkpoint.files import locked
-from jaxols.sim._checkpoint.format import Manifest, gaps, list_parts, read_part
-from jaxols.sim._checkpoint.replay import find_change
-from jaxols.sim._checkpoint.store import Store, inspect, outdated, refusal, set_aside
-from jaxols.sim._engine.hosts import Team
-from jaxols.sim._engine.progress import skip
-from jaxols.sim._engine.runner import Runner, place
+from jaxols.sim._checkpoint.format import gaps
+from jaxols.sim._checkpoint.resume import resume
+from jaxols.sim._checkpoint.store import Store, inspect
+from jaxols.sim._engine import workers
+from jaxols.sim._engine.hosts import Hosts
+from jaxols.sim._engine.progress import progress_bar, skip
+from jaxols.sim._engine.runner import Runner
+from jaxols.sim._engine.schedule import run_spans
+from jaxols.sim._engine.signals import Signals
 from jaxols.sim._engine.trial import Traced
-from jaxols.sim._results import Layout
 
 
-def run(
-    traced: Traced,
-    replications: int,
-    *,
-    chunk_size: int | None,
-    team: Team,
-    bar: Any,
-    folder: Path | None,
-    condition: Any = None,
-) -> list[np.ndarray]:
-    """Each leaf of the trial's results, stacked. Only the first process touches `folder`."""
-    team.agree((traced.key_data.tolist(), replications, traced.layout, folder is None))
-    _check_fits(traced.layout, replications)
-    arrays = traced.layout.empty(replications)
-    store: Store
+class Condition(NamedTuple):
+    """One run of a traced trial."""
 
-    def claim(folder: Path) -> None:
-        inspect(folder)  # before a lock file is left in someone else's folder
-        stack.enter_context(locked(folder))
-
-    def resume(folder: Path) -> list[tuple[int, int]]:
-        nonlocal store
-        if (manifest := outdated(folder, traced)) and list_parts(folder):
-            _supersede(folder, manifest, traced, runner)
-        store = Store(folder, traced, condition, runner.environment)
-        if store.spans:
-            _restore(store, traced, runner, arrays)
-        return [(gap.start, gap.stop) for gap in gaps(store.spans, replications)]
-
-    with ExitStack() as stack:
-        if folder:
-            team.lead(claim, folder)
-        runner = Runner(traced, team.devices, replications, chunk_size)
-        missing = [range(replications)]
-        if folder:
-            missing = [range(*gap) for gap in team.lead(resume, folder)]
-        for span in gaps(missing, replications):
-            team.share(arrays, span)
-            skip(bar, len(span))
-        for span in missing:
-            finished = stack.enter_context(closing(team.stream(runner, span)))
-            try:
-                for chunk, parts in finished:
-                    place(arrays, chunk.start, parts)
-                    if folder:
-                        team.lead(lambda chunk: store.add(chunk, arrays), chunk)
-                    bar.update(len(chunk))
-            except BaseException:
-                # On Ctrl-C too, and before waiting for the chunks that are under way.
-                if folder and team.rank == 0:
-                    store.save(arrays)
-                raise
-        if folder:
-            team.lead(lambda: store.save(arrays))
-    return arrays
+    traced: Traced
+    values: Mapping[str, Any] = {}  # of its traced keywords
+    folder: Path | None = None
+    described: Any = None  # for a sweep's manifest
+    shown: str = ""  # for messages
 
 
-def _restore(store: Store, traced: Traced, runner: Runner, arrays: list[np.ndarray]) -> None:
-    wanted, stop = len(arrays[0]), store.spans[-1].stop
-    stored = arrays if stop <= wanted else traced.layout.empty(stop)
-    alike = store.read(stored)
-    if runner.environment["platform"] != "cpu":
-        alike = []  # Accelerators tune their kernels afresh in each process.
-    leaves = dict(enumerate(stored))
-    if change := find_change(runner, leaves, store.spans, alike, traced.uses_single_precision):
-        raise refusal(store.folder, f"by another trial: {change}")
-    if stored is not arrays:
-        place(arrays, 0, [array[:wanted] for array in stored])
+def _global_generators() -> Any:
+    return pickle.dumps(np.random.get_state(legacy=False)), random.getstate()
 
 
-def _supersede(folder: Path, manifest: Manifest, traced: Traced, runner: Runner) -> None:
-    """Make room to compute stored fits again, once their public arrays show the same trial."""
-    spans, old = list_parts(folder), manifest.layout
-    stored = old.empty(spans[-1].stop)
-    for span in spans:
-        read_part(folder, manifest, span, stored)
-    public = {traced.layout.public[name]: stored[i] for name, i in old.public.items()}
-    if change := find_change(runner, public, spans, [], traced.uses_single_precision):
-        raise refusal(folder, f"by another trial: {change}")
-    warn(
-        f"The fits in {folder} are from another version of jaxols, and will be computed again. "
-        f"sim.load reads the earlier ones from {set_aside(folder, manifest)}."
-    )
+def trace(
+    trial: Callable[..., Any], key: jax.Array, values: Mapping[str, Any] | None = None
+) -> Traced:
+    """Warns if the trial draws from something other than its key, which happens only once."""
+    before = _global_generators()
+    traced = Traced(trial, key, values)
+    drew = _global_generators() != before
+    if drew and not traced.uses_key:
+        repeats = True
+    else:  # a generator of its own, or a fixed design from a seed: another trace tells them apart
+        unsure = drew or not traced.uses_key
+        repeats = unsure and fingerprint.digests(traced) != fingerprint.digests(
+            Traced(trial, key, values)
+        )
+    if repeats:
+        warn(
+            "The trial draws from np.random or another generator than its key. It is traced once, "
+            "so every replication gets the same draw. Use jax.random with the key, or draw inside "
+            "sim.on_host from np.random.default_rng(key)."
+        )
+    return traced
 
 
-def _check_fits(layout: Layout, replications: int) -> None:
+def check_fits(size: int) -> None:
     """NumPy reserves memory lazily, so without this the run would fail days later."""
-    if (size := layout.row_bytes * replications) > (memory := host_bytes()):
+    if size > (memory := limits.host_bytes()):
         raise MemoryError(
             f"The results would take {size / 2**30:,.1f} GiB, but this host has "
             f"{memory / 2**30:,.1f} GiB. Summarize inside the trial, so that it returns less."
         )
+
+
+class Pipeline:
+    """What the conditions of one call share. Only the first process touches a checkpoint."""
+
+    def __init__(self, options: Options, hosts: Hosts, signals: Signals, bar: Any) -> None:
+        self.options, self.hosts, self._signals, self._bar = options, hosts, signals, bar
+        self._runners: dict[Traced, Runner] = {}
+        self._fingerprint = functools.cache(fingerprint.fingerprint)
+        self.failed, self.first_failure = 0, ""
+
+    def release(self, traced: Traced) -> None:
+        """Free a compiled program that no later condition needs."""
+        del self._runners[traced]
+
+    def run(self, condition: Condition) -> list[np.ndarray]:
+        """Each leaf of the trial's results, stacked."""
+        (traced, values, folder, *_), hosts, count = (
+            condition,
+            self.hosts,
+            self.options.replications,
+        )
+        self._bar.set_postfix_str(condition.shown, refresh=False)
+        hosts.agree((traced.key_data.tolist(), count, traced.layout, folder is None))
+        arrays, missing, failures = traced.layout.empty(count), [range(count)], dict[int, str]()
+        store: Store | None = None
+
+        def claim(folder: Path) -> None:
+            inspect(folder)  # before a lock file is left in someone else's folder
+            stack.enter_context(locked(folder))
+
+        def restore(folder: Path) -> list[tuple[int, int]]:
+            nonlocal store
+            origin = {
+                "fingerprint": self._fingerprint(traced),
+                "environment": fingerprint.environment(runner),
+            }
+            replay = functools.partial(workers.compute, team)
+            store = resume(folder, traced, condition.described, origin, replay, arrays)
+            return [(gap.start, gap.stop) for gap in gaps(store.spans, count)]
+
+        def receive(chunks: list[workers.Finished]) -> None:
+            for span, parts, failed in chunks:
+                for array, part in zip(arrays, parts, strict=True):
+                    array[span.start : span.stop] = part
+                failures.update(failed)
+            if store:
+                store.add([chunk.span for chunk in chunks], arrays)
+            for chunk in chunks:
+                self._bar.update(len(chunk.span))
+
+        def save() -> None:
+            if store:
+                store.save(arrays)
+
+        with ExitStack() as stack:
+            if folder:
+                hosts.lead(claim, folder)
+            if traced not in self._runners:
+                self._runners[traced] = Runner(
+                    traced, hosts.devices, count, self.options.chunk_size
+                )
+            (runner := self._runners[traced]).use(values)
+            wanted = self.options.workers or runner.default_workers(hosts.cores, count)
+            team = stack.enter_context(workers.Workers(runner, min(wanted, count), hosts.cores))
+            if folder:
+                missing = [range(*gap) for gap in hosts.lead(restore, folder)]
+            for span in gaps(missing, count):
+                hosts.share(arrays, span)
+                skip(self._bar, len(span))
+            run_spans(hosts, team, self._signals, missing, receive, save)
+        self._note(failures, condition.shown)
+        return arrays
+
+    def _note(self, failures: dict[int, str], shown: str) -> None:
+        if failures and not self.failed:
+            i = min(failures)
+            self.first_failure = (
+                f"The first was replication {i}{f' of {shown}' * bool(shown)}: {failures[i]}. "
+                f"Replay it by calling the trial with jax.random.fold_in(key, {i})."
+            )
+        self.failed += len(failures)
+
+
+@contextmanager
+def pipeline(options: Options, conditions: int) -> Iterator[Pipeline]:
+    with Signals() as signals:
+        hosts, total = Hosts(options.devices), options.replications * conditions
+        with progress_bar(options.progress, total, leader=hosts.rank == 0) as bar:
+            yield (made := Pipeline(options, hosts, signals, bar))
+    if made.failed:
+        count = "1 replication" if made.failed == 1 else f"{made.failed} replications"
+        warn(f"A step on the host failed in {count}, whose floats are NaN. {made.first_failure}")

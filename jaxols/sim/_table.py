@@ -18,10 +18,19 @@ class Block(NamedTuple):
     arrays: Sequence[np.ndarray]
 
 
+def table_row_bytes(layouts: Sequence[Layout]) -> int:
+    """At least what a row of the table takes: it has every condition's columns, and its index."""
+    widths: dict[str, int] = {}
+    for layout in layouts:
+        for name, leaf in zip(layout.names, layout.leaves, strict=True):
+            widths[name] = max(widths.get(name, 0), math.prod(leaf.shape) * leaf.dtype.itemsize)
+    return 8 + sum(widths.values())
+
+
 def tabulate(blocks: Sequence[Block]) -> dict[str, np.ndarray]:
     counts = [len(block.arrays[0]) for block in blocks]
     table = {
-        name: np.repeat(_labels([block.labels.get(name) for block in blocks]), counts)
+        name: np.repeat(_labels(name, blocks), counts)
         for name in dict.fromkeys(name for block in blocks for name in block.labels)
     }
     table["replication"] = np.concatenate([np.arange(count) for count in counts])
@@ -44,12 +53,17 @@ def tabulate(blocks: Sequence[Block]) -> dict[str, np.ndarray]:
     return table
 
 
-def _labels(values: list[Any]) -> np.ndarray:
+def _labels(name: str, blocks: Sequence[Block]) -> np.ndarray:
     """Numbers, booleans or text: a column that pandas and polars both take."""
-    values = [float(v["float"]) if _not_finite(v) else v for v in values]
-    kinds = {type(value) for value in values}
-    plain = kinds <= {int, float} or kinds == {bool}
-    return np.array(values if plain else [str(value) for value in values])
+    given = {i: block.labels[name] for i, block in enumerate(blocks) if name in block.labels}
+    given = {i: float(v["float"]) if _not_finite(v) else v for i, v in given.items()}
+    kinds, whole = set(map(type, given.values())), len(given) == len(blocks)
+    if kinds <= {int, float} or (kinds == {bool} and whole):
+        return np.array([given.get(i, math.nan) for i in range(len(blocks))])
+    # Quotes tell the text "None" from None itself, and "" from a condition without this name.
+    taken = {str(v) for v in given.values() if not isinstance(v, str)} | (set() if whole else {""})
+    texts = {i: repr(v) if isinstance(v, str) and v in taken else str(v) for i, v in given.items()}
+    return np.array([texts.get(i, "") for i in range(len(blocks))])
 
 
 def _not_finite(value: Any) -> bool:

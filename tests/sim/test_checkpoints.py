@@ -1,5 +1,7 @@
 import dataclasses
 import errno
+import functools
+import io
 import json
 import shutil
 from pathlib import Path
@@ -10,9 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxols
 from jaxols import sim
 from jaxols.sim._checkpoint.files import locked
+from jaxols.sim._checkpoint.fingerprint import digests
 from jaxols.sim._checkpoint.replay import first_difference
+from jaxols.sim._checkpoint.store import Store
+from jaxols.sim._engine.trial import Traced
 
 # Written by `simulate(varied, key(0), ...)` with 3 and then 5 replications. Never regenerate it.
 VERSION_1 = Path(__file__).with_name("checkpoint_v1")
@@ -78,11 +84,6 @@ def store(original, tmp_path):
     return shutil.copytree(original, tmp_path / "run")
 
 
-@pytest.fixture
-def save_every_chunk(monkeypatch):
-    monkeypatch.setattr("jaxols.sim._checkpoint.store._SAVE_SECONDS", 0)
-
-
 def test_a_run_extends_with_another_chunk_size_and_never_shrinks(store, unbroken):
     before = snapshot(store)
     assert_same(run(store, 10), unbroken[:10])
@@ -128,8 +129,7 @@ def test_numpy_alone_reads_the_files(store, unbroken):
         ({"trial": lambda key: {"u": draw(key)}}, r"and not \(u: "),
     ],
 )
-def test_a_changed_run_is_refused_and_changes_nothing(store, change, message, monkeypatch):
-    monkeypatch.setattr("jaxols.sim._checkpoint.replay._SECONDS", np.inf)
+def test_a_changed_run_is_refused_and_changes_nothing(store, change, message):
     before = snapshot(store)
     with pytest.raises(ValueError, match=message):
         run(store, 200, **change)
@@ -141,6 +141,85 @@ def test_another_jax_version_may_round_differently(store, unbroken, monkeypatch)
     with pytest.raises(ValueError, match="another trial"):
         run(store, 200, lambda key: draw(key) * (1 + 1e-8))
     assert_same(run(store, 200, lambda key: draw(key) * (1 + 1e-11))[:100], unbroken[:100])
+
+
+def beyond(threshold):
+    return lambda key: abs(jax.random.normal(key)) > threshold
+
+
+@pytest.mark.parametrize("elsewhere", [False, True])
+@pytest.mark.parametrize(
+    ("count", "old", "new"),
+    [
+        (10**6, beyond(4.9), beyond(4.2)),
+        (
+            50,
+            lambda k: (draw(k), 1e-6 * draw(k).astype("f")),
+            lambda k: (draw(k), 2e-5 * draw(k).astype("f")),
+        ),
+        (
+            3000,
+            *(
+                lambda k, t=t: sim.on_host(lambda x: x > t, np.True_)(draw(k))
+                for t in (0.999, 0.997)
+            ),
+        ),
+    ],
+    ids=["rare", "tiny", "on-host"],
+)
+def test_a_changed_program_is_searched_for_its_effect(
+    tmp_path, monkeypatch, count, old, new, elsewhere
+):
+    run(tmp_path, count, old)
+    if elsewhere:
+        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
+    with pytest.raises(ValueError, match="another trial"):
+        run(tmp_path, count + 1, new)
+
+
+def test_a_changed_program_that_cannot_be_checked_in_time_is_warned_of(store, monkeypatch):
+    def rarely_other(key):
+        return jnp.minimum(draw(key), 0.99999)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxols.sim._checkpoint.replay._LONG_SECONDS", 0)
+        with pytest.warns(UserWarning, match="program has changed.* 16 of its 100 replications"):
+            run(store, 110, rarely_other)
+    run(store, 120, rarely_other)  # every stored result is what the new program gives
+
+
+def test_the_same_program_resumes_anywhere_without_a_replay(store, unbroken, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_CORETYPE", "Sandybridge")
+    monkeypatch.setattr("jaxols.sim._checkpoint.replay._replay", None)
+    assert_same(run(store, 300, lambda renamed: jax.random.uniform(renamed)), unbroken)
+
+
+def test_the_fingerprint_sees_options_constants_and_host_code():
+    def with_data(data):
+        return jax.jit(lambda key: jnp.asarray(data)[jax.random.randint(key, (), 0, len(data))])
+
+    def fitting(**options):
+        return lambda key: jaxols.fit(jax.random.normal(key, (4, 3)), np.ones(4), **options).coef
+
+    def hosted(function):
+        return lambda key: sim.on_host(function, np.float64(0))(draw(key))
+
+    def trials():
+        yield from (with_data(np.arange(10**5) == i) for i in (5, 6))
+        yield from (fitting(unpenalized=[j]) for j in (0, 1))
+        yield fitting(solver="svd")
+        yield from (hosted(f) for f in (np.sin, np.cos, lambda x: x + 1, lambda x: x - 1))
+        yield from (hosted(functools.partial(np.round, decimals=d)) for d in (1, 2))
+        yield from (
+            lambda key, n=n: jax.lax.fori_loop(0, n, lambda _, x: jnp.sin(x), draw(key))
+            for n in (2, 3)
+        )
+
+    first, second = (
+        [str(digests(Traced(t, jax.random.key(0)))) for t in trials()] for _ in range(2)
+    )
+    assert first == second
+    assert len(set(first)) == len(first)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +238,9 @@ def test_another_jax_version_may_round_differently(store, unbroken, monkeypatch)
 def test_rounding_elsewhere_is_told_from_change(edit, single, changed):
     draws = np.random.default_rng(0).normal(size=1000)
     old = (draws, 1e-16 * draws, draws > 0)
-    found = first_difference(old, edit(old, np.arange(1000)), np.zeros(1000, bool), single)
+    found = first_difference(
+        old, edit(old, np.arange(1000)), single=single, exact=False, lenient=True
+    )
     assert (found is not None) == changed
 
 
@@ -189,12 +270,37 @@ def test_a_damaged_part_is_named_and_recomputed_once_deleted(store, unbroken, da
         assert_same(sim.load(store), unbroken[:200])
 
 
+def test_no_flipped_bit_before_the_data_gives_wrong_values(tmp_path):
+    expected = run(tmp_path, 20_000)
+    (part,) = tmp_path.glob("*.npz")
+    data = part.read_bytes()
+    start = data.rindex(b"\x93NUMPY")
+    for place, bit in np.ndindex(16, 8):
+        changed = bytearray(data)
+        changed[start + place] ^= 1 << bit
+        part.write_bytes(changed)
+        with pytest.raises(ValueError, match="is damaged"):
+            sim.load(tmp_path)
+    part.write_bytes(data)
+    assert_same(sim.load(tmp_path), expected)
+
+
+def test_a_failing_disk_is_not_called_damage(store, monkeypatch):
+    class Stale(io.BytesIO):
+        def read(self, *_):
+            raise OSError(errno.ESTALE, "Stale file handle")
+
+    monkeypatch.setattr("jaxols.sim._checkpoint.format.open", lambda *_: Stale(), raising=False)
+    with pytest.raises(OSError, match="Stale file handle"):
+        sim.load(store)
+
+
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
         (lambda text: text[:50], "is damaged"),
         (lambda text: text.replace("float64", "int64"), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade jaxols"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade jaxols"),
         (lambda text: '{"epoch": 3}', "not the manifest"),
     ],
 )
@@ -262,11 +368,18 @@ def test_an_interrupt_saves_what_was_finished(tmp_path, unbroken, monkeypatch):
     monkeypatch.setattr("tqdm.tqdm.update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, 300, chunk_size=7)
-    assert_same(sim.load(tmp_path), unbroken[:21])
+    stored = sim.load(tmp_path)
+    assert len(stored) >= 21
+    assert_same(stored, unbroken[: len(stored)])
 
 
-def test_small_parts_are_merged_and_leftovers_ignored(tmp_path, unbroken, save_every_chunk):
-    run(tmp_path, 260, chunk_size=2)
+def test_small_parts_are_merged_and_leftovers_ignored(tmp_path, unbroken, monkeypatch):
+    monkeypatch.setattr("jaxols.sim._checkpoint.store._SAVE_SECONDS", 0)
+    traced = Traced(draw, jax.random.key(0))
+    store = Store(tmp_path, traced, None, {"fingerprint": None})
+    for start in range(0, 260, 2):
+        store.add([range(start ^ 2, (start ^ 2) + 2)], [unbroken])
+        assert len(sim.load(tmp_path)) == (start + 2) // 4 * 4  # up to the first that is missing
     assert len(list(tmp_path.glob("*.npz"))) == 3
     # What a kill during a merge or a write leaves behind.
     (tmp_path / "part-0000000002-0000000004.npz").write_bytes(b"superseded")

@@ -1,26 +1,21 @@
 import logging
-import threading
+import random
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxols
 from jaxols import sim
-from jaxols.sim._engine.program import Program
+from jaxols.sim._engine.runner import Runner
+from jaxols.sim._engine.sizing import cpu_width
 from jaxols.sim._engine.trial import Traced
-from jaxols.sim._engine.workers import run_chunks
 
 
 def trial(key):
     return {"bits": jax.random.bits(key, (3,), jnp.uint32), "pair": (jax.random.uniform(key), 1)}
-
-
-def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
 @pytest.mark.parametrize("chunk_size", [None, 1, 7, 32, 1000])
@@ -30,22 +25,6 @@ def test_replication_i_is_the_trial_at_fold_in_i(chunk_size):
     alone = [trial(jax.random.fold_in(key, i)) for i in range(100)]
     expected = jax.tree.map(lambda *leaves: np.stack(leaves), *alone)
     jax.tree.map(np.testing.assert_array_equal, results, expected)
-
-
-def test_the_accelerator_program_fits_its_memory_and_gives_the_same_draws():
-    def bulky(key):
-        # All of these are alive at once, which is more than the first guess allows for.
-        rows = [jax.random.bits(key, (500,), jnp.uint32)]
-        rows += [rows[0] * np.uint32(i) for i in range(2, 60)]
-        return sum(jax.lax.sort(rows, num_keys=1))[0]
-
-    key, memory = jax.random.key(0), 2**22
-    traced = Traced(bulky, key)
-    program = Program(traced, jax.devices()[:1], 200, memory)
-    assert 1 < program.width < memory // (16 * traced.largest_bytes) // 2 + 1
-    assert program.bytes_needed() <= memory
-    expected = jax.lax.map(lambda i: bulky(jax.random.fold_in(key, i)), jnp.arange(15, 90))
-    np.testing.assert_array_equal(program(range(15, 90))[0], expected)
 
 
 @pytest.mark.parametrize(
@@ -59,8 +38,7 @@ def test_the_accelerator_program_fits_its_memory_and_gives_the_same_draws():
     ],
 )
 def test_a_cpu_vectorizes_only_small_trials_without_lapack_or_branches(trial, vectorized):
-    program = Program(Traced(trial, jax.random.key(0)), jax.devices()[:1], None, None)
-    assert (program.width > 1) == vectorized
+    assert (cpu_width(Traced(trial, jax.random.key(0))) > 1) == vectorized
 
 
 def test_a_small_fit_is_vectorized_and_computes_only_what_the_trial_returns():
@@ -68,7 +46,7 @@ def test_a_small_fit_is_vectorized_and_computes_only_what_the_trial_returns():
         X = sim.standard_normal(key, 5, 9)
         return jaxols.fit(X[:, 1:], X[:, 0]).coef
 
-    program = Program(Traced(trial, jax.random.key(0)), jax.devices()[:1], None, None)
+    program = Runner(Traced(trial, jax.random.key(0)), jax.devices()[:1], 100, None).program
     assert program.width > 1
     assert 'outputs = "solution.coef"' in program._compiled.as_text()
 
@@ -128,42 +106,6 @@ def test_a_changed_closure_is_seen():
     np.testing.assert_array_equal(sim.simulate(shifted, jax.random.key(0), 2), [5, 5])
 
 
-def test_workers_run_side_by_side_and_report_in_order():
-    both = threading.Barrier(2, timeout=30)
-
-    def run(chunk):
-        both.wait()
-        return chunk.start
-
-    chunks = [range(i, i + 1) for i in range(12)]
-    assert list(run_chunks(run, chunks, 2)) == [(chunk, chunk.start) for chunk in chunks]
-
-
-def test_a_failure_stops_the_run():
-    started = []
-
-    def run(chunk):
-        started.append(chunk)
-        raise RuntimeError("broken")
-
-    with pytest.raises(RuntimeError, match="broken"):
-        list(run_chunks(run, (range(i, i + 1) for i in range(1000)), 2))
-    assert len(started) <= 5
-
-
-def test_blas_has_one_thread_until_the_last_overlapping_run_ends():
-    if not blas_threads():
-        pytest.skip("threadpoolctl cannot control this BLAS")
-    with threadpool_limits(2, user_api="blas"):
-        before = blas_threads()
-        first, second = (run_chunks(len, [range(1)], 1) for _ in range(2))
-        next(first), next(second)
-        first.close()
-        assert blas_threads() == {1}
-        second.close()
-        assert blas_threads() == before
-
-
 def test_lapack_trials_finish_from_two_threads():
     def log_determinant(key):
         X = sim.standard_normal(key, 100, 200)
@@ -194,6 +136,7 @@ def test_lapack_trials_finish_from_two_threads():
         ({"replications": 0}, ValueError, "replications must be at least 1"),
         ({"replications": 1e4}, TypeError, "replications must be an integer"),
         ({"replications": 2**32}, ValueError, "below 2"),
+        ({"workers": 0}, ValueError, "workers must be at least 1"),
         ({"chunk_size": 0}, ValueError, "chunk_size must be at least 1"),
     ],
 )
@@ -207,3 +150,42 @@ def test_rbg_keys_and_tracing_are_refused():
         sim.simulate(trial, jax.random.key(0, impl="rbg"), 4)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda key: sim.simulate(trial, key, 4))(jax.random.key(0))
+    key = jax.random.key(0)
+    for call in (
+        lambda a: sim.simulate(lambda key: a * jax.random.normal(key), key, 4).mean(),
+        lambda a: sim.sweep(lambda key, a: a, key, 4, {"a": [a]})["value"].mean(),
+    ):
+        with pytest.raises(TypeError, match=r"use jax\.vmap"):
+            jax.grad(call)(1.0)
+
+
+def test_a_key_of_32_bits_is_warned_of():
+    with pytest.warns(UserWarning, match="repeat each other's draws"):
+        sim.simulate(jax.random.uniform, jax.random.key(0, impl="philox2x32"), 4)
+
+
+OWN = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "trial",
+    [
+        lambda key: np.random.normal(),
+        lambda key: (
+            np.random.randint(10**6) > 0
+        ),  # two traces of this agree, as those of a coin may
+        lambda key: OWN.normal(size=3),
+        lambda key: jax.random.normal(key) + random.random(),
+    ],
+)
+def test_draws_from_another_generator_are_warned_of(trial):
+    with pytest.warns(UserWarning, match="every replication gets the same draw"):
+        sim.simulate(trial, jax.random.key(0), 4)
+
+
+def test_a_design_from_a_fixed_seed_is_not():
+    def trial(key):
+        np.random.seed(0)
+        return np.random.normal() + jax.random.normal(key)
+
+    assert sim.simulate(trial, jax.random.key(0), 4).std() > 0

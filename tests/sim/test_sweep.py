@@ -1,9 +1,12 @@
+import logging
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
+import jaxols
 from jaxols import sim
 
 
@@ -67,10 +70,67 @@ def test_stores_are_found_in_any_order_and_changes_refused(tmp_path):
     np.testing.assert_equal(sim.load(tmp_path), table)
 
 
+def test_a_list_of_conditions_shares_a_grids_stores(tmp_path):
+    frame = pd.DataFrame(sweep([{"n": 2, "shift": 5.0}, {"n": 1}], checkpoint=tmp_path))
+    np.testing.assert_array_equal(frame["shift"], [5] * 3 + [np.nan] * 3)
+    before = files(tmp_path)
+    assert pd.DataFrame(sweep({"n": [2], "shift": [5.0]}, checkpoint=tmp_path)).equals(frame[:3])
+    assert files(tmp_path) == before
+
+
+def ridged(key, n, ridge):
+    data = jax.random.normal(key, (n, 7), jnp.float32)
+    return {
+        "press": jaxols.press(jaxols.fit(data[:, 1:], data[:, 0], ridge=ridge)),
+        "x": ridge * data[0, 0],
+    }
+
+
+def test_traced_conditions_compile_once_and_store_the_same(tmp_path, caplog):
+    grid = {"ridge": np.linspace(0, 1, 25), "n": [4, 9]}
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        table = sweep(grid, trial=ridged, traced=("ridge",), checkpoint=tmp_path)
+    assert sum("XLA compilation of jit(on_device)" in message for message in caplog.messages) == 2
+    assert table["x"].dtype == np.float32
+
+    few, before = {"ridge": [0.0, 1.0], "n": [9]}, files(tmp_path)
+    rows = np.isin(table["ridge"], [0, 1]) & (table["n"] == 9)
+    for name, column in sweep(few, trial=ridged).items():
+        np.testing.assert_allclose(table[name][rows], column, rtol=1e-5)
+    np.testing.assert_array_equal(
+        sweep(few, trial=ridged, checkpoint=tmp_path)["x"], table["x"][rows]
+    )
+    assert files(tmp_path) == before
+
+    with pytest.raises(ValueError, match="which no condition has"):
+        sweep(few, trial=ridged, traced=["rigde"])
+    with pytest.raises(TypeError, match="numbers or arrays"):
+        sweep({"ridge": ["large"], "n": [9]}, trial=ridged, traced="ridge")
+
+
+def test_values_that_look_alike_get_distinct_labels(tmp_path):
+    def shifting(by):
+        def shift(x):
+            return x + by
+
+        return shift
+
+    table = sweep({"f": [shifting(1), shifting(2)]}, 1, lambda key, f: f(jax.random.uniform(key)))
+    assert table["f"].tolist() == ["shift#1", "shift#2"]
+    assert np.diff(table["value"]) == pytest.approx(1)
+
+    conditions = [{"a": None}, {"a": "None"}, {"a": 1}, {"a": "1"}, {}]
+    table = sweep(conditions, 1, lambda key, a=0: jax.random.uniform(key), checkpoint=tmp_path)
+    assert table["a"].tolist() == ["None", "'None'", "1", "'1'", ""]
+    assert sorted(sim.load(tmp_path)["a"]) == sorted(table["a"])
+
+
 @pytest.mark.parametrize(
     ("grid", "error", "message"),
     [
         ([1, 2], TypeError, "grid must be a dict"),
+        ([], ValueError, "is empty"),
+        ([{"n": 1}, {"n": 1}], ValueError, "twice"),
         ({"n": 3}, TypeError, "must be a list"),
         ({"n": "ab"}, TypeError, "must be a list"),
         ({"n": []}, ValueError, "is empty"),

@@ -78,11 +78,14 @@ void Dispatch(const Arrays& arrays, const ffi::Dictionary& attributes) {
   throw std::invalid_argument("no operation " + std::string(operation));
 }
 
+std::atomic<Index> most_threads{0};
+
 ffi::Error Run(ffi::ThreadPool threads, ffi::RemainingArgs args, ffi::RemainingRets results,
                ffi::Dictionary attributes) try {
   const Arrays arrays = ArraysOf(args, results, attributes);
   if (arrays.Count() == 0) return ffi::Error::Success();
-  const Pool pool{std::make_shared<std::atomic<Index>>(threads.num_threads() - 1),
+  const Index most = most_threads, all = threads.num_threads();
+  const Pool pool{std::make_shared<std::atomic<Index>>((most ? std::min(most, all) : all) - 1),
                   [&](std::function<void()> task) { threads.Schedule(std::move(task)); }};
   const UsePool use(&pool);
   (arrays.inputs.at(0).item_bytes == 8 ? Dispatch<double> : Dispatch<float>)(arrays, attributes);
@@ -117,6 +120,9 @@ bool jaxols_supports(const char* name) {
 #endif
   return std::string_view(name) == "portable";
 }
+
+// The threads that one call may use, its own included; zero for all of XLA's.
+void jaxols_limit_threads(int count) { jaxols::most_threads = count; }
 
 // The caller keeps `routines` alive.
 void jaxols_use_lapack(const jaxols::lapack::Routines* routines) {

@@ -11,6 +11,17 @@ from typing import IO, Any
 
 LOCK = ".lock"
 SCRATCH = ".writing"
+_locks: set[int] = set()
+
+
+def _drop_inherited_locks() -> None:
+    """A forked child shares its parent's locks, and would hold them after the parent's end."""
+    while _locks:
+        os.close(_locks.pop())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_inherited_locks)
 
 
 def as_folder(checkpoint: Any) -> Path:
@@ -61,6 +72,7 @@ def locked(folder: Path) -> Iterator[None]:
         descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
         raise _unwritable(folder, error) from error
+    _locks.add(descriptor)
     try:
         try:
             _lock(descriptor)
@@ -78,7 +90,19 @@ def locked(folder: Path) -> Iterator[None]:
             )
         yield
     finally:
-        os.close(descriptor)
+        if descriptor in _locks:
+            _locks.remove(descriptor)
+            _unlock(descriptor)
+            os.close(descriptor)
+
+
+def _unlock(descriptor: int) -> None:
+    """Closing would not do it, if C code has forked a child behind Python's back."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
 
 
 def _lock(descriptor: int) -> None:

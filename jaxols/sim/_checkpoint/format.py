@@ -4,9 +4,11 @@ Users keep these files. A change in what they hold needs a new `VERSION`, and a 
 """
 
 import hashlib
+import io
 import json
 import re
 import uuid
+import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +20,7 @@ from jaxols.sim._checkpoint.files import contents, write_atomically
 from jaxols.sim._results import Layout, Leaf
 
 FORMAT = "jaxols-checkpoint"
-VERSION = 1
+VERSION = 2
 MANIFEST = "checkpoint.json"
 _PART = re.compile(r"part-([0-9]{10})-([0-9]{10})\.npz")
 _CHECKED = ("run", "key", "condition", "tree", "leaves")
@@ -62,7 +64,7 @@ def read_manifest(folder: Path) -> Manifest:
             f"The checkpoint {folder} has format version {version}, and this jaxols reads up to "
             f"version {VERSION}. Upgrade jaxols."
         )
-    if version != VERSION:
+    if version not in (1, VERSION):
         raise ValueError(damaged.replace("{}", f"its version is {version!r}"))
     if any(name not in fields for name in _CHECKED) or fields.get("checksum") != _checksum(fields):
         raise ValueError(damaged.replace("{}", "it does not match its checksum"))
@@ -98,41 +100,64 @@ def gaps(spans: Iterable[range], stop: int) -> list[range]:
     return [gap for gap in found if gap]
 
 
+def joined(spans: Iterable[range]) -> list[range]:
+    """The spans in order, with those that touch or overlap made one."""
+    found: list[range] = []
+    for span in sorted(spans, key=lambda span: span.start):
+        if found and span.start <= found[-1].stop:
+            found[-1] = range(found[-1].start, max(found[-1].stop, span.stop))
+        else:
+            found.append(span)
+    return found
+
+
 def write_part(
-    folder: Path, manifest: Manifest, span: range, arrays: Sequence[np.ndarray], environment: Any
+    folder: Path,
+    manifest: Manifest,
+    span: range,
+    arrays: Sequence[np.ndarray],
+    about: dict[str, Any],
 ) -> None:
-    about = {"checksum": manifest.checksum, "start": span.start, "stop": span.stop}
-    members: dict[str, Any] = {"about": json.dumps(about | {"environment": environment})}
+    about = {"checksum": manifest.checksum, "start": span.start, "stop": span.stop, **about}
+    members: dict[str, Any] = {"about": json.dumps(about)}
     for i, array in enumerate(arrays):
         members[f"leaf_{i}"] = array[span.start : span.stop].view(_stored_as(array.dtype))
     write_atomically(part_path(folder, span), lambda file: np.savez(file, **members))
 
 
-def read_part(folder: Path, manifest: Manifest, span: range, arrays: Sequence[np.ndarray]) -> Any:
-    """Fill rows `span` of `arrays`, and return the environment that computed them."""
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    # Read whole: NumPy stops where the header says the array ends, before the checksum is checked.
+    return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+
+
+def read_part(
+    folder: Path, manifest: Manifest, span: range, arrays: Sequence[np.ndarray]
+) -> dict[str, Any]:
+    """Fill rows `span` of `arrays`, and return the part's `about`."""
     path = part_path(folder, span)
     with open(path, "rb") as file:
-        try:
-            with np.load(file, allow_pickle=False) as members:
-                about = json.loads(members["about"].item())
-                if about["checksum"] != manifest.checksum:
-                    raise ValueError("it belongs to another run")
-                if (about["start"], about["stop"]) != (span.start, span.stop):
-                    raise ValueError("it holds other replications than its name says")
-                for i, array in enumerate(arrays):
-                    rows = array[span.start : span.stop].view(_stored_as(array.dtype))
-                    stored = members[f"leaf_{i}"]
-                    if stored.shape != rows.shape:
-                        raise ValueError(f"leaf_{i} has shape {stored.shape}, not {rows.shape}")
-                    np.copyto(rows, stored, casting="equiv")
-                return about["environment"]
-        except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged input
-            # NumPy takes any unknown file for a pickle, and advises loading it as one.
-            cause = "it is not an npz file of arrays" if "pickle" in str(error) else error
-            raise ValueError(
-                f"{path} is damaged ({cause}). Delete that file and run the simulation again: "
-                f"only replications {span.start} to {span.stop - 1} will be recomputed."
-            ) from None
+        data = file.read()  # first, so that the disk's errors are not taken for damage
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        about = json.loads(_member(archive, "about").item())
+        if about["checksum"] != manifest.checksum:
+            raise ValueError("it belongs to another run")
+        if (about["start"], about["stop"]) != (span.start, span.stop):
+            raise ValueError("it holds other replications than its name says")
+        for i, array in enumerate(arrays):
+            rows = array[span.start : span.stop].view(_stored_as(array.dtype))
+            if (stored := _member(archive, f"leaf_{i}")).shape != rows.shape:
+                raise ValueError(f"leaf_{i} has shape {stored.shape}, not {rows.shape}")
+            np.copyto(rows, stored, casting="equiv")
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged input
+        if isinstance(error, MemoryError) or getattr(error, "errno", None):
+            raise
+        raise ValueError(
+            f"{path} is damaged ({error}). Delete that file and run the simulation again: "
+            f"only replications {span.start} to {span.stop - 1} will be recomputed."
+        ) from None
+    # Version 1 wrote its parts in order, and no fingerprint.
+    return {"unbroken": span.stop, "fingerprint": None, **about}
 
 
 def _stored_as(dtype: np.dtype) -> np.dtype:

@@ -1,18 +1,21 @@
-"""Tells a changed trial from changed rounding, by running stored replications again."""
+"""Tells a changed trial from changed rounding, by fingerprints and by replaying replications."""
 
+import json
 import time
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxols.sim._checkpoint.format import gaps
-from jaxols.sim._engine.runner import Runner
+from jaxols.sim._checkpoint.format import joined
+from jaxols.sim._engine.schedule import take
+from jaxols.sim._engine.trial import Traced
 
-# Replications taken from each end of the store: more, for as long as they are cheap.
-_WINDOWS = (8, 64, 512, 4096)
-_SECONDS = 1.0
-_BYTES = 2**22
+# How long to replay for: briefly where nothing suggests a change, and otherwise at length.
+_BRIEF_SECONDS, _LONG_SECONDS = 1.0, 30.0
+_FIRST_BATCH, _BRIEF_ROWS, _GROWTH, _BATCH_BYTES = 16, 8192, 8, 2**24
 # Relative tolerances by a float's bits: where results should repeat exactly, and elsewhere.
 _STRICT = {64: 1e-13, 32: 1e-6}
 _LOOSE = {64: 1e-9, 32: 1e-4}
@@ -20,47 +23,103 @@ _LOOSE = {64: 1e-9, 32: 1e-4}
 # these shares of the replications may differ a little, and may differ by `_FAR` tolerances.
 _SHARE_NEAR, _SHARE_FAR, _FAR = 0.25, 0.002, 300
 
+Compute = Callable[[list[range]], list[np.ndarray]]
 
-def find_change(
-    runner: Runner,
-    arrays: dict[int, np.ndarray],
-    spans: Sequence[range],
-    alike: Sequence[range],
-    single: bool,
-) -> str | None:
-    """How the trial differs from the stored `spans`, of which `alike` should repeat exactly.
 
-    `arrays` holds the leaves to compare, by position.
-    """
-    stop = spans[-1].stop
-    holes = gaps(spans, stop)
-    head = range(spans[0].start, min([h.start for h in holes if h.start] + [stop]))
-    tail = range(holes[-1].stop if holes else 0, stop)
-    for window in _WINDOWS:
-        start = time.perf_counter()
-        first = head[:window]
-        last = range(max(first.stop, tail[-window:].start), stop)
-        rows = np.array([*first, *last])
-        exact = np.zeros(len(rows), bool)
-        for span in alike:
-            exact |= (span.start <= rows) & (rows < span.stop)
-        ends = runner.compute(first), runner.compute(last)
-        new = [np.concatenate([end[i] for end in ends]) for i in arrays]
-        old = [array[rows] for array in arrays.values()]
-        if found := first_difference(old, new, exact, single):
+class Scrutiny(NamedTuple):
+    """How to judge the replications of one origin."""
+
+    suspect: bool = False  # the fingerprint differs: look long, and warn unless all agree
+    exact: bool = False  # they should repeat to the last digits
+    lenient: bool = True  # a few may differ, and so may values that are only rounding noise
+    least: int = _FIRST_BATCH  # how many to replay however long they take
+
+
+class Verdict(NamedTuple):
+    change: str | None = None  # a difference that rounding does not explain
+    doubt: str | None = None  # why a changed program may have gone unnoticed
+
+
+def _scrutiny(then: Mapping[str, Any], now: Mapping[str, Any], traced: Traced) -> Scrutiny | None:
+    """None if the fingerprint settles it."""
+    old, new = then["fingerprint"], now["fingerprint"]
+    if old is None:
+        return Scrutiny()
+    if old == new:
+        return Scrutiny(least=1) if traced.calls_back else None  # which can hide a change
+    if old["software"] != new["software"]:
+        return Scrutiny(suspect=any(old[name] != new[name] for name in ("program", "constants")))
+    # Accelerators tune their kernels afresh in each process.
+    same_place = (
+        then["environment"] == now["environment"] and now["environment"]["platform"] == "cpu"
+    )
+    return Scrutiny(True, same_place, not same_place and old["program"] == new["program"])
+
+
+def judge(
+    compute: Compute,
+    traced: Traced,
+    stored: Mapping[int, np.ndarray],
+    parts: Mapping[range, Mapping[str, Any]],
+    now: Mapping[str, Any],
+) -> Verdict:
+    """Compare the `stored` leaves, by position. `parts` says where each span came from."""
+    groups: dict[Scrutiny, list[range]] = {}
+    for span, about in parts.items():
+        if scrutiny := _scrutiny(about, json.loads(json.dumps(now)), traced):
+            groups.setdefault(scrutiny, []).append(span)
+    verdict = Verdict()
+    for scrutiny, spans in groups.items():
+        found = _replay(compute, traced, stored, joined(spans), scrutiny)
+        if found.change:
+            return found
+        verdict = found if found.doubt else verdict
+    return verdict
+
+
+def _replay(
+    compute: Compute,
+    traced: Traced,
+    stored: Mapping[int, np.ndarray],
+    spans: list[range],
+    how: Scrutiny,
+) -> Verdict:
+    left, total = deque(spans), sum(map(len, spans))
+    deadline = time.monotonic() + (_LONG_SECONDS if how.suspect else _BRIEF_SECONDS)
+    longest = max(_FIRST_BATCH, _BATCH_BYTES // max(traced.layout.row_bytes, 1))
+    size, checked, excused = how.least, 0, False
+    while left and size >= 1 and (how.suspect or checked < _BRIEF_ROWS):
+        start, batch = time.monotonic(), take(left, size)
+        rows, fresh = np.concatenate([np.arange(s.start, s.stop) for s in batch]), compute(batch)
+        old, new = [array[rows] for array in stored.values()], [fresh[i] for i in stored]
+        options = {"single": traced.uses_single_precision, "exact": how.exact}
+        found = first_difference(old, new, lenient=False, **options)
+        if found and how.lenient and len(rows) < _FIRST_BATCH and left:  # too few to judge by
+            left.extendleft(reversed(batch))
+            size = _FIRST_BATCH
+            continue
+        if found and how.lenient:
+            found, excused = first_difference(old, new, lenient=True, **options), True
+        if found:
             leaf, row, entry = found
             was, now = (side[leaf][row].flat[entry] for side in (old, new))
-            name = runner.layout.names[list(arrays)[leaf]]
-            return f"{name} in replication {rows[row]} was {was}, and is {now}"
-        # The next window is eight times as large.
-        slow = 8 * (time.perf_counter() - start) > _SECONDS
-        if slow or len(rows) < 2 * window or 8 * len(rows) * runner.layout.row_bytes > _BYTES:
-            break
-    return None
+            name = traced.layout.names[list(stored)[leaf]]
+            return Verdict(f"{name} in replication {rows[row]} was {was}, and is {now}")
+        checked, end = checked + len(rows), time.monotonic()
+        size = int(min(_GROWTH * size, longest, size * (deadline - end) / max(end - start, 1e-6)))
+    if not how.suspect or not (left or excused):
+        return Verdict()
+    agree = "differ by no more than rounding can" if excused else "agree"
+    return Verdict(doubt=f"{checked:,} of its {total:,} replications were run again, and {agree}")
 
 
 def first_difference(
-    old: Sequence[np.ndarray], new: Sequence[np.ndarray], exact: np.ndarray, single: bool
+    old: Sequence[np.ndarray],
+    new: Sequence[np.ndarray],
+    *,
+    single: bool,
+    exact: bool,
+    lenient: bool,
 ) -> tuple[int, int, int] | None:
     """The leaf, row and entry of a difference that rounding does not explain.
 
@@ -68,29 +127,26 @@ def first_difference(
     """
     sizes = [_typical(a).max(initial=0) for a in old if jnp.issubdtype(a.dtype, jnp.inexact)]
     unit = min(1.0, max(sizes, default=0))
-    others = np.count_nonzero(~exact)
     for leaf, (a, b) in enumerate(zip(old, new, strict=True)):
         a, b = (side.reshape(len(side), -1) for side in (a, b))
         if jnp.issubdtype(a.dtype, jnp.inexact):
             info = jnp.finfo(a.dtype)
-            bits, step = int(info.bits), float(info.eps)
-            distance = _distance(a, b)
-            strict = distance > _STRICT.get(bits, step)
-            # A result that is zero but for rounding, such as an interpolator's residual.
-            noise = min(256 * step, _LOOSE[32]) * unit
-            distance[(abs(_widened(a)) < noise) & (abs(_widened(b)) < noise)] = 0
+            bits, step, distance = int(info.bits), float(info.eps), _distance(a, b)
+            if lenient:  # zero but for rounding, such as an interpolator's residual
+                noise = min(256 * step, _LOOSE[32]) * unit
+                distance[(abs(_widened(a)) < noise) & (abs(_widened(b)) < noise)] = 0
             loose = _LOOSE.get(min(bits, 32) if single else bits, 2 * step)
-            near, far = distance > loose, distance > _FAR * loose
+            near, far = (
+                distance > (_STRICT.get(bits, step) if exact else loose),
+                distance > _FAR * loose,
+            )
         else:
-            strict = near = far = a != b
-        near, far = near & ~exact[:, None], far & ~exact[:, None]
-        changed = (
-            (strict & exact[:, None])
-            | (near & (near.sum(axis=0) > _SHARE_NEAR * others))
-            | (far & (far.sum(axis=0) > 1 + _SHARE_FAR * others))
-        )
-        if changed.any():
-            row, entry = np.argwhere(changed)[0]
+            near = far = a != b
+        if lenient:
+            near = near & (near.sum(axis=0) > _SHARE_NEAR * len(a))
+            near |= far & (far.sum(axis=0) > 1 + _SHARE_FAR * len(a))
+        if near.any():
+            row, entry = np.argwhere(near)[0]
             return leaf, int(row), int(entry)
     return None
 

@@ -71,10 +71,12 @@ def set_aside(folder: Path, manifest: Manifest) -> Path:
 
 
 class Store:
-    """Saves rows of `arrays` as they are finished. The caller holds the folder's lock."""
+    """Saves rows of a run's arrays as they are finished. The caller holds the folder's lock."""
 
-    def __init__(self, folder: Path, traced: Traced, condition: Any, environment: Any) -> None:
-        self.folder, self._environment = folder, environment
+    def __init__(
+        self, folder: Path, traced: Traced, condition: Any, origin: dict[str, Any]
+    ) -> None:
+        self.folder, self._origin = folder, origin
         self.spans = _format.list_parts(folder)
         key, layout = describe_key(traced.key_impl, traced.key_data), traced.layout
         manifest = inspect(folder)
@@ -85,65 +87,74 @@ class Store:
         if (manifest.layout.names, manifest.layout.leaves) != (layout.names, layout.leaves):
             old, new = _listed(manifest.layout), _listed(layout)
             raise refusal(folder, f"by another trial, which returned {old} and not {new}")
-        self._manifest = manifest
-        self._unsaved = range(0)
-        self._recent: list[range] = []
+        self.manifest = manifest
+        self._stored = _format.joined(self.spans)
+        self._unsaved: list[range] = []
+        self._recent: list[range] = []  # this run's parts that may yet be merged
         self._saved_at = time.monotonic()
 
-    def read(self, arrays: list[np.ndarray]) -> list[range]:
-        """Fill the stored rows of `arrays`. Returns the spans computed in this environment."""
-        return [
-            span
-            for span in self.spans
-            if _format.read_part(self.folder, self._manifest, span, arrays) == self._environment
-        ]
-
-    def add(self, span: range, arrays: list[np.ndarray]) -> None:
-        if span.start != self._unsaved.stop:
-            self.save(arrays)
-            self._recent = []
-        self._unsaved = range(self._unsaved.start if self._unsaved else span.start, span.stop)
-        if time.monotonic() - self._saved_at >= _SAVE_SECONDS or self._large(self._unsaved):
+    def add(self, spans: list[range], arrays: list[np.ndarray]) -> None:
+        """Note finished rows, if any, and save when that is due."""
+        self._unsaved = _format.joined([*self._unsaved, *spans])
+        large = self._large(sum(map(len, self._unsaved)))
+        if large or time.monotonic() - self._saved_at >= _SAVE_SECONDS:
             self.save(arrays)
 
     def save(self, arrays: list[np.ndarray]) -> None:
-        span, merged = self._unsaved, []
-        if not span:
-            return
         # Cleared first, so that a write which fails is not tried again on the way out.
-        self._unsaved = range(span.stop, span.stop)
-        self._recent.append(span)
-        if len(self._recent) == _MERGED_PARTS:
-            whole = range(self._recent[0].start, span.stop)
-            if not self._large(whole):
-                span, merged = whole, self._recent[:-1]
-            self._recent = []
-        _format.write_part(self.folder, self._manifest, span, arrays, self._environment)
-        self._saved_at = time.monotonic()
-        for old in merged:
-            with suppress(OSError):  # Readers skip a part that lies inside another.
-                _format.part_path(self.folder, old).unlink()
+        spans, self._unsaved = self._unsaved, []
+        for span in spans:
+            self._write(span, arrays)
+            self._recent.append(span)
+            self._saved_at = time.monotonic()
+        if len(self._recent) >= _MERGED_PARTS:
+            self._merge(arrays)
 
-    def _large(self, span: range) -> bool:
-        return len(span) * self._manifest.layout.row_bytes >= _PART_BYTES
+    def _write(self, span: range, arrays: list[np.ndarray]) -> None:
+        stored = _format.joined([range(0), *self._stored, span])
+        about = {**self._origin, "unbroken": stored[0].stop}
+        _format.write_part(self.folder, self.manifest, span, arrays, about)
+        self._stored = stored
+
+    def _merge(self, arrays: list[np.ndarray]) -> None:
+        recent, self._recent = self._recent, []
+        for whole in _format.joined(recent):
+            parts = [span for span in recent if span.start in whole]
+            if len(parts) > 1 and not self._large(len(whole)):
+                self._write(whole, arrays)
+                for span in parts:
+                    with suppress(OSError):  # Readers skip a part that lies inside another.
+                        _format.part_path(self.folder, span).unlink()
+
+    def _large(self, rows: int) -> bool:
+        return rows * self.manifest.layout.row_bytes >= _PART_BYTES
+
+
+def read_parts(
+    folder: Path, manifest: Manifest, spans: list[range], arrays: list[np.ndarray]
+) -> dict[range, dict[str, Any]]:
+    """Fill the stored rows of `arrays`, and say where each span came from."""
+    return {span: _format.read_part(folder, manifest, span, arrays) for span in spans}
 
 
 def read_all(folder: Path, manifest: Manifest) -> list[np.ndarray]:
-    """Every stored replication. It takes no lock, so a writer may merge parts meanwhile."""
+    """The replications before the first that has not finished.
+
+    It takes no lock, so a writer may add or merge parts meanwhile.
+    """
     while True:
         spans = _format.list_parts(folder)
         stop = spans[-1].stop if spans else 0
         try:
-            if missing := _format.gaps(spans, stop):
+            arrays = manifest.layout.empty(stop)
+            parts, missing = read_parts(folder, manifest, spans, arrays), _format.gaps(spans, stop)
+            if missing and missing[0].start < max(about["unbroken"] for about in parts.values()):
                 raise ValueError(
                     f"The checkpoint {folder} lacks replications {missing[0].start} to "
                     f"{missing[0].stop - 1}. Run the simulation again to recompute them."
                 )
-            arrays = manifest.layout.empty(stop)
-            for span in spans:
-                _format.read_part(folder, manifest, span, arrays)
-            return arrays
-        except (FileNotFoundError, ValueError):
+            return [array[: missing[0].start] for array in arrays] if missing else arrays
+        except (OSError, ValueError):
             if _format.list_parts(folder) == spans:
                 raise
 

@@ -1,90 +1,107 @@
-"""Runs replications on this process's devices, in chunks paced by the clock."""
+"""A compiled trial on this process's devices: it computes a chunk, and paces the next."""
 
 import math
-import os
-import platform
+import threading
 import time
-import zlib
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxols._factor import native
-from jaxols.sim._engine.program import Program, free_memory
+from jaxols.sim._engine import sizing
+from jaxols.sim._engine.program import Program, everywhere
 from jaxols.sim._engine.trial import Traced
-from jaxols.sim._engine.workers import available_cores, run_chunks
-
-Stream = Generator[tuple[range, list[np.ndarray]], None, None]
 
 # Long enough to hide the cost of a dispatch, short enough for an interrupt to be prompt.
 _CHUNK_SECONDS = 0.1
 _GROWTH = 8
-# One thread keeps a device computing while the other copies results to the host.
-_FEWEST_WORKERS = 2
+# An accelerator's block that takes longer is worth compiling again, narrower.
+_SLOW_BLOCK_SECONDS = 2.0
+# If all the programs that JAX runs at once wait for callbacks that use JAX, none can end.
+_CALLING_BACK = threading.Semaphore(sizing.MOST_AT_ONCE - 1)
+
+
+def is_cpu(devices: Sequence[Any]) -> bool:
+    return devices[0].platform == "cpu"
 
 
 class Runner:
     def __init__(
         self, traced: Traced, devices: Sequence[Any], replications: int, chunk_size: int | None
     ) -> None:
-        self.layout = traced.layout
-        self._chunk_size = chunk_size
-        self._workers = _FEWEST_WORKERS
-        if devices[0].platform == "cpu":
-            self._workers = max(_FEWEST_WORKERS, available_cores() // len(devices))
-            self._program = Program(traced, devices, chunk_size, None)
+        self.traced, self.devices, self._chunk_size = traced, devices, chunk_size
+        self._x64, self._lock = jax.config.read("jax_enable_x64"), threading.Lock()
+        self._longest = min(chunk_size or replications, replications)
+        if is_cpu(devices):
+            self.program = Program(traced, devices, sizing.cpu_width(traced), chunk_size)
         else:
-            memory = free_memory(devices) // (2 * self._workers)
-            longest = min(chunk_size or replications, replications)
-            self._program = Program(traced, devices, longest, memory)
-        self._length = self._program.step
-        # Everything known to move a result's last digits.
-        self.environment = {
-            "jax": jax.__version__,
-            "platform": devices[0].platform,
-            "device": devices[0].device_kind,
-            "devices": len(devices),
-            "kernel": [native.load().name, native.load().sources],
-            "machine": platform.machine(),
-            "width": self._program.width,
-            "xla_flags": zlib.crc32(os.environ.get("XLA_FLAGS", "").encode()),
-        }
+            self._memory = sizing.free_memory(devices) // (2 * sizing.ACCELERATOR_WORKERS)
+            self.program = sizing.accelerator_program(traced, devices, self._longest, self._memory)
+        self._slowest = math.inf
+        self._shared = jax.device_put(traced.inputs({})[:2], everywhere(devices))
+        self.use(traced.values)
 
-    def stream(self, span: range) -> Stream:
-        """Each chunk of `span` with its results, in order."""
-        return run_chunks(self._timed, self._cut(span), self._workers)
+    def use(self, values: Mapping[str, Any]) -> None:
+        """Go on to another condition of the same program."""
+        self._inputs = *self._shared, jax.device_put(dict(values), everywhere(self.devices))
+        self._length = self.program.step
 
-    def compute(self, span: range) -> list[np.ndarray]:
-        arrays = self.layout.empty(len(span))
-        with closing(self.stream(span)) as finished:
-            for chunk, parts in finished:
-                place(arrays, chunk.start - span.start, parts)
-        return arrays
+    def default_workers(self, cores: int, replications: int) -> int:
+        if not is_cpu(self.devices):
+            return sizing.ACCELERATOR_WORKERS
+        results = replications * self.traced.layout.row_bytes
+        return sizing.cpu_workers(self.traced, self.program, len(self.devices), cores, results)
 
-    def _cut(self, span: range) -> Iterator[range]:
-        step = self._program.step
-        while span:
-            # Chunks shrink toward the end, so that the workers finish together.
-            even = min(self._length, math.ceil(len(span) / self._workers))
-            length = min(self._chunk_size or math.ceil(even / step) * step, self._program.capacity)
-            yield span[:length]
-            span = span[length:]
+    def chunk_length(self, share: int | None = None) -> int:
+        """For the next chunk, if each worker has a `share` of replications left to do."""
+        program = self.program
+        even = math.ceil(min(self._length, share or self._length) / program.step) * program.step
+        return min(self._chunk_size or even, program.capacity)
+
+    def __call__(self, chunk: range) -> tuple[list[np.ndarray], dict[int, str]]:
+        """The chunk's results, and the errors of the replications whose step on the host failed."""
+        # `jax.enable_x64` holds for one thread only, and this is called from the workers'.
+        with jax.enable_x64(self._x64), _CALLING_BACK if self.traced.calls_back else nullcontext():
+            arrays = self._timed(chunk)
+        known = self.traced.failures
+        failures = {i: known.pop(i) for i in list(known) if i in chunk}
+        if failures:
+            arrays = [np.array(a) for a in arrays]
+            for a in arrays:
+                if jnp.issubdtype(a.dtype, jnp.inexact):
+                    a[[i - chunk.start for i in failures]] = np.nan
+        return arrays, failures
 
     def _timed(self, chunk: range) -> list[np.ndarray]:
-        start = time.perf_counter()
-        arrays = self._program(chunk)
-        self._length = paced(len(chunk), time.perf_counter() - start, _CHUNK_SECONDS)
+        program, start = self.program, time.perf_counter()
+        if len(chunk) > program.capacity:  # it was cut for a wider program
+            parts = self._timed(chunk[: program.capacity]), self._timed(chunk[program.capacity :])
+            return [np.concatenate(pair) for pair in zip(*parts, strict=True)]
+        try:
+            arrays = program(self._inputs, chunk)
+        except (RuntimeError, MemoryError) as error:
+            if is_cpu(self.devices) or program.width == 1 or not sizing.out_of_memory(error):
+                raise
+            self._narrow(program, 4)
+            return self._timed(chunk)
+        took = time.perf_counter() - start
+        self._length = math.ceil(len(chunk) * _CHUNK_SECONDS / max(took, _CHUNK_SECONDS / _GROWTH))
+        block = took / math.ceil(len(chunk) / program.step)
+        # A block that narrowing did not shorten is one long loop, and would gain nothing from more.
+        if (
+            not is_cpu(self.devices)
+            and program.width > 1
+            and _SLOW_BLOCK_SECONDS < block < self._slowest / 2
+        ):
+            self._slowest = block
+            self._narrow(program, min(2 * block / _SLOW_BLOCK_SECONDS, _GROWTH))
         return arrays
 
-
-def paced(length: int, took: float, target: float) -> int:
-    """The length that should take `target` seconds, given how long `length` took."""
-    return math.ceil(length * target / max(took, target / _GROWTH))
-
-
-def place(arrays: Sequence[np.ndarray], start: int, parts: Sequence[np.ndarray]) -> None:
-    for whole, part in zip(arrays, parts, strict=True):
-        whole[start : start + len(part)] = part
+    def _narrow(self, program: Program, factor: float) -> None:
+        with self._lock:
+            if self.program is program:
+                limits = self._longest, self._memory, sizing.power_of_two(program.width / factor)
+                self.program = sizing.accelerator_program(self.traced, self.devices, *limits)

@@ -1,0 +1,186 @@
+"""Where stored results came from: the traced program, the software and the machine."""
+
+import dis
+import functools
+import hashlib
+import os
+import platform
+import re
+import types
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxols._factor import native
+from jaxols._inputs import limits
+from jaxols.sim._engine.callbacks import Callback
+from jaxols.sim._engine.jaxprs import python_function
+from jaxols.sim._engine.runner import Runner
+from jaxols.sim._engine.trial import Traced
+
+# Parameters that say what an equation is called or where it runs, and not what it computes.
+_INCIDENTAL = re.compile(r"name|inline|.*(sharding|layout|mesh|device|donated|compiler).*")
+_LAST_DIGITS = re.compile(r"XLA_FLAGS|(OPENBLAS|MKL|BLIS|OMP|NPY|ONEDNN)_.*")
+_SCALARS = bool | int | float | complex | str | bytes | np.generic | None
+
+
+class _Hasher:
+    """Two digests: of the operations, and of the constants down to their last bit."""
+
+    def __init__(self) -> None:
+        self.program, self.constants = hashlib.sha256(), hashlib.sha256()
+        self._seen: set[int] = set()
+
+    def text(self, *parts: Any) -> None:
+        self.program.update(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(parts)).encode())
+
+    def array(self, value: Any) -> None:
+        """A computed constant has other last digits on another machine."""
+        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        a = np.asarray(value)
+        if a.dtype.hasobject:
+            return
+        rough = f"{a.item():.4g}" if a.ndim == 0 and a.dtype.kind in "fc" else a.ndim or a.item()
+        self.text(a.shape, rough)
+        for start in range(0, a.size, 2**20):  # in pieces, as it may be large and not contiguous
+            self.constants.update(a.flat[start : start + 2**20].tobytes())
+
+    def jaxpr(self, jaxpr: Any, consts: Any) -> None:
+        places = {v: i for i, v in enumerate([*jaxpr.invars, *jaxpr.constvars])}
+
+        def operands(variables: Any) -> None:
+            for v in variables:
+                self.array(v.val) if hasattr(v, "val") else self.text(places[v])
+
+        for const in consts:
+            self.array(const)
+        for equation in jaxpr.eqns:
+            self.text(equation.primitive.name, [v.aval.str_short() for v in equation.outvars])
+            operands(equation.invars)
+            places |= {v: len(places) + i for i, v in enumerate(equation.outvars)}
+            for name, value in sorted(equation.params.items()):
+                if name == "callback":
+                    self.python(python_function(equation))
+                elif not _INCIDENTAL.fullmatch(name):
+                    self.parameter(value)
+        operands(jaxpr.outvars)
+
+    def parameter(self, value: Any) -> None:
+        if hasattr(value, "eqns"):
+            self.jaxpr(getattr(value, "jaxpr", value), getattr(value, "consts", ()))
+        elif isinstance(value, tuple | list):
+            self.text(len(value))
+            for item in value:
+                self.parameter(item)
+        elif isinstance(value, set | frozenset):
+            self.text(sorted(map(str, value)))
+        elif not callable(value) and not hasattr(
+            value, "call_wrapped"
+        ):  # such as a derivative rule
+            self.text(value)
+
+    def python(self, value: Any) -> None:
+        """What can be seen of a function on the host: its code, and the constants it names."""
+        if isinstance(value, _SCALARS | np.ndarray | jax.Array):
+            self.text(value) if isinstance(value, str | bytes | None) else self.array(value)
+        elif isinstance(value, tuple):
+            for item in value:
+                self.python(item)
+        elif id(value) not in self._seen:
+            self._seen.add(id(value))
+            for part in _parts(value):
+                self.python(part)
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    if isinstance(value, Callback):
+        yield value.source
+    elif isinstance(value, functools.partial):
+        yield value.func, value.args, *sorted(value.keywords.items())
+    elif isinstance(value, types.MethodType):
+        yield value.__func__, value.__self__
+    elif isinstance(value, types.CodeType):
+        yield value.co_code, value.co_names, value.co_consts
+    elif isinstance(value, types.FunctionType) and "-packages" not in value.__code__.co_filename:
+        yield value.__code__, value.__defaults__, *sorted((value.__kwdefaults__ or {}).items())
+        yield from _named_by(value)
+    elif hasattr(type(value), "get_params"):  # a scikit-learn estimator
+        yield type(value).__name__, *sorted(value.get_params().items())
+    elif callable(value):
+        yield getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def _named_by(function: types.FunctionType) -> Iterator[Any]:
+    """The variables outside it that it reads, but not those that it assigns, such as a counter."""
+    steps = list(dis.get_instructions(function))
+    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):
+        yield function.__globals__.get(name)
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        if name not in assigned and cell != types.CellType():
+            yield cell.cell_contents
+
+
+def digests(traced: Traced) -> dict[str, str]:
+    hasher = _Hasher()
+    hasher.jaxpr(traced.jaxpr, traced.consts)
+    return {"program": hasher.program.hexdigest(), "constants": hasher.constants.hexdigest()}
+
+
+@functools.cache
+def _own_sources() -> str:
+    """The formulas behind the primitive are not in a traced program."""
+    root, digest = Path(native.__file__).parents[1], hashlib.sha256()
+    for path in sorted([*root.glob("_factor/*.py"), *root.glob("_design/*.py")]):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _version() -> str:
+    try:
+        return metadata.version("jaxols")
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def fingerprint(traced: Traced) -> dict[str, Any]:
+    """The digests, and all besides the trial that they or its draws depend on."""
+    software = {
+        "python": ".".join(platform.python_version_tuple()[:2]),
+        "jax": jax.__version__,
+        "jaxols": [_version(), _own_sources()],
+        "threefry_partitionable": getattr(jax.config, "jax_threefry_partitionable", True),
+        "traced": sorted(traced.values),
+    }
+    return digests(traced) | {"software": software}
+
+
+@functools.cache
+def _processor() -> str:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+    except OSError:
+        return platform.processor()
+    return repr([line for line in lines if re.match("model|flags|Features|CPU part", line)])
+
+
+def environment(runner: Runner) -> dict[str, Any]:
+    """Everything else that is known to move a result's last digits."""
+    settings = sorted(item for item in os.environ.items() if _LAST_DIGITS.fullmatch(item[0]))
+    options = getattr(jax.config, "jax_disable_most_optimizations", None)
+    rest = repr((_processor(), settings, options, np.__version__, metadata.version("scipy")))
+    return {
+        "platform": runner.devices[0].platform,
+        "device": runner.devices[0].device_kind,
+        "devices": len(runner.devices),
+        "cores": len(limits.affinity()),
+        "kernel": [native.load().name, native.load().sources],
+        "machine": platform.machine(),
+        "width": runner.program.width,
+        "settings": hashlib.sha256(rest.encode(errors="replace")).hexdigest()[:16],
+    }

@@ -1,0 +1,116 @@
+"""A trial under several conditions."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxols.sim import _conditions
+from jaxols.sim._arguments import Options, check_options
+from jaxols.sim._checkpoint.files import as_folder
+from jaxols.sim._checkpoint.format import list_parts
+from jaxols.sim._checkpoint.store import describe_key, refusal
+from jaxols.sim._engine.trial import Traced
+from jaxols.sim._pipeline import Condition, check_fits, pipeline, trace
+from jaxols.sim._table import Block, table_row_bytes, tabulate
+
+
+def sweep(
+    trial: Callable[..., Any],
+    key: jax.Array,
+    replications: int,
+    grid: Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]],
+    *,
+    chunk_size: int | None = None,
+    devices: int | Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    workers: int | None = None,
+    traced: Sequence[str] = (),
+) -> dict[str, np.ndarray]:
+    """Simulate `trial(key, **condition)` for each condition.
+
+    `grid` is a dict of lists, for every combination of their values, or a list of conditions.
+    Replication `i` of every condition is `trial(jax.random.fold_in(key, i), **condition)`. So its
+    draws do not depend on the rest of the grid, and conditions are paired, not independent.
+
+    Values reach the trial as Python objects, and may set shapes, so each condition compiles. Those
+    named in `traced` reach it as JAX arrays instead, and conditions that differ only in them share
+    one compilation, with the same draws and stores. The other options are those of `simulate`;
+    each condition has its own store under `checkpoint`.
+
+    Returns:
+        Columns for `pandas.DataFrame` or `polars.DataFrame`, with a row for each replication of
+        each condition: the grid's names, `replication`, and the results. Nested results are
+        named like `fit.rank`, and an array's entries like `coef[0]`. An entry that a condition
+        lacks is NaN there. A result with no name is called `value`.
+
+    Example:
+        >>> import jax
+        >>> from jaxols import sim
+        >>> def trial(key, n):
+        ...     return {"mean": jax.random.normal(key, (n,)).mean()}
+        >>> table = sim.sweep(trial, jax.random.key(0), 2, {"n": [4, 25]})
+        >>> print(list(table), table["n"], table["replication"])
+        ['n', 'replication', 'mean'] [ 4  4 25 25] [0 1 0 1]
+    """
+    options = check_options(
+        trial, Options(key, replications, chunk_size, devices, progress, workers)
+    )
+    conditions = _conditions.expand(grid)
+    names, labels = _conditions.check_traced(traced, conditions), _conditions.labels(conditions)
+    shown = [", ".join(f"{name}={value}" for name, value in each.items()) for each in labels]
+    order, blocks = list(range(len(conditions))), {}
+    stores: list[tuple[Path | None, Any]] = [(None, None)] * len(conditions)
+    with pipeline(options, len(conditions)) as runs:
+        if checkpoint is not None:
+            folder = as_folder(checkpoint)
+            stores = [(folder / name, each) for name, each in _conditions.stores(conditions)]
+            # Stored conditions go first, so that a changed trial is refused before it adds any.
+            stored = {folder / name for name in runs.hosts.lead(_stored_names, folder, options.key)}
+            order.sort(key=lambda i: stores[i][0] not in stored)
+
+        programs: dict[Any, Traced] = {}
+        plan = []
+        for condition, store, text in zip(conditions, stores, shown, strict=True):
+            with _naming(text):
+                fixed, values, signature = _conditions.split(condition, names)
+                if signature not in programs:
+                    programs[signature] = trace(partial(trial, **fixed), options.key, values)
+            plan.append(Condition(programs[signature], values, *store, text))
+        layouts = [condition.traced.layout for condition in plan]
+        rows = sum(layout.row_bytes for layout in layouts) + len(plan) * table_row_bytes(layouts)
+        check_fits(rows * options.replications)
+
+        uses = Counter(condition.traced for condition in plan)
+        for i in order:
+            with _naming(shown[i]):
+                blocks[i] = Block(labels[i], layouts[i], runs.run(plan[i]))
+            uses[plan[i].traced] -= 1
+            if not uses[plan[i].traced]:
+                runs.release(plan[i].traced)
+    return tabulate([blocks[i] for i in sorted(blocks)])
+
+
+@contextmanager
+def _naming(condition: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"In the condition {condition}.")
+        raise
+
+
+def _stored_names(folder: Path, key: jax.Array) -> list[str]:
+    stored = _conditions.stored_conditions(folder)
+    names = [name for name in stored if list_parts(folder / name)]
+    ours = describe_key(str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key)))
+    if any(stored[name].key != ours for name in names):
+        raise refusal(folder, "with another key")
+    return names
