@@ -120,7 +120,8 @@ def main():
         )
         cost = (saved["seconds"] + saved["fixed"]) / (plain["seconds"] + plain["fixed"]) - 1
         print(
-            f"| {name} | {size:,} | {plain['fixed']:.2f} | {plain['seconds']:.1f}; {tenth['seconds']:.1f} "
+            f"| {name} | {size:,} | {plain['fixed']:.2f} "
+            f"| {plain['seconds']:.1f}; {tenth['seconds']:.1f} "
             f"| {plain['working']:.0f}; {tenth['working']:.0f} | {cost:+.1%} "
             f"| {one['seconds'] / two['seconds']:.2f}× |",
             flush=True,

@@ -2,7 +2,9 @@
 
 import itertools
 import os
+import re
 import resource
+import shlex
 import signal
 import socket
 import subprocess
@@ -20,6 +22,8 @@ import jaxols
 from jaxols import sim
 from jaxols.sim._checkpoint.files import locked
 from jaxols.sim._checkpoint.format import list_parts
+
+ROOT = Path(__file__).parents[2]
 
 
 def draws(key):
@@ -107,7 +111,7 @@ def all_at_once(folder, port, rank):
 
 
 def stalling(folder, port=None, rank=None):
-    """Replications 3 and 9 take an hour, and all others before 12 end."""
+    """Until it is requeued, replications 3 and 9 take an hour, and all others before 12 end."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
     if port:
         join(port, rank)
@@ -115,7 +119,7 @@ def stalling(folder, port=None, rank=None):
 
     def work(x):
         i = order.index(x)
-        if i in (3, 9) or i >= 12:
+        if (i in (3, 9) or i >= 12) and not (folder / "requeued").exists():
             time.sleep(3600)
         (folder / f"done-{i}").touch()
         return x
@@ -185,24 +189,25 @@ def endless(folder):
     run(10**7, checkpoint=folder, chunk_size=1)
 
 
+def command(job, *arguments):
+    words = sys.executable, "-W", "error::UserWarning", __file__, job.__name__, *arguments
+    return list(map(str, words))
+
+
 @contextmanager
-def started(job, *arguments, settings=(), **options):
+def running(words, settings=(), **options):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(jaxols.__file__).parents[1])}
-    environment.update(settings)
-    command = [
-        sys.executable,
-        "-W",
-        "error::UserWarning",
-        __file__,
-        job.__name__,
-        *map(str, arguments),
-    ]
-    with subprocess.Popen(command, env=environment, **options) as process:
+    environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(ROOT), **dict(settings)}
+    with subprocess.Popen(words, env=environment, start_new_session=True, **options) as process:
         try:
             yield process
         finally:
-            process.kill()
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def started(job, *arguments, **options):
+    return running(command(job, *arguments), **options)
 
 
 @pytest.fixture(scope="module")
@@ -285,6 +290,37 @@ def test_a_signal_stores_all_that_finished_and_ends_every_process(
     np.testing.assert_array_equal(
         run(40, jax.random.uniform, checkpoint=tmp_path / "run"), expected
     )
+
+
+def test_the_manuals_slurm_job_requeues_itself_and_finishes(tmp_path, port):
+    page = (ROOT / "docs/simulation.md").read_text(encoding="utf-8")
+    task = shlex.join(command(stalling, tmp_path, port))
+    scripts = {
+        "job": re.search(r"```sh\n(#!/bin/bash\n#SBATCH.*?)```", page, re.S)[1],
+        "scontrol": '#!/bin/bash\necho "$@" >> requeued\n',
+        # Two tasks, and the higher of their statuses.
+        "srun": f"""#!/bin/bash
+            {task} 0 & first=$!
+            {task} 1 & second=$!
+            echo $first $second > tasks
+            wait $first; a=$?; wait $second; b=$?
+            exit $((a > b ? a : b))""",
+    }
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    settings = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+
+    with running(["./job"], settings, cwd=tmp_path) as job:
+        wait_for(lambda: len(list(tmp_path.glob("done-*"))) == 10)
+        for pid in (tmp_path / "tasks").read_text().split():
+            os.kill(int(pid), signal.SIGTERM)
+        assert job.wait(30) == 143
+    assert sum(map(len, list_parts(tmp_path / "run"))) == 10
+    with running(["./job"], settings, cwd=tmp_path) as job:
+        assert job.wait(120) == 0
+    assert (tmp_path / "requeued").read_text() == "requeue 7\n"
+    np.testing.assert_array_equal(sim.load(tmp_path / "run"), run(40, jax.random.uniform))
 
 
 def test_signal_handlers_are_left_as_they_were():
