@@ -23,7 +23,8 @@ def gaps(array: np.ndarray) -> np.ndarray:
     """Where an array, masked or not, has no value."""
     values, masked = np.ma.getdata(array), np.ma.getmaskarray(array)
     if values.dtype.kind in "OT":
-        return masked | np.vectorize(is_missing, otypes=[bool])(values.astype(object))
+        found = np.fromiter(map(is_missing, values.astype(object).flat), bool, values.size)
+        return masked | found.reshape(values.shape)
     return masked | np.isnan(values) if values.dtype.kind in "fmM" else masked
 
 
