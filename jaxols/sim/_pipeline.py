@@ -21,10 +21,13 @@ from jaxols.sim._checkpoint.store import Store, inspect
 from jaxols.sim._engine import workers
 from jaxols.sim._engine.hosts import Hosts
 from jaxols.sim._engine.progress import progress_bar, skip
+from jaxols.sim._engine.reach import reach
 from jaxols.sim._engine.runner import Runner
 from jaxols.sim._engine.schedule import run_spans
 from jaxols.sim._engine.signals import Signals
 from jaxols.sim._engine.trial import Traced
+
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
 class Condition(NamedTuple):
@@ -37,20 +40,22 @@ class Condition(NamedTuple):
     shown: str = ""  # for messages
 
 
-def _global_generators() -> Any:
-    return pickle.dumps(np.random.get_state(legacy=False)), random.getstate()
+def _generator_states(trial: Callable[..., Any]) -> bytes:
+    """Of the global random generators, and of those that the trial names."""
+    named = [a for a in reach(trial, set()) if type(a) in _GENERATORS]
+    return pickle.dumps((np.random.get_state(legacy=False), random.getstate(), named))
 
 
 def trace(
     trial: Callable[..., Any], key: jax.Array, values: Mapping[str, Any] | None = None
 ) -> Traced:
     """Warns if the trial draws from something other than its key, which happens only once."""
-    before = _global_generators()
+    before = _generator_states(trial)
     traced = Traced(trial, key, values)
-    drew = _global_generators() != before
+    drew = _generator_states(trial) != before
     if drew and not traced.uses_key:
         repeats = True
-    else:  # a generator of its own, or a fixed design from a seed: another trace tells them apart
+    else:  # fresh draws, or a fixed design from a seed: another trace tells them apart
         unsure = drew or not traced.uses_key
         repeats = unsure and fingerprint.digests(traced) != fingerprint.digests(
             Traced(trial, key, values)
@@ -88,11 +93,8 @@ class Pipeline:
 
     def run(self, condition: Condition) -> list[np.ndarray]:
         """Each leaf of the trial's results, stacked."""
-        (traced, values, folder, *_), hosts, count = (
-            condition,
-            self.hosts,
-            self.options.replications,
-        )
+        traced, values, folder, *_ = condition
+        hosts, count = self.hosts, self.options.replications
         self._bar.set_postfix_str(condition.shown, refresh=False)
         hosts.agree((traced.key_data.tolist(), count, traced.layout, folder is None))
         arrays, missing, failures = traced.layout.empty(count), [range(count)], dict[int, str]()

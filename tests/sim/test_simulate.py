@@ -164,18 +164,20 @@ def test_a_key_of_32_bits_is_warned_of():
         sim.simulate(jax.random.uniform, jax.random.key(0, impl="philox2x32"), 4)
 
 
-OWN = np.random.default_rng(0)
+OWN, LEGACY = np.random.default_rng(0), np.random.RandomState(0)
 
 
 @pytest.mark.parametrize(
     "trial",
     [
         lambda key: np.random.normal(),
-        lambda key: (
-            np.random.randint(10**6) > 0
-        ),  # two traces of this agree, as those of a coin may
+        # Two traces of this agree, as those of a coin may.
+        lambda key: np.random.randint(10**6) > 0,
         lambda key: OWN.normal(size=3),
         lambda key: jax.random.normal(key) + random.random(),
+        lambda key: jax.random.normal(key) + OWN.normal(),
+        lambda key: jax.random.normal(key) + sum(OWN.normal() for _ in range(2)),
+        lambda key, rng=LEGACY: jax.random.normal(key) + rng.normal(),
     ],
 )
 def test_draws_from_another_generator_are_warned_of(trial):
@@ -189,3 +191,5 @@ def test_a_design_from_a_fixed_seed_is_not():
         return np.random.normal() + jax.random.normal(key)
 
     assert sim.simulate(trial, jax.random.key(0), 4).std() > 0
+    on_host = sim.on_host(lambda: OWN.normal(), np.float64(0))
+    assert sim.simulate(lambda key: on_host(), jax.random.key(0), 4).std() > 0

@@ -1,13 +1,10 @@
 """Where stored results came from: the traced program, the software and the machine."""
 
-import dis
 import functools
 import hashlib
 import os
 import platform
 import re
-import types
-from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,13 +16,13 @@ from jaxols._factor import native
 from jaxols._inputs import limits
 from jaxols.sim._engine.callbacks import Callback
 from jaxols.sim._engine.jaxprs import python_function
+from jaxols.sim._engine.reach import DATA, reach
 from jaxols.sim._engine.runner import Runner
 from jaxols.sim._engine.trial import Traced
 
 # Parameters that say what an equation is called or where it runs, and not what it computes.
 _INCIDENTAL = re.compile(r"name|inline|.*(sharding|layout|mesh|device|donated|compiler).*")
 _LAST_DIGITS = re.compile(r"XLA_FLAGS|(OPENBLAS|MKL|BLIS|OMP|NPY|ONEDNN)_.*")
-_SCALARS = bool | int | float | complex | str | bytes | np.generic | None
 
 
 class _Hasher:
@@ -79,51 +76,15 @@ class _Hasher:
                 self.parameter(item)
         elif isinstance(value, set | frozenset):
             self.text(sorted(map(str, value)))
-        elif not callable(value) and not hasattr(
-            value, "call_wrapped"
-        ):  # such as a derivative rule
+        elif not (callable(value) or hasattr(value, "call_wrapped")):  # no derivative rule
             self.text(value)
 
-    def python(self, value: Any) -> None:
+    def python(self, function: Any) -> None:
         """What can be seen of a function on the host: its code, and the constants it names."""
-        if isinstance(value, _SCALARS | np.ndarray | jax.Array):
-            self.text(value) if isinstance(value, str | bytes | None) else self.array(value)
-        elif isinstance(value, tuple):
-            for item in value:
-                self.python(item)
-        elif id(value) not in self._seen:
-            self._seen.add(id(value))
-            for part in _parts(value):
-                self.python(part)
-
-
-def _parts(value: Any) -> Iterator[Any]:
-    if isinstance(value, Callback):
-        yield value.source
-    elif isinstance(value, functools.partial):
-        yield value.func, value.args, *sorted(value.keywords.items())
-    elif isinstance(value, types.MethodType):
-        yield value.__func__, value.__self__
-    elif isinstance(value, types.CodeType):
-        yield value.co_code, value.co_names, value.co_consts
-    elif isinstance(value, types.FunctionType) and "-packages" not in value.__code__.co_filename:
-        yield value.__code__, value.__defaults__, *sorted((value.__kwdefaults__ or {}).items())
-        yield from _named_by(value)
-    elif hasattr(type(value), "get_params"):  # a scikit-learn estimator
-        yield type(value).__name__, *sorted(value.get_params().items())
-    elif callable(value):
-        yield getattr(value, "__qualname__", type(value).__qualname__)
-
-
-def _named_by(function: types.FunctionType) -> Iterator[Any]:
-    """The variables outside it that it reads, but not those that it assigns, such as a counter."""
-    steps = list(dis.get_instructions(function))
-    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):
-        yield function.__globals__.get(name)
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        if name not in assigned and cell != types.CellType():
-            yield cell.cell_contents
+        source = function.source if isinstance(function, Callback) else function
+        for value in reach(source, self._seen):
+            if isinstance(value, DATA):
+                self.text(value) if isinstance(value, str | bytes | None) else self.array(value)
 
 
 def digests(traced: Traced) -> dict[str, str]:
