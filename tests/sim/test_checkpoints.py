@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.linear_model import Lasso
 
 import jaxols
 from jaxols import sim
@@ -209,6 +210,7 @@ def test_the_fingerprint_sees_options_constants_and_host_code():
         yield from (fitting(unpenalized=[j]) for j in (0, 1))
         yield fitting(solver="svd")
         yield from (hosted(f) for f in (np.sin, np.cos, lambda x: x + 1, lambda x: x - 1))
+        yield from (hosted(lambda x, m=m: m.alpha * x) for m in (Lasso(1.0), Lasso(2.0)))
         yield from (hosted(functools.partial(np.round, decimals=d)) for d in (1, 2))
         yield from (
             lambda key, n=n: jax.lax.fori_loop(0, n, lambda _, x: jnp.sin(x), draw(key))

@@ -94,7 +94,16 @@ def one_of_two(folder, port, rank):
         assert 0 < np.isnan(run(50, calling(only_first))).sum() < 50
 
 
+def lopsided(_, port, rank):
+    jax.config.update("jax_num_cpu_devices", 1 + int(rank))
+    join(port, rank)
+    with pytest.raises(ValueError, match="equally many devices"):
+        run(4)
+    assert len(run(4, jax.random.uniform, devices=jax.local_devices())) == 4
+
+
 def all_at_once(folder, port, rank):
+    """Every worker of every process is busy."""
     join(port, rank)
 
     def meet(x):
@@ -258,8 +267,9 @@ def test_two_processes_agree_with_one(tmp_path, one_device, port):
             np.testing.assert_equal(dict(results), one_device)
 
 
-def test_every_worker_of_every_process_is_busy(tmp_path, port):
-    with started(all_at_once, tmp_path, port, 0) as a, started(all_at_once, tmp_path, port, 1) as b:
+@pytest.mark.parametrize("job", [all_at_once, lopsided])
+def test_a_job_passes_its_own_checks_in_two_processes(tmp_path, port, job):
+    with started(job, tmp_path, port, 0) as a, started(job, tmp_path, port, 1) as b:
         assert (a.wait(300), b.wait(300)) == (0, 0)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.base import BaseEstimator
 
 import jaxols
 from jaxols import sim
@@ -185,7 +186,17 @@ def test_draws_from_another_generator_are_warned_of(trial):
         sim.simulate(trial, jax.random.key(0), 4)
 
 
-def test_a_design_from_a_fixed_seed_is_not():
+def test_a_trial_may_name_an_object_that_cannot_be_read():
+    class Scaler(BaseEstimator):
+        def __init__(self, factor):
+            self._factor = factor  # so `get_params` raises
+
+    scaler, key = Scaler(2.0), jax.random.key(0)
+    found = sim.simulate(lambda key: scaler._factor * jax.random.uniform(key), key, 4)
+    np.testing.assert_array_equal(found, 2 * sim.simulate(jax.random.uniform, key, 4))
+
+
+def test_a_design_from_a_fixed_seed_is_not_warned_of():
     def trial(key):
         np.random.seed(0)
         return np.random.normal() + jax.random.normal(key)

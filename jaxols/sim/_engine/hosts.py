@@ -7,6 +7,7 @@ on, so every process issues its collectives in the same order.
 import hashlib
 import json
 import socket
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -41,6 +42,8 @@ class Hosts:
             raise ValueError(
                 "devices must include a device of every process, or only this process's own."
             )
+        if not alone and len(set(Counter(d.process_index for d in jax.devices()).values())) > 1:
+            raise ValueError("The processes must have equally many devices, or JAX cannot gather.")
         self.size = 1 if alone else jax.process_count()
         self.rank = 0 if alone else jax.process_index()
         # Processes that a launcher has not pinned share their machine's cores.

@@ -22,7 +22,11 @@ def reach(value: Any, seen: set[int]) -> Iterator[Any]:
     elif id(value) not in seen:
         seen.add(id(value))
         yield value
-        yield from reach(tuple(_parts(value)), seen)
+        try:
+            parts = tuple(_parts(value))
+        except Exception:  # a user's object need not let itself be read
+            return
+        yield from reach(parts, seen)
 
 
 def _parts(value: Any) -> Iterator[Any]:
