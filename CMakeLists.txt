@@ -40,7 +40,7 @@ function(add_kernel name lanes)
     target_compile_options(${name} PRIVATE ${sanitize} -O1 -g1)
     target_link_options(${name} PRIVATE ${sanitize})
   endif()
-  install(TARGETS ${name} DESTINATION jaxols/_factor)
+  install(TARGETS ${name} DESTINATION jaxols/_runtime)
 endfunction()
 
 add_kernel(portable 2)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import batched
 import cold
-from jaxols._factor import native
+from jaxols._runtime import native
 
 SECTIONS = {
     "headline": batched.headline,

@@ -13,8 +13,8 @@ from typing import NoReturn
 
 import jax
 
-from jaxols._factor import native
 from jaxols._inputs.limits import host_bytes
+from jaxols._runtime import native
 from jaxols.studies._catalog import STUDIES
 from jaxols.studies._files import Run, versions, write
 

@@ -6,7 +6,7 @@ import functools
 import jax
 import pytest
 
-from jaxols._factor import primitive
+from jaxols._runtime import primitive
 
 # Undoes conftest.py's choice of a quicker code generator.
 USUAL_COMPILER = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}

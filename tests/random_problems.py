@@ -12,9 +12,9 @@ import numpy as np
 
 import jaxols
 import reference
-from jaxols._factor import native
 from jaxols._factor.orthogonal import gram_schmidt, principal_rows
 from jaxols._ols.quantiles import largest
+from jaxols._runtime import native
 from lowerings import lowering
 
 KINDS = "healthy", "low rank", "repeated rows", "lone row", "zeros", "NaN", "infinity", "huge"

@@ -13,10 +13,10 @@ from jax import Array, lax
 from jaxols._design.directions import Frame
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part
-from jaxols._factor.arithmetic import cross, dot, epsilon, nonzero
-from jaxols._factor.batch import anywhere, varying
 from jaxols._factor.roots import inverse_root
 from jaxols._inputs.labels import Groups
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero
+from jaxols._runtime.batch import anywhere, varying
 
 
 def _one_cluster(

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxols._design.leave_one import LeaveOne
 from jaxols._design.operators import Operators
-from jaxols._factor.arithmetic import cross, dot, nonzero, squares
-from jaxols._factor.batch import anywhere
+from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
+from jaxols._runtime.batch import anywhere
 
 _LEAST_BLOCK = 8
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxols._design.leave_one import leave_one
 from jaxols._design.operators import Operators
-from jaxols._factor.arithmetic import cross, dot, epsilon, nonzero, norms, squares
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 
 
 class Dispensability(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxols._design.operators import Operators
-from jaxols._factor.arithmetic import cross, dot, nonzero, squares
 from jaxols._factor.leverage import cancellation_floor
+from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
 
 
 class LeaveOne(NamedTuple):

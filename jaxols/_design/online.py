@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxols._factor.arithmetic import dot, nonzero, norms
-from jaxols._factor.batch import varying
+from jaxols._runtime.arithmetic import dot, nonzero, norms
+from jaxols._runtime.batch import varying
 
 
 class Sum(NamedTuple):

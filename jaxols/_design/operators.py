@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols._design.design import Design
-from jaxols._factor.arithmetic import cross, dot, nonzero, squares, with_slope_of
 from jaxols._factor.problem import weigh
 from jaxols._factor.pseudoinverse import Halves
+from jaxols._runtime.arithmetic import cross, dot, nonzero, squares, with_slope_of
 
 # So many multiply-adds take milliseconds, where a shortcut takes a second to compile.
 _CHEAP = 2**26

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols._design.operators import Operators
-from jaxols._factor.arithmetic import dot, epsilon, norms
+from jaxols._runtime.arithmetic import dot, epsilon, norms
 
 _SCRAMBLERS = np.array([[0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D]], np.uint32)
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.design import Design, design_from
-from jaxols._factor.arithmetic import accuracy, dot, epsilon
-from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors
-from jaxols._factor.primitive import Operation
 from jaxols._factor.pseudoinverse import Halves
-from jaxols._factor.rescue import rescue
+from jaxols._runtime.arithmetic import accuracy, dot, epsilon
+from jaxols._runtime.batch import in_turn_on_cpu
+from jaxols._runtime.primitive import Operation
+from jaxols._runtime.rescue import rescue
 
 
 class Spectrum(NamedTuple):

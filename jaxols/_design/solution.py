@@ -9,12 +9,12 @@ from jax import Array, lax
 from jaxols._design.design import Design, design_from
 from jaxols._design.leave_one import leave_one
 from jaxols._design.operators import Operators
-from jaxols._factor.arithmetic import dot, finite, nan_unless
-from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.factorize import factorize, kernel_attributes
 from jaxols._factor.factors import Factors, factor_shapes
-from jaxols._factor.primitive import Operation
 from jaxols._factor.problem import Problem, Status
+from jaxols._runtime.arithmetic import dot, finite, nan_unless
+from jaxols._runtime.batch import in_turn_on_cpu
+from jaxols._runtime.primitive import Operation
 
 
 class HeldOut(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxols._factor.arithmetic import default_rtol, epsilon
 from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors
 from jaxols._factor.problem import Columns, Problem, Status
+from jaxols._runtime.arithmetic import default_rtol, epsilon
 
 T = TypeVar("T")
 

@@ -1,1 +1,1 @@
-"""The factorization: its primitive, its plain JAX routes, and the native kernel."""
+"""The factorization: its routes in plain JAX, its derivative, and the same in C++."""

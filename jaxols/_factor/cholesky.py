@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
-from jaxols._factor.batch import in_turn_on_cpu
-from jaxols._factor.primitive import Operation
 from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding
+from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
+from jaxols._runtime.batch import in_turn_on_cpu
+from jaxols._runtime.primitive import Operation
 
 
 class Whitener(NamedTuple):

@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxols._factor.arithmetic import cross, dot
 from jaxols._factor.factors import Factors
 from jaxols._factor.problem import Problem, sanitize, weigh
 from jaxols._factor.pseudoinverse import pseudoinverse_tangent
+from jaxols._runtime.arithmetic import cross, dot
 
 
 def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> Factors:

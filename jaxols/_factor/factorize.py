@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxols._factor.arithmetic import accuracy, default_rtol, norms, offset_noise
-from jaxols._factor.batch import in_turn_on_cpu
 from jaxols._factor.cholesky import cholesky_route
 from jaxols._factor.derivative import factors_tangent
 from jaxols._factor.factors import Factors, factor_shapes
 from jaxols._factor.leverage import from_columns, with_tall_diagonal
-from jaxols._factor.primitive import Operation
 from jaxols._factor.problem import SOLVERS, Problem, Status, is_valid, sanitize, weigh, with_ones
 from jaxols._factor.pseudoinverse import NullSpace, Pseudoinverse, Rounding
-from jaxols._factor.rescue import rescue
 from jaxols._factor.stable import stable_route
 from jaxols._factor.unpenalized import partial_out, span_from, span_of_one
+from jaxols._runtime.arithmetic import accuracy, default_rtol, norms, offset_noise
+from jaxols._runtime.batch import in_turn_on_cpu
+from jaxols._runtime.primitive import Operation
+from jaxols._runtime.rescue import rescue
 
 _FOUND = ("rank", "span", "slopes", "inverse", "null_diagonal")  # the fields that a route fills
 

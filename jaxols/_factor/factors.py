@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.arithmetic import cross, default_rtol, dot, norms
 from jaxols._factor.problem import Columns, Problem, weigh
 from jaxols._factor.pseudoinverse import NullSpace, Pseudoinverse, pseudoinverse_shapes
 from jaxols._factor.unpenalized import Span
+from jaxols._runtime.arithmetic import cross, default_rtol, dot, norms
 
 
 @jax.tree_util.register_dataclass

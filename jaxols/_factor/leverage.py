@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.arithmetic import accuracy, epsilon, norms, squares
 from jaxols._factor.factors import Factors
-from jaxols._factor.rescue import rescue
+from jaxols._runtime.arithmetic import accuracy, epsilon, norms, squares
+from jaxols._runtime.rescue import rescue
 
 _BLOCKS = 8
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._factor.arithmetic import cross, dot
-from jaxols._factor.batch import in_turn_on_cpu
-from jaxols._factor.primitive import Operation
+from jaxols._runtime.arithmetic import cross, dot
+from jaxols._runtime.batch import in_turn_on_cpu
+from jaxols._runtime.primitive import Operation
 
 
 def _gram_schmidt(A: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxols._factor.arithmetic import finite, sqrt
+from jaxols._runtime.arithmetic import finite, sqrt
 
 SOLVERS = ("auto", "cholesky", "svd")
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.arithmetic import cross, dot
-from jaxols._factor.batch import anywhere
-from jaxols._factor.primitive import Operation
+from jaxols._runtime.arithmetic import cross, dot
+from jaxols._runtime.batch import anywhere
+from jaxols._runtime.primitive import Operation
 
 
 class Halves(NamedTuple):

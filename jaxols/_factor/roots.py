@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.arithmetic import cross, dot, finite, nonzero
-from jaxols._factor.batch import in_turn_on_cpu
-from jaxols._factor.primitive import Operation
+from jaxols._runtime.arithmetic import cross, dot, finite, nonzero
+from jaxols._runtime.batch import in_turn_on_cpu
+from jaxols._runtime.primitive import Operation
 
 
 class InverseRoot(NamedTuple):

@@ -9,9 +9,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.arithmetic import dot, epsilon, nonzero, norms, squares
-from jaxols._factor.batch import in_turn_on_cpu
-from jaxols._factor.primitive import Operation
 from jaxols._factor.pseudoinverse import (
     Halves,
     Pseudoinverse,
@@ -19,6 +16,9 @@ from jaxols._factor.pseudoinverse import (
     pseudoinverse_shapes,
     pseudoinverse_tangent,
 )
+from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, squares
+from jaxols._runtime.batch import in_turn_on_cpu
+from jaxols._runtime.primitive import Operation
 
 
 def _pivot_order(A: Array) -> Array:

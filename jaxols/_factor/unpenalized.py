@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 from jaxols._factor.pseudoinverse import Halves, Pseudoinverse, pseudoinverse_tangent
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 
 
 class Span(NamedTuple):

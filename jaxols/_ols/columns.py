@@ -9,10 +9,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._factor.arithmetic import dot, nan_unless
 from jaxols._inputs import names
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import dot, nan_unless
 
 
 def partial_out(T: Any, A: Any) -> Float[Array, "n *columns"]:

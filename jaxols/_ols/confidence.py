@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxols._design.leave_column import beyond_span, missed
-from jaxols._factor.arithmetic import dot, lengths
 from jaxols._inputs.labels import Groups
 from jaxols._ols import critical
 from jaxols._ols.result import Fit, View, check_new_rows, per_row
 from jaxols._ols.sandwich import Sandwich, check_method, warn_if_negative
+from jaxols._runtime.arithmetic import dot, lengths
 
 
 class Interval(NamedTuple):

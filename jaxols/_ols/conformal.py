@@ -6,8 +6,8 @@ from jax import Array
 from jaxols._design.directions import residual_diagonal
 from jaxols._design.leave_column import beyond_rows, missed
 from jaxols._design.leave_one import LeaveOne
-from jaxols._factor.arithmetic import epsilon, nonzero, norms, sqrt, squares
 from jaxols._ols.result import Fit, View
+from jaxols._runtime.arithmetic import epsilon, nonzero, norms, sqrt, squares
 
 
 def unequal_weights(fit: Fit) -> Array:

@@ -9,7 +9,7 @@ from jax.scipy.special import betainc, gammaln, ndtr, ndtri
 from jax.scipy.stats import norm
 
 from jaxols import _inputs
-from jaxols._factor.arithmetic import epsilon, nonzero
+from jaxols._runtime.arithmetic import epsilon, nonzero
 
 _NEWTON_STEPS = 6
 # Fisher's expansion of the t quantile: odd polynomials in z, for each power of 1 / df.

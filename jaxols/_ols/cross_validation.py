@@ -13,13 +13,13 @@ from jaxtyping import Float
 from jaxols import _inputs
 from jaxols._design.ridge_path import at_ridge, spectrum
 from jaxols._design.solution import as_matrix
-from jaxols._factor.arithmetic import dot, nan_unless, squares
 from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import fitting
 from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak, loo_residuals
 from jaxols._ols.result import Fit, View, check_fit, labeled, labels_of
 from jaxols._ols.solving import fit_design, fit_problem
+from jaxols._runtime.arithmetic import dot, nan_unless, squares
 
 
 @jax.jit

@@ -11,11 +11,11 @@ from jaxols import _inputs
 from jaxols._design.design import Design
 from jaxols._design.labeling import labeling_of
 from jaxols._design.operators import Operators
-from jaxols._factor.arithmetic import dot, nan_unless
 from jaxols._inputs import index
 from jaxols._ols.options import prepare
 from jaxols._ols.result import Fit, View, check_new_rows, design_of, labeled, labels_of, per_row
 from jaxols._ols.solving import checked, factor_problem, fit_design, fit_problem
+from jaxols._runtime.arithmetic import dot, nan_unless
 
 
 def factor(

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxols import _inputs
 from jaxols._design.labeling import labeling_of
 from jaxols._design.solution import as_matrix
-from jaxols._factor.arithmetic import dot, epsilon, finite, nan_unless
 from jaxols._factor.cholesky import whitener
 from jaxols._factor.problem import Problem, is_valid, sanitize
 from jaxols._inputs import frames, index
@@ -19,6 +18,7 @@ from jaxols._inputs.checks import Host
 from jaxols._ols.options import explain, prepare
 from jaxols._ols.result import Fit, labeled
 from jaxols._ols.solving import fit_problem
+from jaxols._runtime.arithmetic import dot, epsilon, finite, nan_unless
 
 # Cholesky is backward stable, so it may go on until the matrix is close to singular.
 _SINGULAR = 0.01

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxols._design.leave_set import LeaveSet, leave_set, leave_sets
 from jaxols._design.rank_loss import nothing_lost
-from jaxols._factor.arithmetic import dot
-from jaxols._factor.batch import anywhere, varying
 from jaxols._inputs.labels import Groups
 from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import dot
+from jaxols._runtime.batch import anywhere, varying
 
 
 def occupied(view: View, groups: Groups) -> Array:

@@ -9,9 +9,9 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._design.directions import residual_diagonal
 from jaxols._design.leave_one import LeaveOne, leave_one
-from jaxols._factor.arithmetic import lengths, nonzero, sqrt, squares
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import Fit, View, check_fit
+from jaxols._runtime.arithmetic import lengths, nonzero, sqrt, squares
 
 
 class Influence(NamedTuple):

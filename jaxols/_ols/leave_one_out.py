@@ -8,9 +8,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._factor.arithmetic import dot, epsilon, norms, squares
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import Fit, View, check_fit, check_new_rows, per_row
+from jaxols._runtime.arithmetic import dot, epsilon, norms, squares
 
 
 @jax.jit

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.leave_set import leave_set
-from jaxols._factor.arithmetic import dot, nonzero
 from jaxols._inputs import frames, index
 from jaxols._ols.result import Fit, View, check_fit, labels_of
+from jaxols._runtime.arithmetic import dot, nonzero
 
 
 class LeaveOut(NamedTuple):

@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._design.leave_column import describe, directions, leave_column_and_row
-from jaxols._factor.arithmetic import nan_unless, nonzero, squares
 from jaxols._inputs import names
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit, labels_of
+from jaxols._runtime.arithmetic import nan_unless, nonzero, squares
 
 
 def _width(fit: Fit) -> int:

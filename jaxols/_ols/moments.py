@@ -10,13 +10,13 @@ from jaxtyping import Float
 from jaxols import _inputs
 from jaxols._design.design import Design
 from jaxols._design.operators import Operators
-from jaxols._factor.arithmetic import dot, finite, nan_unless, with_slope_of
 from jaxols._inputs import names
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.gls import check_noise_cov, positive_definite
 from jaxols._ols.noise import noise_variance
 from jaxols._ols.result import Fit, design_of, labels_of
 from jaxols._ols.solving import fit_design
+from jaxols._runtime.arithmetic import dot, finite, nan_unless, with_slope_of
 
 
 @jax.jit

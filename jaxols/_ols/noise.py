@@ -8,9 +8,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._factor.arithmetic import nonzero, squares
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit
+from jaxols._runtime.arithmetic import nonzero, squares
 
 
 def check_has_residuals(fit: Fit, method: str, instead: str, *, ridge_helps: bool = False) -> None:

@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, Int
 from jaxols import _inputs
 from jaxols._design import online, storage
 from jaxols._design.online import Stream, Sum
-from jaxols._factor.arithmetic import default_rtol, dot, finite, nan_unless
 from jaxols._inputs import frames, names
+from jaxols._runtime.arithmetic import default_rtol, dot, finite, nan_unless
 
 
 @jax.tree_util.register_dataclass

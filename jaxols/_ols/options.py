@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._factor.arithmetic import default_rtol
 from jaxols._factor.problem import SOLVERS, Columns, Problem
 from jaxols._inputs import names
+from jaxols._runtime.arithmetic import default_rtol
 
 
 def _scalar(name: str, value: Any, X: Array) -> Array:

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxols import _inputs
 from jaxols._design.leave_column import beyond_span
 from jaxols._design.leave_one import leave_one
-from jaxols._factor.arithmetic import dot
 from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import quantiles
 from jaxols._ols.confidence import Interval
@@ -20,6 +19,7 @@ from jaxols._ols.critical import check_alpha
 from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_new_rows, labels_of, per_row
+from jaxols._runtime.arithmetic import dot
 
 _BLOCK = 2**19  # held-out predictions in memory at once
 

@@ -16,10 +16,10 @@ from jaxols._design.design import Design
 from jaxols._design.labeling import Labeling, unpack
 from jaxols._design.operators import Operators
 from jaxols._design.solution import HeldOut, Solution, as_matrix, solve
-from jaxols._factor.arithmetic import finite, nan_unless
 from jaxols._factor.problem import Status, with_ones
 from jaxols._inputs import names
 from jaxols._linalg import Superseded
+from jaxols._runtime.arithmetic import finite, nan_unless
 
 Loo = Superseded  # the first release's pickles look it up here
 

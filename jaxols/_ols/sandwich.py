@@ -13,12 +13,12 @@ from jaxols._design.clusters import cluster_directions
 from jaxols._design.directions import frame, loo_rows, residual_diagonal, satterthwaite
 from jaxols._design.leave_one import LeaveOne, leave_one
 from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
-from jaxols._factor.arithmetic import cross, dot, lengths, nonzero, norms, sqrt, squares
 from jaxols._inputs.labels import Groups, from_labels
 from jaxols._ols.groups import leave_groups, occupied
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.noise import check_has_residuals, informative, variance
 from jaxols._ols.result import Fit, View, check_fit, labels_of
+from jaxols._runtime.arithmetic import cross, dot, lengths, nonzero, norms, sqrt, squares
 
 METHODS = ("hc3", "homoskedastic", "classical", "hc0", "hc1", "hc2", "cr2", "kss")
 _CLUSTERED = ("hc3", "cr2", "hc1", "hc0")

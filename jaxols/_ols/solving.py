@@ -7,12 +7,12 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._design.design import Design, design_from
 from jaxols._design.solution import factorize_and_solve, solve
-from jaxols._factor.arithmetic import offset_noise
 from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem, Status
 from jaxols._inputs import names
 from jaxols._ols.options import explain
 from jaxols._ols.result import Fit, Result, fit_from, labels_of
+from jaxols._runtime.arithmetic import offset_noise
 
 
 @jax.jit

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.leave_column import describe
-from jaxols._factor.arithmetic import squares
 from jaxols._factor.problem import Status
 from jaxols._inputs import frames
 from jaxols._inputs.labels import Groups
@@ -23,6 +22,7 @@ from jaxols._ols.groups import occupied
 from jaxols._ols.leave_one_out import check_leak, press
 from jaxols._ols.result import Fit, View, check_fit, labels_of
 from jaxols._ols.sandwich import Sandwich, check_method, warn_if_negative
+from jaxols._runtime.arithmetic import squares
 
 _MOST_ROWS = 40
 _EDGE_ROWS = 12  # shown at each end of a longer table

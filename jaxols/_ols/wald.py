@@ -10,7 +10,6 @@ from jax.scipy.special import gammaincc
 
 from jaxols import _inputs
 from jaxols._design.leave_column import beyond_rows, beyond_span
-from jaxols._factor.arithmetic import cross, dot, epsilon, finite, nonzero, norms, squares
 from jaxols._factor.cholesky import whitener
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.stable import noisy_pseudoinverse
@@ -18,6 +17,7 @@ from jaxols._inputs import names
 from jaxols._inputs.labels import Groups
 from jaxols._ols.result import Fit, View, labels_of
 from jaxols._ols.sandwich import Sandwich, check_method
+from jaxols._runtime.arithmetic import cross, dot, epsilon, finite, nonzero, norms, squares
 
 _FAULTS = (
     "The contrasts are all zero, so there is nothing to test.",

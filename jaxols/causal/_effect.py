@@ -8,7 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.solution import as_matrix
-from jaxols._factor.arithmetic import (
+from jaxols._factor.problem import Problem
+from jaxols._ols import critical
+from jaxols._ols.fitting import fit
+from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import (
     accuracy,
     dot,
     finite,
@@ -17,10 +21,6 @@ from jaxols._factor.arithmetic import (
     norms,
     offset_noise,
 )
-from jaxols._factor.problem import Problem
-from jaxols._ols import critical
-from jaxols._ols.fitting import fit
-from jaxols._ols.result import View
 
 
 class Effect(NamedTuple):

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._factor.arithmetic import finite, lengths, nan_unless, nonzero
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import finite, lengths, nan_unless, nonzero
 from jaxols.causal._checks import NO_OUTCOME, check_study, report
 from jaxols.causal._effect import Data, Fault, Study
 

@@ -9,9 +9,9 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._design.directions import frame, loo_rows, sum_over_pairs
 from jaxols._design.leave_one import leave_one
-from jaxols._factor.arithmetic import accuracy, dot, finite, nonzero, norms, sqrt, squares
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import accuracy, dot, finite, nonzero, norms, sqrt, squares
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.solution import as_matrix
-from jaxols._factor.arithmetic import lengths, nonzero
 from jaxols._ols.fitting import fit
+from jaxols._runtime.arithmetic import lengths, nonzero
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study
 

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.directions import quadratic_forms
-from jaxols._factor.arithmetic import dot, epsilon, nonzero, norms, sqrt
 from jaxols._inputs import frames
 from jaxols._ols import quantiles
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, sqrt
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Fault, Study
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxols._design.leave_column import missed
-from jaxols._factor.arithmetic import lengths
 from jaxols._factor.problem import with_ones
 from jaxols._ols.critical import check_bound, valid_bound
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import lengths
 from jaxols.causal._checks import check_flag, check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study, functional
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._factor.arithmetic import accuracy, dot, finite, nonzero, norms
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import accuracy, dot, finite, nonzero, norms
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study
 

@@ -16,7 +16,7 @@ import jaxols
 import random_problems
 import reference
 from designs import low_rank, normal, tall_and_wide
-from jaxols._factor import native
+from jaxols._runtime import native
 from lowerings import lowering
 from reference import assert_close
 
@@ -201,8 +201,8 @@ def test_a_kernel_that_cannot_load_leaves_the_plain_lowering(fault, tmp_path, mo
         (tmp_path / "kernel-portable.so").write_text("not a library")
     if fault == "stale":
         shutil.copy(built, tmp_path)
-        (tmp_path / "kernel").mkdir()
-        (tmp_path / "kernel/entry.cc").write_text("// edited")
+        (tmp_path / "entry.cc").write_text("// edited")
+        monkeypatch.setattr(native, "_SOURCES", tmp_path)
     monkeypatch.setattr(native, "_HERE", tmp_path)
     monkeypatch.setattr(native, "_library", native._library.__wrapped__)
     monkeypatch.setattr(native.metadata, "distributions", lambda name: [])

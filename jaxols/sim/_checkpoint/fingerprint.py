@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxols._factor import native
 from jaxols._inputs import limits
+from jaxols._runtime import native
 from jaxols.sim._engine.callbacks import Callback
 from jaxols.sim._engine.jaxprs import python_function
 from jaxols.sim._engine.reach import DATA, reach
@@ -97,7 +97,9 @@ def digests(traced: Traced) -> dict[str, str]:
 def _own_sources() -> str:
     """The formulas behind the primitive are not in a traced program."""
     root, digest = Path(native.__file__).parents[1], hashlib.sha256()
-    for path in sorted([*root.glob("_factor/*.py"), *root.glob("_design/*.py")]):
+    for path in sorted(
+        p for part in ("_runtime", "_factor", "_design") for p in root.glob(f"{part}/*.py")
+    ):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 

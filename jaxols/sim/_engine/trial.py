@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxols import _inputs
-from jaxols._factor.primitive import pruned
+from jaxols._runtime.primitive import pruned
 from jaxols.sim._arguments import untraceable
 from jaxols.sim._engine import callbacks, jaxprs
 from jaxols.sim._results import flatten

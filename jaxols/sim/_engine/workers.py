@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from jaxols._factor import native
+from jaxols._runtime import native
 from jaxols.sim._engine.runner import Runner
 
 # How long a run that is stopped waits for the chunks under way.

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.batch import Batch, anywhere, varying
-from jaxols._factor.primitive import Operation
+from jaxols._runtime.batch import Batch, anywhere, varying
+from jaxols._runtime.primitive import Operation
 
 T = TypeVar("T")
 

@@ -21,8 +21,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jax.sharding import use_abstract_mesh
 
-from jaxols._factor import native
-from jaxols._factor.batch import Batch, shared_mesh, varying
+from jaxols._runtime import native
+from jaxols._runtime.batch import Batch, shared_mesh, varying
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

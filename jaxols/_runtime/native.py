@@ -15,6 +15,7 @@ import jax
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")  # fastest first
 _LAPACK_ORDER = 256  # as in kernel/lapack.h
 _HERE = Path(__file__).parent
+_SOURCES = _HERE.parent / "_factor" / "kernel"
 _loading = threading.Lock()
 
 
@@ -32,7 +33,7 @@ class Kernel(NamedTuple):
 
 def _source_digest() -> str | None:
     """As CMakeLists.txt computes it. A wheel has no sources, and so cannot be out of date."""
-    sources = sorted([*_HERE.glob("kernel/*.h"), *_HERE.glob("kernel/*.cc")])
+    sources = sorted([*_SOURCES.glob("*.h"), *_SOURCES.glob("*.cc")])
     digests = "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in sources)
     return hashlib.sha256(digests.encode()).hexdigest() if sources else None
 
@@ -41,7 +42,7 @@ def _source_digest() -> str | None:
 def _library(name: str) -> ctypes.CDLL:
     """An editable install keeps its libraries with the distribution, away from the source."""
     file = f"kernel-{name}.so"
-    installed = (d.locate_file("jaxols/_factor") for d in metadata.distributions(name="jaxols"))
+    installed = (d.locate_file("jaxols/_runtime") for d in metadata.distributions(name="jaxols"))
     paths = (os.path.join(str(folder), file) for folder in itertools.chain([_HERE], installed))
     if (path := next(filter(os.path.exists, paths), None)) is None:
         raise OSError("it was not built: install jaxols again where there is a C++ compiler")

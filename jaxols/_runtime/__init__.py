@@ -1,0 +1,1 @@
+"""JAX plumbing: the primitive, batches, rare work, arithmetic, and loading the kernel."""
