@@ -15,8 +15,8 @@ from jaxols._design.design import Design
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
 from jaxols._design.solution import factorize_and_solve
-from jaxols._factor.cholesky import whitener
 from jaxols._factor.stable import noisy_pseudoinverse
+from jaxols._factor.whitener import whitener
 from jaxols._runtime.arithmetic import accuracy, dot, epsilon, finite, nonzero, squares
 from jaxols._runtime.batch import anywhere, varying
 from jaxols._runtime.rescue import rescue

@@ -1,61 +1,55 @@
-"""The Cholesky route, with an estimate of its own error."""
+"""The Cholesky route: one pass where that is accurate, and more wherever the rank is full."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxols._factor.decompositions import over
 from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding
+from jaxols._factor.whitener import inflation, whitener
 from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
-from jaxols._runtime.batch import in_turn_on_cpu
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.batch import anywhere
+
+_MOST_PASSES = 6
 
 
-class Whitener(NamedTuple):
-    """C = L⁻¹ for K = LLᵀ, or zeros if that cannot be trusted."""
+class _Pass(NamedTuple):
+    halves: Halves
+    gram: Array  # of Q, and of the rows stacked under it
+    done: Array
+    count: Array
 
-    C: Array
-    trusted: Array
 
+def _whiten_again(
+    M: Array, gram: Array, under: Callable[[Array], Array], go_on: Callable[[Array], Array]
+) -> tuple[Halves, Array]:
+    """Cholesky QR, repeated until Q is orthonormal (Fukaya and others, 2020), and whether it is.
 
-def _inflation(scale: Array, C: Array) -> Array:
-    """The sum of the variance inflation factors, when K's diagonal has the given scale.
-
-    It bounds the condition number of K once equilibrated; Cholesky is blind to diagonal scaling.
+    `under(W)` is the Gram matrix of the rows stacked under M, times W. Substitution, unlike a
+    product with the inverse, keeps each pass backward stable.
     """
-    return jnp.sum(scale * squares(C, 0))
+    (m, k), eye = M.shape, jnp.eye(len(gram), dtype=M.dtype)
+    shift = epsilon(M.dtype) * k**0.5 * (4 + min(m, 1024) ** 0.5)  # above the Gram's rounding
 
+    def whiten(state: _Pass) -> _Pass:
+        (W, Q), K = state.halves, state.gram
+        last = squares(K - eye) < 0.5
+        R = lax.linalg.cholesky(K * (1 + jnp.where(last, 0, shift) * eye), symmetrize_input=False).T
+        W, Q = over(W, R), over(Q, R)
+        return _Pass(Halves(W, Q), cross(Q, Q) + under(W), last, state.count + 1)
 
-def _whitener(K: Array, scale: Array | None, *, limit: float) -> Whitener:
-    L = lax.linalg.cholesky(K, symmetrize_input=False)
-    C = lax.linalg.triangular_solve(L, jnp.eye(len(K), dtype=K.dtype), left_side=True, lower=True)
-    trusted = 2 * epsilon(K.dtype) * _inflation(jnp.diag(K) if scale is None else scale, C) < limit
-    return Whitener(jnp.where(trusted, C, 0), trusted)
-
-
-def _whitener_tangent(found: Whitener, args: Any, dargs: Any, *, limit: float) -> Whitener:
-    change = dot(found.C, dargs[0], found.C.T)
-    change = (change + change.T) / 2
-    return found._replace(C=-dot(jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2, found.C))
-
-
-_operation = Operation(
-    _whitener,
-    lambda K, scale, limit: Whitener(K, jax.ShapeDtypeStruct((), bool)),  # type: ignore[arg-type]
-    tangent=_whitener_tangent,
-    kernel=lambda K, scale, limit: {"limit": limit},
-    over_batch=in_turn_on_cpu(_whitener),
-)
-
-
-def whitener(K: Array, scale: Array | None = None, *, limit: float | None = None) -> Whitener:
-    """The inverse of the Cholesky factor of K, from its lower triangle.
-
-    `scale` is the size of what K's diagonal was computed from, if that is larger. `limit`
-    is the rounding error to allow, and defaults to the dtype's accuracy.
-    """
-    return _operation(K, scale, limit=limit or accuracy(K.dtype))
+    scale = lax.rsqrt(jnp.diag(gram))[None]
+    end = lax.while_loop(
+        lambda state: ~state.done & (state.count < _MOST_PASSES) & go_on(state.halves.W),
+        whiten,
+        _Pass(
+            Halves(eye * scale, M * scale), gram * scale * scale.T, jnp.bool_(False), jnp.int32(0)
+        ),
+    )
+    return end.halves, end.done
 
 
 def cholesky_route(
@@ -67,22 +61,60 @@ def cholesky_route(
     if null is not None:
         # K is singular there by construction; a typical eigenvalue keeps it well conditioned.
         rank, projector = rank - null.size, null.projector()
-        K += projector * (jnp.trace(K) / nonzero(rank).astype(M.dtype))
+        typical = jnp.trace(K) / nonzero(rank).astype(M.dtype)
+        K += projector * typical
+    diagonal, safe = jnp.diag(K), float(jnp.finfo(M.dtype).tiny) / eps  # squares flush below it
+    in_range = jnp.all((diagonal > safe) & (diagonal < 1 / safe))
+    sizes = diagonal + squares(rounding.rows) * rounding.columns**2
+
+    def condition(W: Array) -> Array:
+        """Bounds the inverse of M's least singular value, once that is equilibrated."""
+        return jnp.sqrt(inflation(sizes, W.T))
+
+    def off_null(W: Array) -> Array:
+        return W if null is None else null.remove(W)
+
+    def ridged(K: Array) -> Array:
+        return K + ridge * jnp.eye(k, dtype=M.dtype)
+
+    def once(C: Array) -> Halves:
+        return Halves(off_null(C.T), dot(M, off_null(C.T)))
+
     C, trusted = whitener(K)
+    error = 2 * eps * inflation(diagonal, C)
+    trusted &= in_range & (error + eps * condition(C.T) < accuracy(M.dtype))
+    trusted &= rtol * condition(C.T) * k**0.5 < 1  # the stable route would find the same rank
+    first = once(C), None if ridge is None else once(whitener(ridged(K)).C), error, trusted
 
-    diagonal = jnp.diag(K)
-    error = 2 * eps * _inflation(diagonal, C)
-    condition = jnp.sqrt(_inflation(diagonal + squares(rounding.rows) * rounding.columns**2, C))
-    safe = float(jnp.finfo(M.dtype).tiny) / eps  # squares flush to zero below it
-    trusted &= (
-        (error + eps * condition < accuracy(M.dtype))
-        & (rtol * condition * k**0.5 < 1)  # the stable route would find the same rank
-        & jnp.all((diagonal > safe) & (diagonal < 1 / safe))
-    )
+    def under(W: Array) -> Array:
+        if null is None:
+            return jnp.zeros_like(W)
+        along = dot(projector, W) * jnp.sqrt(typical)
+        return cross(along, along)
 
-    def halves(C: Array) -> Halves:
-        W = C.T if null is None else null.remove(C.T)
-        return Halves(W, dot(M, W))
+    def again() -> tuple[Halves, Halves | None, Array, Array]:
+        scale = lax.rsqrt(sizes)
+        correlations = K * scale[:, None] * scale[None]
+        top = squares(dot(correlations, correlations)) ** 0.125  # bounds the largest singular value
 
-    ridged = None if ridge is None else halves(whitener(K + ridge * jnp.eye(k, dtype=M.dtype)).C)
-    return Pseudoinverse(halves(C), ridged, projector, rank, jnp.bool_(False), error), trusted
+        def full_rank(W: Array) -> Array:
+            return jnp.maximum(rtol, eps) * jnp.maximum(top, 1) * condition(W) < 1
+
+        needed = in_range & ~trusted
+        (W, Q), done = _whiten_again(M, K, under, lambda W: needed & full_rank(W))
+        done &= full_rank(W)
+        plain, other = Halves(off_null(W), Q), None
+        if ridge is not None:
+            root = jnp.sqrt(ridge)
+            (W, Q), also = _whiten_again(
+                M, ridged(K), lambda W: under(W) + cross(root * W, root * W), lambda W: done
+            )
+            other, done = Halves(off_null(W), Q), done & also
+        return jax.tree.map(
+            lambda new, old: jnp.where(done, new, old),
+            (plain, other, jnp.zeros_like(error), done),
+            first,
+        )
+
+    plain, other, error, trusted = lax.cond(anywhere(in_range & ~trusted), again, lambda: first)
+    return Pseudoinverse(plain, other, projector, rank, jnp.bool_(False), error), trusted

@@ -39,10 +39,14 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
     n, dtype = len(f.X), f.X.dtype
 
     def invert(
-        M: Array, ridge: Array | None, rounding: Rounding, null: NullSpace | None = None
+        M: Array,
+        ridge: Array | None,
+        rounding: Rounding,
+        null: NullSpace | None = None,
+        basis: Array | None = None,
     ) -> Pseudoinverse:
         if stable:
-            return stable_route(M, ridge, rounding, f.rtol)
+            return stable_route(M, ridge, rounding, f.rtol, basis)
         found, trusted = cholesky_route(M, ridge, rounding, f.rtol, null)
         verdicts.append(trusted)
         return found
@@ -55,7 +59,7 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
     T, root = lax.optimization_barrier((T, root))
     exact = Rounding(jnp.zeros(n, dtype), jnp.zeros(T.shape[1], dtype), root)
     span = span_of_one(T) if T.shape[1] <= 1 else span_from(invert(T, None, exact), f.live)
-    Z, slopes, sizes = partial_out(T, span, W)
+    Z, slopes, sizes = partial_out(T, span, W, f.root)
     # The rank is judged on the centered columns: their offsets count only for their rounding.
     sizes *= offset_noise(dtype) / jnp.maximum(f.rtol, offset_noise(dtype))
     reach = norms(span.basis, 1)
@@ -63,8 +67,10 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
     if f.wide:
         null = dataclasses.replace(f, span=span).expected_null()
         inverse = invert(Z.T, f.ridge, Rounding(sizes, reach, None), null)
+    elif Z.shape[1]:
+        inverse = invert(Z, f.ridge, Rounding(reach, sizes, root), basis=span.basis)
     else:
-        inverse = invert(Z, f.ridge, Rounding(reach, sizes, root)) if Z.shape[1] else f.inverse
+        inverse = f.inverse
     f = dataclasses.replace(
         f, rank=span.rank + inverse.rank, span=span, slopes=slopes, inverse=inverse
     )

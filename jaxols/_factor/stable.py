@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxols._factor.decompositions import over, pivoted_qr, singular
 from jaxols._factor.pseudoinverse import (
     Halves,
     Pseudoinverse,
@@ -19,34 +20,6 @@ from jaxols._factor.pseudoinverse import (
 from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, squares
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
-
-
-def _pivot_order(A: Array) -> Array:
-    """Each time, the column that the earlier ones leave longest.
-
-    JAX's own pivoted QR has no TPU lowering, and cannot be exported.
-    """
-
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        rest, left = state
-        lengths = norms(rest, 1)
-        j = jnp.argmax(jnp.where(left, lengths, -1))
-        direction = rest[j] / nonzero(lengths[j])
-        return (rest - jnp.outer(dot(rest, direction), direction), left.at[j].set(False)), j
-
-    return lax.scan(step, (A.T, jnp.ones(A.shape[1], bool)), length=A.shape[1])[1]
-
-
-def _graded_qr(A: Array) -> tuple[Array, Array, Array]:
-    """A[:, order] = Q R, accurate row by row however the rows are scaled (Cox and Higham, 1998)."""
-    rows, order = jnp.argsort(-jnp.max(jnp.abs(A), axis=1)), _pivot_order(A)
-    Q, R = lax.linalg.qr(A[rows][:, order], full_matrices=False)
-    return jnp.zeros_like(Q).at[rows].set(Q, unique_indices=True), R, order
-
-
-def _over(V: Array, R: Array) -> Array:
-    """V R⁻¹."""
-    return lax.linalg.triangular_solve(R, V, left_side=False, lower=False)
 
 
 def _at_least_square(A: Array) -> Array:
@@ -75,45 +48,61 @@ def _null_first(null: Array, count: Array, columns: Array, noise: Array) -> Arra
     one. So the small columns' dependencies are taken out first, and noise is set to zero.
     """
 
-    def extract(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rest, basis, turn = state
+    def extract(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, basis = state
         sizes = jnp.sqrt(squares(rest, 1))
-        j = jnp.argmax(jnp.where(sizes > noise, sizes / columns, 0))
+        j = lax.argmax(jnp.where(sizes > noise, sizes / columns, 0), 0, jnp.int32)
         direction = rest[j] / sizes[j]
         vector = dot(rest, direction)
         clean = jnp.where(jnp.abs(vector) > noise, vector / columns, 0)
-        return rest - jnp.outer(vector, direction), basis.at[:, i].set(clean), turn.at[j].set(i)
+        return rest - jnp.outer(vector, direction), basis.at[:, i].set(clean)
 
-    start = null, jnp.zeros_like(null), jnp.full(len(null), len(null), count.dtype)
-    _, basis, turn = lax.fori_loop(0, count, extract, start)
-    # With each pivot on the diagonal, a reflection mixes only the columns of its dependency.
-    rows = jnp.argsort(turn)
-    return basis.at[rows].set(jnp.linalg.qr(basis[rows])[0], unique_indices=True)
+    return pivoted_qr(
+        lax.fori_loop(jnp.int32(0), count, extract, (null, jnp.zeros_like(null)))[1]
+    ).Q
 
 
 def _split(M: Array, rounding: Rounding, rtol: Array) -> tuple[Array, Array]:
     """An orthogonal V, and which of its columns span M's row space; the rest span the null."""
     eps = epsilon(M.dtype)
     even, columns = _equilibrate(M, rounding)
-    # LAPACK's SVD can spin for good on an infinity.
-    R = jnp.linalg.qr(_at_least_square(even), mode="r")
-    _, s, Vt = jnp.linalg.svd(jnp.where(jnp.isfinite(R), R, 0))
-    top = jnp.maximum(s[0], 1)
+    s, V = singular(pivoted_qr(_at_least_square(even)).R)
+    top = jnp.maximum(jnp.max(s), 1)
     keep = s > rtol * top
-    noise = 32 * eps * top * jnp.sqrt(squares(jnp.where(keep[None], Vt.T / s[None], 0), 1))
-    noise = jnp.clip(noise, 32 * eps, eps**0.5)
-    V = _null_first(jnp.where(keep[None], 0, Vt.T), jnp.sum(~keep), columns, noise)
-    return V[:, ::-1], keep
+    noise = 32 * eps * top * jnp.sqrt(squares(jnp.where(keep[None], V / s[None], 0), 1))
+    noise, count = jnp.clip(noise, 32 * eps, eps**0.5), jnp.sum(~keep, dtype=jnp.int32)
+    V = _null_first(jnp.where(keep[None], 0, V), count, columns, noise)
+    return V, lax.iota(jnp.int32, len(V)) >= count
 
 
-def stable_route(M: Array, ridge: Array | None, rounding: Rounding, rtol: Array) -> Pseudoinverse:
-    """Factor M at whatever rank it has."""
-    (m, k), eps = M.shape, epsilon(M.dtype)
+def _qr_beside(basis: Array, A: Array) -> tuple[Array, Array, Array]:
+    """A[:, order] = Q R with Q orthogonal to `basis`, as A is but for rounding.
+
+    In heavy rows that rounding would pass for a direction which only light rows determine.
+    """
+    m, t = basis.shape
+    Q, R, order = pivoted_qr(_at_least_square(jnp.hstack([basis, A])), leading=t)
+    if t:
+        start = jnp.sum(jnp.any(basis != 0, axis=0), dtype=jnp.int32)
+        Q, R, order = (
+            lax.dynamic_slice_in_dim(a, start, A.shape[1], axis)
+            for a, axis in ((Q, 1), (R, 0), (order, 0))
+        )
+    return Q[:m], R[:, order], order - t
+
+
+def stable_route(
+    M: Array, ridge: Array | None, rounding: Rounding, rtol: Array, basis: Array | None = None
+) -> Pseudoinverse:
+    """Factor M at whatever rank it has. Its columns are residuals on `basis`, if that is given."""
+    k, eps = M.shape[1], epsilon(M.dtype)
     V, keep = _split(M, rounding, rtol)
-    Q, R, order = _graded_qr(_at_least_square(jnp.where(keep[None], dot(M, V), 0)))
+    Q, R, order = _qr_beside(
+        M[:, :0] if basis is None else basis, jnp.where(keep[None], dot(M, V), 0)
+    )
     V, keep = V[:, order], keep[order]
-    Q, dropped = jnp.where(keep[None], Q[:m], 0), jnp.where(keep[None], 0, V)
-    W = _over(V - dropped, R + jnp.diag((~keep).astype(M.dtype)))
+    Q, dropped = jnp.where(keep[None], Q, 0), jnp.where(keep[None], 0, V)
+    W = over(V - dropped, R + jnp.diag((~keep).astype(M.dtype)))
 
     ridged, covers = None, jnp.bool_(False)
     if ridge is not None:
@@ -121,9 +110,9 @@ def stable_route(M: Array, ridge: Array | None, rounding: Rounding, rtol: Array)
         # It costs eps / ridge in accuracy, so a tiny ridge keeps the two parts apart.
         covers = jnp.sqrt(ridge) > eps**0.2 * jnp.max(norms(M, 0))
         penalty = jnp.diag(jnp.where(keep | covers, jnp.sqrt(ridge), 1))
-        stacked, R, order = _graded_qr(jnp.vstack([R, penalty]))
+        stacked, R, order = pivoted_qr(jnp.vstack([R, penalty]))
         covered = jnp.where((keep | covers)[None], V, 0)
-        ridged = Halves(_over(covered[:, order], R), dot(Q, stacked[:k]))
+        ridged = Halves(over(covered[:, order], R[:, order]), dot(Q, stacked[:k]))
     rank, null = jnp.sum(keep, dtype=jnp.int32), dot(dropped, dropped.T)
     return Pseudoinverse(Halves(W, Q), ridged, null, rank, covers, jnp.zeros((), M.dtype))
 

@@ -58,7 +58,11 @@ def span_from(found: Pseudoinverse, live: Array) -> Span:
     return Span(dot(Q, polish), dot(found.plain.W, polish), found.null, found.rank)
 
 
-def partial_out(T: Array, span: Span, W: Array) -> tuple[Array, Array, Array]:
+def _is_noise(Z: Array, size: Array) -> Array:
+    return squares(Z / nonzero(size)[None], 0) <= (8 * epsilon(Z.dtype)) ** 2
+
+
+def partial_out(T: Array, span: Span, W: Array, root: Array | None) -> tuple[Array, Array, Array]:
     """W's residuals on T, its coefficients on T, and each column's size before cancellation."""
     slopes = span.solve(W)
     if T.shape[1] == 0:
@@ -68,5 +72,8 @@ def partial_out(T: Array, span: Span, W: Array) -> tuple[Array, Array, Array]:
     Z, slopes = Z - dot(span.basis, again), slopes + dot(span.W, again)
     size = dot(norms(T, 0), jnp.abs(slopes))
     # A column in T's span leaves noise, which could pass for signal beside smaller columns.
-    spanned = (squares(Z / nonzero(size)[None], 0) <= (8 * epsilon(W.dtype)) ** 2) & (size > 0)
+    spanned = _is_noise(Z, size) & (size > 0)
+    if root is not None:  # what is left may be small only because its rows are light
+        bare = nonzero(root)[:, None]
+        spanned &= _is_noise(Z / bare, dot(norms(T / bare, 0), jnp.abs(slopes)))
     return jnp.where(spanned[None], 0, Z), slopes, jnp.where(spanned, 0, size)

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxols import _inputs
 from jaxols._design.labeling import labeling_of
 from jaxols._design.solution import as_matrix
-from jaxols._factor.cholesky import whitener
 from jaxols._factor.problem import Problem, is_valid, sanitize
+from jaxols._factor.whitener import whitener
 from jaxols._inputs import frames, index
 from jaxols._inputs.checks import Host
 from jaxols._ols.options import explain, prepare

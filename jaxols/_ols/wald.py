@@ -10,9 +10,9 @@ from jax.scipy.special import gammaincc
 
 from jaxols import _inputs
 from jaxols._design.leave_column import beyond_rows, beyond_span
-from jaxols._factor.cholesky import whitener
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.stable import noisy_pseudoinverse
+from jaxols._factor.whitener import whitener
 from jaxols._inputs import names
 from jaxols._inputs.labels import Groups
 from jaxols._ols.result import Fit, View, labels_of

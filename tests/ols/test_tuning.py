@@ -9,7 +9,7 @@ import pytest
 import jaxols
 import reference
 from designs import low_rank, normal
-from jaxols._factor.cholesky import whitener
+from jaxols._factor.whitener import whitener
 from reference import assert_close
 
 

@@ -1,0 +1,119 @@
+"""QR and the SVD as plain loops.
+
+XLA's own take a TPU 7 and 15 seconds to compile, and a GPU runs them one problem at a time. These
+batch, and leave the rows of a sharded matrix where they are.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, squares
+from jaxols._runtime.batch import Batch, in_turn_on_cpu
+from jaxols._runtime.primitive import Operation
+
+_MOST_SWEEPS = 30
+
+
+class QR(NamedTuple):
+    """A = Q R, where R[:, order] is upper triangular."""
+
+    Q: Array
+    R: Array
+    order: Array
+
+
+def over(V: Array, R: Array) -> Array:
+    """V R⁻¹ for an upper triangular R."""
+    return lax.linalg.triangular_solve(R, V, left_side=False, lower=False)
+
+
+def pivoted_qr(A: Array, leading: int = 0) -> QR:
+    """Householder's QR of a tall A, with the largest entry left as each pivot.
+
+    That makes it accurate row by row however the rows are scaled (Cox and Higham, 1998), and lets
+    a reflection mix only the rows in which its column is not zero. The `leading` columns go
+    first, or last if they are zero.
+    """
+    rows, columns = (lax.iota(jnp.int32, size) for size in A.shape)
+
+    def reflect(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        rest, rows_left, columns_left = state
+        merit = jnp.max(jnp.abs(rest), axis=1)
+        if leading:
+            merit = jnp.where(columns < leading, jnp.where(merit > 0, jnp.inf, -1), merit)
+        j = lax.argmax(jnp.where(columns_left, merit, -2), 0, jnp.int32)
+        i = lax.argmax(jnp.where(rows_left, jnp.abs(rest[j]), -1), 0, jnp.int32)
+        u = jnp.where(rows == i, 1, rest[j] / nonzero(rest[j, i]))
+        length = jnp.sqrt(squares(u))
+        u = jnp.where(rows == i, 1 + length, u) / jnp.sqrt(length * (1 + length))
+        along = dot(rest, u)  # the reflection is I - u uᵀ
+        rows_left, columns_left = rows_left & (rows != i), columns_left & (columns != j)
+        reflected = rest - along[:, None] * u[None]
+        state = jnp.where(columns_left[:, None] & rows_left[None], reflected, 0)
+        return (state, rows_left, columns_left), (u, rest[:, i] - along * u[i], i, j)
+
+    start = A.T, rows >= 0, columns >= 0
+    U, R, pivots, order = lax.scan(reflect, start, length=len(columns))[1]
+    # The product of the reflections is I - Uᵀ S⁻¹ U (Puglisi, 1992).
+    S = jnp.triu(cross(U.T, U.T), 1) + jnp.eye(len(U), dtype=A.dtype)
+    units = (rows[:, None] == pivots[None]).astype(A.dtype)
+    return QR(units - dot(over(U.T, S), dot(U, units)), R, order)
+
+
+def _rotate(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
+    """Make each row of `top` orthogonal to that of `bottom`; also, whether any was not."""
+    a, b, c = (jnp.sum(x, 1, keepdims=True) for x in (top * top, bottom * bottom, top * bottom))
+    eps = epsilon(top.dtype)
+    # Rows below eps² of the others are zero for every purpose, and their squares underflow.
+    skew = (jnp.abs(c) > 4 * eps * jnp.sqrt(a) * jnp.sqrt(b)) & (jnp.minimum(a, b) > eps**4)
+    gap = (b - a) / 2
+    tangent = jnp.where(skew, c / nonzero(gap + jnp.copysign(jnp.hypot(gap, c), gap)), 0)
+    sine = tangent / jnp.sqrt(1 + tangent**2)
+    half = tangent / (1 + jnp.sqrt(1 + tangent**2))  # so that small turns keep the lengths
+    return top - sine * (bottom + half * top), bottom + sine * (top - half * bottom), skew.any()
+
+
+def _orthogonal_rows(A: Array) -> Array:
+    """Σ Vᵀ for A = U Σ Vᵀ, in any order, by Jacobi's rotations. A's entries are of order one."""
+    k, half = len(A), (len(A) + 1) // 2
+    # As in a tournament, all seats but the first move on, so every pair of rows meets in a sweep.
+    ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
+    seats = np.arange(2 * half, dtype=np.int32)
+    seats[ring] = np.roll(ring, 1)
+
+    def turn(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rows, moved = state
+        top, bottom, skew = _rotate(rows[:half], rows[half:])
+        return (jnp.vstack([top, bottom])[seats], moved | skew), None
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, _, count = state
+        return *lax.scan(turn, (rows, jnp.bool_(False)), length=len(ring))[0], count + 1
+
+    start = jnp.pad(A, ((0, k % 2), (0, 0))), jnp.bool_(True), jnp.int32(0)
+    return lax.while_loop(lambda s: s[1] & (s[2] < _MOST_SWEEPS), sweep, start)[0][:k]
+
+
+def _by_jacobi(R: Array) -> tuple[Array, Array]:
+    rows = _orthogonal_rows(R)
+    found = pivoted_qr(rows.T)  # which also finds vectors for the rows that are zero
+    return jnp.sqrt(squares(rows, 1))[found.order], found.Q
+
+
+def _by_lapack(R: Array) -> tuple[Array, Array]:
+    _, values, Vt = jnp.linalg.svd(jnp.where(jnp.isfinite(R), R, 0))  # it can spin on an infinity
+    return values, Vt.T
+
+
+def _over_batch(batch: Batch, R: Array, *, cpu: bool) -> Any:
+    return in_turn_on_cpu(_by_lapack if cpu else _by_jacobi)(batch, R, cpu=cpu)
+
+
+# The singular values and right vectors, in any order, of a `pivoted_qr`'s R of moderate size.
+singular = Operation(
+    _by_jacobi, lambda R: (jax.ShapeDtypeStruct(R.shape[:1], R.dtype), R), over_batch=_over_batch
+)

@@ -1,0 +1,89 @@
+"""Judging results against the exact ones, as far as the data determines those.
+
+A result is wrong if it is further off than the dtype's tolerance, plus what a few roundings of
+the data would do to the exact answer.
+"""
+
+import functools
+from collections import Counter
+
+import jax
+import numpy as np
+from audit import awkward, exact
+
+TOLERANCE = {"float32": 1e-3, "float64": 1e-7}
+ROUNDINGS = 16
+_NUDGE, _JUMP = 2.0**-40, 1e-3
+
+problem_at = functools.cache(awkward.draw)
+
+
+@functools.cache
+def truth(seed, setup, dtype):
+    return exact.answers(setup, problem_at(seed, setup, dtype))
+
+
+def _scale(name, answers, problem, setup):
+    """The size beside which an error is measured: the result's own, and that of its like."""
+    kind, size = name.removeprefix("d."), np.abs(answers[name])
+    value = np.abs(answers[kind])
+    if kind in ("loo", "folds", "leave_out"):
+        like = np.median(np.abs(answers["loo"])) + 1e-3 * np.abs(problem.y).mean()
+        return size + value * (kind != name) + like
+    if value.shape[-1] != setup.p + setup.intercept:
+        return size + value * (kind != name) + 1e-6 * np.mean(problem.y**2)
+    # A coefficient's error is negligible if it is so both in norm and in the fitted values.
+    columns = np.append(np.sqrt(np.mean(problem.X.astype(float) ** 2, 0)), [1] * setup.intercept)
+    in_norm = np.sqrt(np.mean(value**2, axis=-1, keepdims=True))
+    in_fit = np.sqrt(np.mean((value * columns) ** 2, axis=-1, keepdims=True))
+    return size + value * (kind != name) + np.minimum(in_norm, in_fit / (columns + 1e-300)) + 1e-30
+
+
+@functools.cache
+def _sensitivity(seed, setup, dtype, attempt):
+    """How far each answer moves per relative change in the data, unless a rank changes with it.
+
+    Every other attempt changes equal entries alike, which keeps repeated rows and dummies.
+    """
+    problem, rng = problem_at(seed, setup, dtype), np.random.default_rng(attempt)
+    nudges = [_NUDGE * rng.standard_normal(a.shape) for a in problem[:3]]
+    if attempt % 2:
+        nudges[0] = nudges[0].ravel()[np.unique(problem.X, return_inverse=True)[1]]
+    moved, answers = exact.answers(setup, problem, nudges), truth(seed, setup, dtype)
+    changes = {name: np.abs(moved[name] - answers[name]) for name in answers}
+    return {
+        name: np.where(change < _JUMP * _scale(name, answers, problem, setup), change / _NUDGE, 0)
+        for name, change in changes.items()
+    }
+
+
+def excess(name, value, seed, setup, dtype):
+    """Each error over what is allowed for it; NaN where the value is."""
+    answers, problem = truth(seed, setup, dtype), problem_at(seed, setup, dtype)
+    error = np.abs(value - answers[name])
+    allowed = least = TOLERANCE[dtype] * _scale(name, answers, problem, setup)
+    for attempt in range(6):
+        if not np.any(error > allowed):
+            break
+        moves = ROUNDINGS * np.finfo(dtype).eps * _sensitivity(seed, setup, dtype, attempt)[name]
+        allowed = np.maximum(allowed, least + moves)
+    return error / allowed
+
+
+def run(topic, setup, dtype, seeds):
+    """A topic's results on a batch of problems, in one program."""
+    batch = jax.tree.map(lambda *a: np.stack(a), *(problem_at(s, setup, dtype) for s in seeds))
+    with jax.enable_x64(dtype == "float64"):
+        return jax.device_get(jax.jit(jax.vmap(functools.partial(topic, setup)))(batch))
+
+
+def audit(topic, setup, dtype, seeds):
+    """The wrong results, by name and seed, and how many problems had a NaN in each result."""
+    wrong, missing = {}, Counter()
+    for name, values in run(topic, setup, dtype, seeds).items():
+        for seed, value in zip(seeds, values, strict=True):
+            ratios = excess(name, value, seed, setup, dtype)
+            missing[name] += int(np.isnan(ratios).any())
+            if np.any(ratios > 1):
+                wrong[name, seed] = float(np.nanmax(ratios))
+    return wrong, missing
