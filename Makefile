@@ -4,8 +4,12 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD := $(INSTALL) --no-build-isolation --config-settings build-dir=$(VENV)/kernel --editable
 KERNEL := $(wildcard jaxols/_factor/kernel/*)
+# The accelerators' compilers are large, and need a newer Python than jaxols does.
+COMPILE_VENV ?= $(VENV)-compile
+COMPILE_PIP := $(COMPILE_VENV)/bin/python -m pip --quiet --disable-pip-version-check
+COMPILE := PYTHONPATH=. $(COMPILE_VENV)/bin/python benchmarks/accelerator.py
 
-.PHONY: run test lint docs bench bench-gpu clean
+.PHONY: run test lint docs bench bench-gpu compile clean
 
 run: $(VENV)/.has-runtime
 	$(BIN)/python -m jaxols run coverage $(ARGS)
@@ -25,11 +29,14 @@ docs: $(VENV)/.has-docs
 bench: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
-bench-gpu: $(VENV)/.has-gpu-compile
-	$(BIN)/python benchmarks/accelerator.py
+bench-gpu: $(COMPILE_VENV)/.has-compilers
+	$(COMPILE) --guards gpu $(ARGS)
+
+compile: $(COMPILE_VENV)/.has-compilers
+	$(COMPILE) $(ARGS)
 
 clean:
-	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache site
+	rm -rf $(VENV) $(COMPILE_VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache site
 
 # The build tools live in the environment, so that an edit rebuilds only what it must.
 $(VENV)/.has-tools:
@@ -44,4 +51,14 @@ $(VENV)/.has-runtime: $(VENV)/.has-tools pyproject.toml CMakeLists.txt $(KERNEL)
 # One stamp for each extra, so that a target installs only what it needs.
 $(VENV)/.has-%: $(VENV)/.has-runtime
 	$(BUILD) '.[$*]'
+	touch $@
+
+# Only the dependencies stay, so that what is compiled is always the checkout.
+$(COMPILE_VENV)/.has-compilers: pyproject.toml
+	@test -f $@ || $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))' || { \
+		echo "The compilers need Python 3.12 or later, and $(PYTHON) is $$($(PYTHON) -V 2>&1)." \
+			"Name a newer one: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
+	test -f $@ || $(PYTHON) -m venv $(COMPILE_VENV)
+	$(COMPILE_PIP) install --config-settings wheel.cmake=false '.[gpu-compile,tpu]'
+	$(COMPILE_PIP) uninstall --yes jaxols
 	touch $@

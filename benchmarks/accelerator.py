@@ -1,23 +1,34 @@
-"""Compile a batched fit for an NVIDIA H100, on a machine without one, and count what it holds.
+"""Compile jaxols for a TPU v5e and an NVIDIA H100, on a machine with neither. Nothing is run.
 
-These are counts from a compiler, and say nothing certain about speed. It needs the extra
-`gpu-compile`, and Python 3.12 or later: `make bench-gpu VENV=.venv-gpu`.
+`make compile` installs the compilers and calls this. The counts come from the compiled programs,
+and say nothing certain about speed.
 """
 
+import argparse
+import fnmatch
 import os
 import re
-import time
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import Any
 
-os.environ["JAX_PLATFORMS"] = "cpu"
+# Before JAX loads the TPU's compiler, which would otherwise ask a cloud's metadata server where
+# it is. With these it needs no network.
+os.environ.update(
+    JAX_PLATFORMS="cpu",
+    TPU_SKIP_MDS_QUERY="1",
+    TPU_WORKER_HOSTNAMES="localhost",
+    TPU_ACCELERATOR_TYPE="v5litepod-4",
+    TPU_LOG_DIR="disabled",
+)
 
 import jax
-import jax.numpy as jnp
 from jax.experimental import topologies
 
-import jaxols
+from accelerator_programs import Program, guards, table
 
-SHAPE = 256, 50, 200
-DEVICE = {
+H100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
     "threads_per_core_limit": 2048,
@@ -38,41 +49,94 @@ DEVICE = {
     "cuda_compute_capability": "{ major: 9 }",
 }
 TARGET = (
-    f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in DEVICE.items())} }} "
+    f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in H100.items())} }} "
     'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
     "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 12 minor: 8 }"
 )
+PLATFORMS: dict[str, dict[str, Any]] = {
+    "tpu": {"platform": "tpu", "topology_name": "v5e:2x2"},
+    "gpu": {"platform": "cuda", "target_config": TARGET, "topology": "1x1x4"},
+}
 
 
-def unguarded(X, y):
-    L = jnp.linalg.cholesky(X @ X.T)
-    C = jax.scipy.linalg.solve_triangular(L, jnp.eye(len(L)), lower=True)
-    return C.T @ (C @ y) / (C**2).sum(0)
+def matches(name: str, pattern: str) -> bool:
+    """`fit` matches `fit/tall` and `fit:svd/wide`, but `fit/tall` only itself."""
+    return any(fnmatch.fnmatchcase(name, pattern + rest) for rest in ("", "[:/]*"))
 
 
-def ours(solver):
-    return lambda X, y: jaxols.loo_residuals(jaxols.fit(X, y, solver=solver))
+def cpu_seconds() -> float:
+    """Children count, as the GPU's assembler is one."""
+    spent = os.times()
+    return spent.user + spent.system + spent.children_user + spent.children_system
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    topology = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1")
-    place = jax.NamedSharding(topologies.make_mesh(topology, (1,), ("x",)), jax.P())
-    given = [jax.ShapeDtypeStruct(shape, float, sharding=place) for shape in (SHAPE, SHAPE[:2])]
-    programs = {"unguarded": unguarded, "cholesky": ours("cholesky"), "auto": ours("auto")}
-    for name, program in programs.items():
-        start = time.perf_counter()
-        compiled = jax.jit(jax.vmap(program)).lower(*given).compile()
-        seconds, text = time.perf_counter() - start, compiled.as_text()
-        always = text[text.index("\nENTRY") :].count(" fusion(")
-        counts = (f"{len(re.findall(rf' {kind}[(]', text))} {kind}" for kind in KINDS)
-        print(
-            f"{name}: {seconds:.1f} s; {', '.join(counts)}; {always} fusions always run; "
-            f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB of temporaries"
-        )
+def counts(compiled: jax.stages.Compiled) -> str:
+    text = compiled.as_text()
+    kinds = (
+        f"{len(re.findall(rf' {k}[(]', text))} {k}" for k in ("fusion", "conditional", "while")
+    )
+    always = text[text.index("\nENTRY") :].count(" fusion(")
+    megabytes = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    return f"{', '.join(kinds)}; {always} fusions always run; {megabytes:.0f} MB of temporaries"
 
 
-KINDS = "fusion", "conditional", "while"
+def compile_for(platform: str, programs: Sequence[Program]) -> dict[str, bool]:
+    """Print a line for each program, and return whether each that was tried compiled."""
+    devices = topologies.get_topology_desc(**PLATFORMS[platform]).devices
+    width, passed = max(len(program.name) for program in programs), {}
+    for program in programs:
+        # The name comes first, in case the compiler ends the process.
+        print(f"{platform} {program.name:{width}}", end=" ", flush=True)
+        if platform in program.skips:
+            print(f"skipped: {program.skips[platform]}", flush=True)
+            continue
+        name, start = f"{platform} {program.name}", cpu_seconds()
+        try:
+            compiled = program.compile(devices)
+        except Exception:
+            print("FAILED", flush=True)
+            traceback.print_exc()
+            passed[name] = False
+        else:
+            print(f"{cpu_seconds() - start:6.1f} CPU s; {counts(compiled)}", flush=True)
+            passed[name] = True
+    return passed
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help="tpu, gpu, or programs, such as fit, fit:cholesky/wide or 'loo_*' (default: all)",
+    )
+    parser.add_argument("--list", action="store_true", help="name the programs, and compile none")
+    parser.add_argument(
+        "--guards", action="store_true", help="compile fits with and without their guards instead"
+    )
+    args = parser.parse_intermixed_args()
+    platforms = [name for name in PLATFORMS if name in args.names] or list(PLATFORMS)
+    patterns = [name for name in args.names if name not in PLATFORMS] or ["*"]
+    programs = guards() if args.guards else table()
+    for pattern in patterns:
+        if not any(matches(program.name, pattern) for program in programs):
+            parser.error(f"no platform or program is named {pattern!r}; --list names the programs")
+    programs = [p for p in programs if any(matches(p.name, pattern) for pattern in patterns)]
+    if args.list:
+        print(*(program.name for program in programs), sep="\n")
+        return 0
+
+    jax.config.update("jax_enable_x64", False)
+    jax.config.update("jax_enable_compilation_cache", False)  # a hit would prove and time nothing
+    passed: dict[str, bool] = {}
+    for platform in platforms:
+        passed |= compile_for(platform, programs)
+    print(f"{sum(passed.values())} of {len(passed)} programs compiled with jax {jax.__version__}.")
+    if failed := [name for name in passed if not passed[name]]:
+        print(f"Failed: {', '.join(failed)}")
+    return 1 if failed else 0
+
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
