@@ -1,4 +1,4 @@
-"""The command line: `jaxols info`, `jaxols list` and `jaxols run`."""
+"""The command line: `jaxols info`, `jaxols check`, `jaxols list` and `jaxols run`."""
 
 import argparse
 import math
@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import NoReturn
 
 import jax
+from jax.extend.backend import get_backend
 
+from jaxols._check.report import TOLERANCES, check
 from jaxols._inputs.limits import host_bytes
 from jaxols._runtime import native
 from jaxols.studies._catalog import STUDIES
@@ -53,6 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         kernel = native.load()
         if args.command == "info":
             return _info(kernel)
+        if args.command == "check":
+            return _check(kernel, args.dtype)
         runs = _plan(args)
         for run in runs:
             _check_memory(run)
@@ -83,6 +87,18 @@ def _info(kernel: native.Kernel) -> int:
     _say("devices:", ", ".join(f"{count} {kind}" for kind, count in devices.items()))
     _say(f"kernel: {kernel}")
     return 0
+
+
+def _check(kernel: native.Kernel, dtype: str) -> int:
+    _info(kernel)
+    backend = get_backend()
+    if backend.platform != "cpu":
+        _say(f"backend: {' '.join(backend.platform_version.split())}; the kernel is for CPUs only")
+    try:
+        return 0 if check(dtype, _say) else 1
+    except KeyboardInterrupt:
+        print("jaxols: interrupted", file=sys.stderr)
+        return 130
 
 
 def _plan(args: argparse.Namespace) -> list[Run]:
@@ -158,9 +174,15 @@ def _run(run: Run, workers: int | None) -> None:
 
 
 def _parser() -> _Parser:
-    parser = _Parser(prog="jaxols", description="Run the simulation studies of jaxols.")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{info,list,run}")
+    parser = _Parser(prog="jaxols", description="Check jaxols on this machine, or run its studies.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{info,check,list,run}")
     commands.add_parser("info", help="print the versions, the devices and the native kernel in use")
+    checking = commands.add_parser(
+        "check",
+        help="compare the answers on this machine's device with NumPy's, in about a minute",
+        epilog="The exit status is 1 if an answer is wrong. Paste the output into a bug report.",
+    )
+    checking.add_argument("--dtype", choices=TOLERANCES, default="float32", help="default: float32")
     commands.add_parser("list", help="name the studies")
     run = commands.add_parser(
         "run",
