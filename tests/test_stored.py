@@ -1,10 +1,11 @@
-"""Pickles and checkpoints: those that release e604830 wrote, and those written now."""
+"""Pickles and checkpoints: those that releases wrote, and those written now."""
 
 import copy
 import dataclasses
 import io
 import pickle
 import shutil
+import warnings
 from pathlib import Path
 
 import jax
@@ -17,6 +18,7 @@ from reference import assert_close
 from released import write
 
 FOLDER = Path(write.__file__).parent
+RELEASES = ["e604830", "970ad99"]
 FITS = ["wide", "tall", "single", "gls", "chosen", "untrusted"]
 
 
@@ -25,10 +27,21 @@ def fresh():
     return write.objects()
 
 
-@pytest.fixture(scope="module", params=["released", "current"])
-def opened(request, fresh):
-    old = (FOLDER / "objects.pickle").read_bytes()
-    return pickle.loads(old if request.param == "released" else pickle.dumps(fresh))
+@pytest.fixture(scope="module", params=[*RELEASES, "current"])
+def pickled(request, fresh):
+    if request.param == "current":
+        return pickle.dumps(fresh)
+    return (FOLDER / request.param / "objects.pickle").read_bytes()
+
+
+@pytest.fixture(scope="module")
+def opened(pickled):
+    return pickle.loads(pickled)
+
+
+@pytest.fixture(scope="module")
+def hard():
+    return pickle.loads((FOLDER / "970ad99" / "hard.pickle").read_bytes())
 
 
 def statistics(fit):
@@ -62,11 +75,29 @@ def test_a_stream_goes_on(opened):
     assert_close(state.coef, reference.coef(X[:8], y[:8], intercept=True))
 
 
-@pytest.mark.parametrize("source", ["released", "current"])
-def test_a_regressor_keeps_float64_with_x64_off(source, fresh):
-    stored = (FOLDER / "objects.pickle").read_bytes()
+@pytest.mark.parametrize("name", write.HARD)
+def test_an_ill_conditioned_fit_keeps_its_route_rank_and_digits(name, hard):
+    (X, y), fit, design = write.HARD[name], hard["fits"][name], hard["designs"][name]
+    tolerance = 1e-3 if X.dtype == np.float32 else 1e-7
+    for stored in fit, design:
+        assert (stored.status, stored.rank) == (jaxols.Status.STABLE, min(X.shape))
+    for found, response in (fit, y), (jaxols.fit(design, y[::-1]), y[::-1]):
+        errors = jaxols.loo_residuals(found)
+        assert found.coef.dtype == errors.dtype == X.dtype
+        assert_close(found.coef, reference.coef(X, response), tolerance)
+        assert_close(errors, reference.loo_residuals(X, response), tolerance)
+
+
+@pytest.mark.parametrize("name", write.HARD)
+def test_an_ill_conditioned_regressor_keeps_its_digits(name, hard):
+    (X, y), regressor = write.HARD[name], hard["regressors"][name]
+    assert_close(regressor.predict(X + 1), reference.predict(X, y, X + 1), 1e-7)
+    assert_close(regressor.loo_residuals(), reference.loo_residuals(X, y), 1e-7)
+
+
+def test_a_regressor_keeps_float64_with_x64_off(pickled, fresh):
     with jax.enable_x64(False):
-        found = pickle.loads(stored if source == "released" else pickle.dumps(fresh))
+        found = pickle.loads(pickled)
         errors = found["regressor"].loo_residuals()
     X, y = write.data(8, 14)
     assert_close(errors, reference.loo_residuals(X, y, intercept=True, ridge=0.1))
@@ -104,24 +135,41 @@ def test_copies_are_exact(duplicate, fresh):
     jax.tree.map(np.testing.assert_array_equal, duplicate(changed), changed)
 
 
-def test_a_released_checkpoint_resumes(tmp_path):
-    folder, key = shutil.copytree(FOLDER / "noise", tmp_path / "noise"), jax.random.key(0)
+def checkpoint(release, trial, tmp_path):
+    return shutil.copytree(FOLDER / release / trial.__name__, tmp_path / "checkpoint")
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_checkpoint_resumes(release, tmp_path):
+    folder, key = checkpoint(release, write.noise, tmp_path), jax.random.key(0)
     stored = jaxols.sim.load(folder)
     resumed = jaxols.sim.simulate(write.noise, key, 9, checkpoint=folder)
     np.testing.assert_array_equal(resumed[:6], stored)
     assert_close(resumed, jaxols.sim.simulate(write.noise, key, 9))
 
 
-def test_a_released_checkpoint_of_whole_fits_is_kept_and_computed_again(tmp_path):
-    folder, key = shutil.copytree(FOLDER / "whole_fit", tmp_path / "fits"), jax.random.key(0)
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_checkpoint_of_whole_fits_is_kept_and_goes_on(release, tmp_path):
+    folder, key = checkpoint(release, write.whole_fit, tmp_path), jax.random.key(0)
     stored = jaxols.sim.load(folder)["fit"]
     with pytest.raises(ValueError, match="another trial"):
         jaxols.sim.simulate(
             lambda key: write.whole_fit(jax.random.fold_in(key, 1)), key, 9, checkpoint=folder
         )
-    with pytest.warns(UserWarning, match="computed again"):
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.filterwarnings("always", ".*computed again")
         fits = jaxols.sim.simulate(write.whole_fit, key, 9, checkpoint=folder)["fit"]
+    now = jaxols.sim.load(folder)["fit"]
     assert_close(fits.coef[:6], stored["coef"])
-    assert_close(jaxols.sim.load(folder)["fit"]["coef"], fits.coef)
-    (earlier,) = folder.glob("earlier-*")
-    np.testing.assert_equal(jax.tree.leaves(jaxols.sim.load(earlier)), jax.tree.leaves(stored))
+    assert_close(now["coef"], fits.coef)
+    unbroken = jaxols.sim.simulate(write.whole_fit, key, 9)["fit"]
+    for statistic in map(jax.vmap, (jaxols.loo_residuals, jaxols.standard_errors)):
+        assert_close(statistic(fits), statistic(unbroken))
+
+    # The fits are computed again, and the old ones set aside, if their private arrays have changed.
+    first = jax.tree.map(lambda a: a[:6], now)
+    changed = jax.tree.map(np.shape, first) != jax.tree.map(np.shape, stored)
+    earlier = list(folder.glob("earlier-*"))
+    assert len(warned) == len(earlier) == changed
+    kept = jaxols.sim.load(earlier[0])["fit"] if changed else first
+    np.testing.assert_equal(jax.tree.leaves(kept), jax.tree.leaves(stored))

@@ -1,5 +1,9 @@
-"""Wrote the files beside it, when run from this folder with release e604830 of jaxols."""
+"""Each folder beside this holds what it wrote, run there with that release of jaxols.
 
+Release e604830 has no `hard.pickle`.
+"""
+
+import os
 import pickle
 from pathlib import Path
 
@@ -36,6 +40,28 @@ def objects():
     }
 
 
+def ill_conditioned(n, p, condition, dtype):
+    """Of full rank, and no rescaling of its rows or columns helps."""
+    X, y = data(n, p)
+    U, _, Vt = np.linalg.svd(X, full_matrices=False)
+    return (U * np.geomspace(1, 1 / condition, min(n, p)) @ Vt).astype(dtype), y.astype(dtype)
+
+
+HARD = {
+    "tall": ill_conditioned(12, 5, 1e6, np.float64),
+    "wide": ill_conditioned(8, 14, 1e6, np.float64),
+    "tall32": ill_conditioned(12, 5, 1e3, np.float32),
+    "wide32": ill_conditioned(8, 14, 1e3, np.float32),
+}
+
+
+def hard_objects():
+    fits = {name: jaxols.fit(X, y) for name, (X, y) in HARD.items()}
+    designs = {name: jaxols.factor(X) for name, (X, _) in HARD.items()}
+    regressors = {name: MinNormRegressor(fit_intercept=False).fit(*HARD[name]) for name in HARD}
+    return {"fits": fits, "designs": designs, "regressors": regressors}
+
+
 def noise(key):
     X = jax.random.normal(key, (20, 21))
     return jaxols.noise_variance(jaxols.fit(X[:, 1:], X[:, 0]))
@@ -51,3 +77,7 @@ if __name__ == "__main__":
     Path("objects.pickle").write_bytes(pickle.dumps(objects()))
     for trial in noise, whole_fit:
         jaxols.sim.simulate(trial, jax.random.key(0), 6, checkpoint=trial.__name__)
+    # The kernel would take the fast route for float32, as it computes in float64.
+    os.environ["JAXOLS_KERNEL"] = "none"
+    jax.clear_caches()
+    Path("hard.pickle").write_bytes(pickle.dumps(hard_objects()))
