@@ -1,16 +1,23 @@
 """The matrix M that maps y to its leave-one-out residuals, without forming it when tall.
 
-Row i of M is row i of R = N + gain * G over R_ii, or the same of G where N_ii is zero.
+Row i of M is row i of R = N + gain * G over R_ii, or the same of G where N_ii is zero. Where that
+may have too few digits, the row comes from a refit.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxols._design.operators import Operators
+from jaxols._design.refits import redo_each, without_row
 from jaxols._factor.leverage import cancellation_floor
+from jaxols._factor.problem import Problem
 from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
+
+T = TypeVar("T")
+DEBUG = {}
 
 
 class LeaveOne(NamedTuple):
@@ -19,12 +26,21 @@ class LeaveOne(NamedTuple):
     residuals: Array  # M v
     norms: Array  # the squared norm of each row of M
     one: Array  # where the row of M comes from G
-    diagonal: Array  # G_ii there, and R_ii elsewhere
     defined: Array  # false where T loses rank without the row
 
 
+class Shortcut(NamedTuple):
+    """M from the one factorization."""
+
+    residuals: Array
+    norms: Array
+    one: Array
+    diagonal: Array  # G_ii where `one`, and R_ii elsewhere
+    doubtful: Array
+
+
 def _blend(ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Array) -> list[Array]:
-    """The first four fields of `LeaveOne` at some rows. G's may be in any orthonormal basis."""
+    """The first four fields of `Shortcut` at some rows. G's may be in any orthonormal basis."""
     one = N_ii == 0
     weight = jnp.where(one, 1, ops.gain())
     diagonal = N_ii + weight * G_ii
@@ -63,15 +79,65 @@ def _tall(ops: Operators, v: Array) -> list[Array]:
     return [a.at[rows].set(b, mode="drop") for a, b in zip(direct, mended, strict=True)]
 
 
-def leave_one(ops: Operators, v: Array) -> LeaveOne:
-    """Apply M to v, whose rows are scaled by the roots of the weights."""
-    defined = ~ops.span.essential()
-    usable = ops.live & defined
+def features(ops, v):
+    usable = ops.live & ~ops.span.essential()
+    e, nrm, one, diagonal = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
+    Gv = ops.inverse_gram(v)
+    G = ops.inverse_gram(jnp.eye(ops.n, dtype=v.dtype))
+    return dict(
+        e=e[:, 0],
+        norms=nrm,
+        one=one,
+        diagonal=diagonal,
+        Gv=Gv[:, 0],
+        G=jnp.diag(G),
+        root=ops.root,
+        gain=ops.gain(),
+        N=ops.factors.null_diagonal,
+        sens=ops.factors.null_sensitivity(jnp.arange(ops.n)),
+        error=ops.inverse.error,
+        usable=usable,
+        covers=ops.inverse.ridge_covers_null,
+        status=ops.design.status,
+        W=squares(ops.ridged.W / ops.unit(), 1).max(),
+        nz=ops.factors.null_is_zero(),
+        rest=ops.factors.off_span(v)[:, 0],
+        cutoff=ops.factors.cutoff(),
+    )
+
+
+def shortcut(ops: Operators, v: Array) -> Shortcut:
+    usable = ops.live & ~ops.span.essential()
     residuals, norms, one, diagonal = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
-    return LeaveOne(
+    return Shortcut(
         jnp.where(usable[:, None], residuals, 0),
         jnp.where(usable, norms, 0),
         one,
         jnp.where(usable, diagonal, 0),
-        defined,
+        ops.live,
     )
+
+
+def refit_rows(
+    ops: Operators, doubtful: Array, values: T, use: Callable[[Array, Operators], T]
+) -> T:
+    """`values`, with `use(row of M, the refit's operators)` at the doubtful rows."""
+
+    def refit(problem: Problem, i: Array) -> T:
+        rest = without_row(problem, i)
+        others = rest.solve_transposed(ops.root[i] * problem.X[i][:, None])[:, 0]
+        return use(jnp.where(lax.iota(jnp.int32, ops.n) == i, 1, -others), rest)
+
+    return redo_each(ops, doubtful, ops.n, values, refit)
+
+
+def leave_one(ops: Operators, v: Array) -> LeaveOne:
+    """Apply M to v, whose rows are scaled by the roots of the weights."""
+    quick, off_span = shortcut(ops, v), ops.factors.off_span(v)
+
+    def use(m: Array, rest: Operators) -> LeaveOne:
+        defined = rest.design.ok & (rest.span.rank == ops.span.rank)
+        m = jnp.where(defined, m, 0)
+        return LeaveOne(dot(m, off_span), squares(m), rest.design.rank < ops.design.rank, defined)
+
+    return refit_rows(ops, quick.doubtful, LeaveOne(*quick[:3], ~ops.span.essential()), use)

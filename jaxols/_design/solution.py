@@ -23,7 +23,8 @@ class HeldOut(NamedTuple):
     residuals: Array  # as users get them
     weighted: Array  # in scaled rows, with an axis of responses, and zero in place of NaN
     defined: Array  # false at the rows without which the unpenalized columns lose rank
-    size: Array  # the squared Frobenius norm of the matrix that maps y to `weighted`
+    norms: Array  # squared, of the rows of the matrix that maps y to `weighted`
+    one: Array  # the rows without which X loses rank; arbitrary with a ridge
 
 
 class Solution(NamedTuple):
@@ -58,7 +59,8 @@ def solve(design: Design, y: Array) -> Solution:
         result(ops.unweigh(loo.residuals, errors), loo.defined[:, None]),
         jnp.where(ok, loo.residuals, 0),
         loo.defined,
-        jnp.sum(loo.norms),
+        loo.norms,
+        loo.one,
     )
     intercept = coef[-1] if ops.intercept else jnp.zeros_like(coef[-1])
     residuals = result(ops.unweigh(ops.residuals(v), errors))
@@ -80,7 +82,8 @@ def _shapes(problem: Problem, y: Array) -> Solved:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     n, *targets = y.shape
-    held = HeldOut(y, array(n, *targets or [1]), array(n, dtype=bool), array())
+    flags = array(n, dtype=bool)
+    held = HeldOut(y, array(n, *targets or [1]), flags, array(n), flags)
     coef, status = array(problem.columns.width, *targets), array(dtype=jnp.int32)
     return Solved(factor_shapes(problem), Solution(coef, array(*targets), y, status, y, held))
 

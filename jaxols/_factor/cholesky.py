@@ -23,8 +23,11 @@ class _Pass(NamedTuple):
     count: Array
 
 
-def _whiten_again(
-    M: Array, gram: Array, under: Callable[[Array], Array], go_on: Callable[[Array], Array]
+def orthonormalize(
+    M: Array,
+    gram: Array,
+    under: Callable[[Array], Array] = jnp.zeros_like,
+    go_on: Callable[[Array], Array | bool] = lambda W: True,
 ) -> tuple[Halves, Array]:
     """Cholesky QR, repeated until Q is orthonormal (Fukaya and others, 2020), and whether it is.
 
@@ -50,6 +53,13 @@ def _whiten_again(
         ),
     )
     return end.halves, end.done
+
+
+def _stiff(M: Array, Q: Array) -> Array:
+    """Whether heavy rows are dependent, so that their rounding swamps light rows that matter."""
+    sizes, leverage, eps = squares(M, 1), squares(Q, 1), epsilon(M.dtype)
+    heavy = jnp.max(sizes * jnp.maximum(1 - leverage, eps))
+    return eps * heavy * jnp.max(leverage / nonzero(sizes)) > accuracy(M.dtype) / 4
 
 
 def cholesky_route(
@@ -101,12 +111,12 @@ def cholesky_route(
             return jnp.maximum(rtol, eps) * jnp.maximum(top, 1) * condition(W) < 1
 
         needed = in_range & ~trusted
-        (W, Q), done = _whiten_again(M, K, under, lambda W: needed & full_rank(W))
-        done &= full_rank(W)
+        (W, Q), done = orthonormalize(M, K, under, lambda W: needed & full_rank(W))
+        done &= full_rank(W) & ~_stiff(M * scale[None], Q)
         plain, other = Halves(off_null(W), Q), None
         if ridge is not None:
             root = jnp.sqrt(ridge)
-            (W, Q), also = _whiten_again(
+            (W, Q), also = orthonormalize(
                 M, ridged(K), lambda W: under(W) + cross(root * W, root * W), lambda W: done
             )
             other, done = Halves(off_null(W), Q), done & also

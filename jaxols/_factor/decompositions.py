@@ -16,6 +16,7 @@ from jaxols._runtime.batch import Batch, in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 
 _MOST_SWEEPS = 30
+_NOISE = 8  # the rounding that an entry gathers, in units of epsilon times its size
 
 
 class QR(NamedTuple):
@@ -31,30 +32,29 @@ def over(V: Array, R: Array) -> Array:
     return lax.linalg.triangular_solve(R, V, left_side=False, lower=False)
 
 
-def pivoted_qr(A: Array, leading: int = 0) -> QR:
+def _largest(merit: Array, left: Array) -> Array:
+    return lax.argmax(jnp.where(left, merit, -2), 0, jnp.int32)
+
+
+def pivoted_qr(A: Array) -> QR:
     """Householder's QR of a tall A, with the largest entry left as each pivot.
 
     That makes it accurate row by row however the rows are scaled (Cox and Higham, 1998), and lets
-    a reflection mix only the rows in which its column is not zero. The `leading` columns go
-    first, or last if they are zero.
+    a reflection mix only the rows in which its column is not zero.
     """
     rows, columns = (lax.iota(jnp.int32, size) for size in A.shape)
 
     def reflect(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         rest, rows_left, columns_left = state
-        merit = jnp.max(jnp.abs(rest), axis=1)
-        if leading:
-            merit = jnp.where(columns < leading, jnp.where(merit > 0, jnp.inf, -1), merit)
-        j = lax.argmax(jnp.where(columns_left, merit, -2), 0, jnp.int32)
-        i = lax.argmax(jnp.where(rows_left, jnp.abs(rest[j]), -1), 0, jnp.int32)
+        j = _largest(jnp.max(jnp.abs(rest), axis=1), columns_left)
+        i = _largest(jnp.abs(rest[j]), rows_left)
         u = jnp.where(rows == i, 1, rest[j] / nonzero(rest[j, i]))
         length = jnp.sqrt(squares(u))
         u = jnp.where(rows == i, 1 + length, u) / jnp.sqrt(length * (1 + length))
         along = dot(rest, u)  # the reflection is I - u uᵀ
         rows_left, columns_left = rows_left & (rows != i), columns_left & (columns != j)
-        reflected = rest - along[:, None] * u[None]
-        state = jnp.where(columns_left[:, None] & rows_left[None], reflected, 0)
-        return (state, rows_left, columns_left), (u, rest[:, i] - along * u[i], i, j)
+        left = jnp.where(columns_left[:, None] & rows_left[None], rest - jnp.outer(along, u), 0)
+        return (left, rows_left, columns_left), (u, rest[:, i] - along * u[i], i, j)
 
     start = A.T, rows >= 0, columns >= 0
     U, R, pivots, order = lax.scan(reflect, start, length=len(columns))[1]
@@ -62,6 +62,43 @@ def pivoted_qr(A: Array, leading: int = 0) -> QR:
     S = jnp.triu(cross(U.T, U.T), 1) + jnp.eye(len(U), dtype=A.dtype)
     units = (rows[:, None] == pivots[None]).astype(A.dtype)
     return QR(units - dot(over(U.T, S), dot(U, units)), R, order)
+
+
+def pivoted_lu(A: Array, sizes: Array, leading: int) -> tuple[Array, Array, Array]:
+    """A = L U for a tall A, by complete pivoting, and the order that makes U[:, order] triangular.
+
+    `sizes` holds what each entry was computed from, and one that cancels to its rounding counts as
+    zero. So a heavy row that depends on others leaves nothing to outweigh the light rows, as it
+    would under reflections. The `leading` columns go first, or last if they are zero.
+    """
+    rows, columns = (lax.iota(jnp.int32, size) for size in A.shape)
+
+    def clean(a: Array, sizes: Array) -> Array:
+        return jnp.where(jnp.abs(a) > _NOISE * epsilon(A.dtype) * sizes, a, 0)
+
+    def eliminate(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        rest, sizes, rows_left, columns_left = state
+        merit = jnp.max(jnp.abs(clean(rest, sizes)), axis=1)
+        first = jnp.where(merit > 0, jnp.inf, -1)
+        j = _largest(jnp.where(columns < leading, first, merit), columns_left)
+        strictness = merit[j] > 0  # rounding serves where nothing else is left
+        column = clean(rest[j], strictness * sizes[j])
+        i = _largest(jnp.abs(column), rows_left)
+        row, pivot = clean(rest[:, i], strictness * sizes[:, i]), nonzero(column[i])
+        multiples = jnp.where(rows == i, 1, column / pivot)
+        rows_left, columns_left = rows_left & (rows != i), columns_left & (columns != j)
+        left = columns_left[:, None] & rows_left[None]
+        rest = jnp.where(left, rest - jnp.outer(row, multiples), 0)
+        inherited = (
+            jnp.outer(sizes[:, i], jnp.abs(multiples)),
+            jnp.outer(jnp.abs(row / pivot), sizes[j]),
+        )
+        sizes = jnp.maximum(sizes, jnp.maximum(*inherited))
+        return (rest, sizes, rows_left, columns_left), (multiples, row, j)
+
+    start = A.T, sizes.T, rows >= 0, columns >= 0
+    L, U, order = lax.scan(eliminate, start, length=len(columns))[1]
+    return L.T, U, order
 
 
 def _rotate(top: Array, bottom: Array) -> tuple[Array, Array, Array]:

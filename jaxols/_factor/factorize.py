@@ -46,7 +46,9 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
         basis: Array | None = None,
     ) -> Pseudoinverse:
         if stable:
-            return stable_route(M, ridge, rounding, f.rtol, basis)
+            return stable_route(
+                M, ridge, rounding, f.rtol, null.basis if null and null.basis.size else None, basis
+            )
         found, trusted = cholesky_route(M, ridge, rounding, f.rtol, null)
         verdicts.append(trusted)
         return found
@@ -66,7 +68,7 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
 
     if f.wide:
         null = dataclasses.replace(f, span=span).expected_null()
-        inverse = invert(Z.T, f.ridge, Rounding(sizes, reach, None), null)
+        inverse = invert(Z.T, f.ridge, Rounding(sizes, reach, None, f.root), null)
     elif Z.shape[1]:
         inverse = invert(Z, f.ridge, Rounding(reach, sizes, root), basis=span.basis)
     else:

@@ -38,12 +38,14 @@ class Rounding(NamedTuple):
     """How to tell M's entries from rounding noise.
 
     Entry (i, j) was computed from numbers as large as `|M[i, j]| + rows[i] * columns[j]`.
-    Without `row_scales`, the rows' own entries give their scales.
+    Without `row_scales`, the rows' own entries give their scales. Both kinds of scale are the
+    roots of the weights, on which the rank does not depend.
     """
 
     rows: Array
     columns: Array
     row_scales: Array | None
+    column_scales: Array | None = None
 
 
 def pseudoinverse_shapes(m: int, k: int, dtype: Any, *, ridged: bool) -> Pseudoinverse:

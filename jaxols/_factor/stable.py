@@ -9,7 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.decompositions import over, pivoted_qr, singular
+from jaxols._factor.cholesky import orthonormalize
+from jaxols._factor.decompositions import over, pivoted_lu, pivoted_qr, singular
 from jaxols._factor.pseudoinverse import (
     Halves,
     Pseudoinverse,
@@ -17,7 +18,7 @@ from jaxols._factor.pseudoinverse import (
     pseudoinverse_shapes,
     pseudoinverse_tangent,
 )
-from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, squares
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 
@@ -26,9 +27,17 @@ def _at_least_square(A: Array) -> Array:
     return jnp.pad(A, ((0, max(A.shape[1] - len(A), 0)), (0, 0)))
 
 
-def _equilibrate(M: Array, rounding: Rounding) -> tuple[Array, Array]:
-    """M with rows and columns at a common size, and what its columns were divided by."""
-    size = jnp.abs(M) + rounding.rows[:, None] * rounding.columns[None]
+def _entry_sizes(M: Array, rounding: Rounding) -> Array:
+    return jnp.abs(M) + rounding.rows[:, None] * rounding.columns[None]
+
+
+def _equilibrate(M: Array, rounding: Rounding, known: Array | None) -> tuple[Array, Array]:
+    """M with rows and columns at a common size, and what its columns were divided by.
+
+    Rows that fill in the `known` null space go under it.
+    """
+    weights = 1 if rounding.column_scales is None else nonzero(rounding.column_scales)[None]
+    M, size = M / weights, _entry_sizes(M, rounding) / weights
     rows = rounding.row_scales
     if rows is None:
         rows = jnp.max(size, axis=1)
@@ -36,13 +45,18 @@ def _equilibrate(M: Array, rounding: Rounding) -> tuple[Array, Array]:
         # What centering leaves of a constant is noise, and must not be lifted to signal.
         rows = jnp.where(rows > 16 * epsilon(M.dtype) * typical, rows, typical)
     rows = nonzero(rows)[:, None]
-    columns = norms(size / rows, 0)
+    M, size = M / rows, size / rows
+    if known is not None:
+        fill = known.T / weights
+        fill /= nonzero(jnp.max(jnp.abs(fill), axis=1, keepdims=True))
+        M, size = jnp.vstack([M, fill]), jnp.vstack([size, jnp.abs(fill)])
+    columns = norms(size, 0)
     columns = jnp.where(columns > 0, columns, nonzero(jnp.max(columns)))
-    return M / rows / columns[None], columns
+    return M / columns[None], (columns[None] * weights)[0]
 
 
-def _null_first(null: Array, count: Array, columns: Array, noise: Array) -> Array:
-    """An orthogonal matrix whose first `count` columns span `null` once its scales are undone.
+def _unscaled(null: Array, count: Array, columns: Array, noise: Array) -> Array:
+    """A basis of `null` once its scales are undone, in the first `count` columns.
 
     Undoing them would magnify the noise that a dependency among large columns has at a small
     one. So the small columns' dependencies are taken out first, and noise is set to zero.
@@ -57,52 +71,75 @@ def _null_first(null: Array, count: Array, columns: Array, noise: Array) -> Arra
         clean = jnp.where(jnp.abs(vector) > noise, vector / columns, 0)
         return rest - jnp.outer(vector, direction), basis.at[:, i].set(clean)
 
-    return pivoted_qr(
-        lax.fori_loop(jnp.int32(0), count, extract, (null, jnp.zeros_like(null)))[1]
-    ).Q
+    return lax.fori_loop(jnp.int32(0), count, extract, (null, jnp.zeros_like(null)))[1]
 
 
-def _split(M: Array, rounding: Rounding, rtol: Array) -> tuple[Array, Array]:
-    """An orthogonal V, and which of its columns span M's row space; the rest span the null."""
-    eps = epsilon(M.dtype)
-    even, columns = _equilibrate(M, rounding)
+def _split(M: Array, rounding: Rounding, rtol: Array, known: Array | None) -> tuple[Array, Array]:
+    """An orthogonal V, and which of its columns span M's row space; the rest span the null.
+
+    The `known` part of that is dense, and is kept apart so that the rest can keep its zeros.
+    """
+    eps, places = epsilon(M.dtype), lax.iota(jnp.int32, M.shape[1])
+    even, columns = _equilibrate(M, rounding, known)
     s, V = singular(pivoted_qr(_at_least_square(even)).R)
     top = jnp.maximum(jnp.max(s), 1)
     keep = s > rtol * top
     noise = 32 * eps * top * jnp.sqrt(squares(jnp.where(keep[None], V / s[None], 0), 1))
     noise, count = jnp.clip(noise, 32 * eps, eps**0.5), jnp.sum(~keep, dtype=jnp.int32)
-    V = _null_first(jnp.where(keep[None], 0, V), count, columns, noise)
-    return V, lax.iota(jnp.int32, len(V)) >= count
+    null = _unscaled(jnp.where(keep[None], 0, V), count, columns, noise)
+    if known is not None:
+        # Last among the pivots, so that its reflections do not fill in the others' zeros.
+        least = jnp.min(jnp.where(places < count, jnp.max(jnp.abs(null), axis=0), 1))
+        null = (
+            jnp.roll(jnp.pad(known * least * eps, ((0, 0), (0, len(V) - known.shape[1]))), count, 1)
+            + null
+        )
+        count += _rank_of(known)
+    return pivoted_qr(null).Q, places >= count
 
 
-def _qr_beside(basis: Array, A: Array) -> tuple[Array, Array, Array]:
+def _rank_of(basis: Array) -> Array:
+    return jnp.sum(jnp.any(basis != 0, axis=0), dtype=jnp.int32)
+
+
+def _qr_beside(basis: Array, A: Array, sizes: Array) -> tuple[Array, Array, Array]:
     """A[:, order] = Q R with Q orthogonal to `basis`, as A is but for rounding.
 
     In heavy rows that rounding would pass for a direction which only light rows determine.
     """
     m, t = basis.shape
-    Q, R, order = pivoted_qr(_at_least_square(jnp.hstack([basis, A])), leading=t)
+    both, sizes = (_at_least_square(jnp.hstack(a)) for a in ((basis, A), (0 * basis, sizes)))
+    L, U, order = pivoted_lu(both, sizes, t)
+    (W, Q), _ = orthonormalize(L, cross(L, L))
+    R = dot(jnp.triu(cross(Q, L)), U)
     if t:
-        start = jnp.sum(jnp.any(basis != 0, axis=0), dtype=jnp.int32)
         Q, R, order = (
-            lax.dynamic_slice_in_dim(a, start, A.shape[1], axis)
+            lax.dynamic_slice_in_dim(a, _rank_of(basis), A.shape[1], axis)
             for a, axis in ((Q, 1), (R, 0), (order, 0))
         )
     return Q[:m], R[:, order], order - t
 
 
 def stable_route(
-    M: Array, ridge: Array | None, rounding: Rounding, rtol: Array, basis: Array | None = None
+    M: Array,
+    ridge: Array | None,
+    rounding: Rounding,
+    rtol: Array,
+    null: Array | None = None,
+    beside: Array | None = None,
 ) -> Pseudoinverse:
-    """Factor M at whatever rank it has. Its columns are residuals on `basis`, if that is given."""
+    """Factor M at whatever rank it has.
+
+    By construction its rows are orthogonal to the basis `null`, and its columns to `beside`.
+    """
     k, eps = M.shape[1], epsilon(M.dtype)
-    V, keep = _split(M, rounding, rtol)
-    Q, R, order = _qr_beside(
-        M[:, :0] if basis is None else basis, jnp.where(keep[None], dot(M, V), 0)
-    )
+    V, keep = _split(M, rounding, rtol, null)
+    kept = jnp.where(keep[None], V, 0)
+    sizes = dot(_entry_sizes(M, rounding), jnp.abs(kept))
+    Q, R, order = _qr_beside(M[:, :0] if beside is None else beside, dot(M, kept), sizes)
     V, keep = V[:, order], keep[order]
     Q, dropped = jnp.where(keep[None], Q, 0), jnp.where(keep[None], 0, V)
-    W = over(V - dropped, R + jnp.diag((~keep).astype(M.dtype)))
+    W = over(V - dropped, jnp.triu(R) + jnp.diag((~keep).astype(M.dtype)))
 
     ridged, covers = None, jnp.bool_(False)
     if ridge is not None:

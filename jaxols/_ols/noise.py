@@ -29,17 +29,11 @@ def check_has_residuals(fit: Fit, method: str, instead: str, *, ridge_helps: boo
 
 def informative(view: View) -> tuple[Array, Array]:
     """Which rows' leave-one-out residuals tell of the noise, and `|M|²_F` over those rows."""
-    if view.n <= view.p:
-        return view.loo.defined, view.loo.size
-    # Among more rows than columns, the residual at a leverage of one holds a whole coefficient.
-    room = view.factors.null_diagonal
-    sparing = (
-        (view.ridge == 0)
-        & (view.count > view.p)
-        & jnp.any(view.live & view.loo.defined & (room == 0))
-    )
-    size = jnp.sum(jnp.where(room > 0, 1 / nonzero(room), 0))
-    return jnp.where(sparing, room > 0, view.loo.defined), jnp.where(sparing, size, view.loo.size)
+    loo, rows = view.loo, view.loo.defined
+    if view.n > view.p:
+        # Among more rows than columns, the residual at a leverage of one holds a whole coefficient.
+        rows &= ~(loo.one & (view.ridge == 0) & (view.count > view.p))
+    return rows, jnp.sum(jnp.where(rows, loo.norms, 0))
 
 
 def variance(view: View, method: str) -> tuple[Array, Array]:
