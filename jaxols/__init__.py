@@ -23,6 +23,8 @@ from jaxols._ols.prediction import prediction_interval
 from jaxols._ols.result import Fit
 from jaxols._ols.summary import Summary, summary
 from jaxols._ols.wald import WaldTest, wald_test
+from jaxols._runtime import serialization as _serialization
+from jaxols._runtime.native import load_kernel
 
 try:
     __version__ = _metadata.version("jaxols")
@@ -59,6 +61,7 @@ __all__ = [
     "jackknife_coef",
     "leave_out",
     "leverage",
+    "load_kernel",
     "loco_coefs",
     "loco_press",
     "loco_weights",
@@ -81,3 +84,9 @@ __all__ = [
     "summary",
     "wald_test",
 ]
+
+for _module, _names in (globals(), __all__), (vars(causal), causal.__all__):
+    for _name in _names:
+        # A summary is a table on the host, and no pytree.
+        if isinstance(_module[_name], type) and _name != "Summary":
+            _serialization.make_serializable(_module[_name])

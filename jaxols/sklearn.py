@@ -11,6 +11,7 @@ import jaxols
 from jaxols import _inputs
 from jaxols._inputs import frames, names
 from jaxols._inputs.missing import gaps, holds_masks
+from jaxols._inputs.rounding import half_dtype
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -110,10 +111,10 @@ class MinNormRegressor(RegressorMixin, BaseEstimator):
         given, checks = X, {"multi_output": True, "y_numeric": True, "estimator": self}
         X, y = check_X_y(_plain("X", X), _plain("y", y), dtype=_dtype(), **checks)
         validate_data(self, given, skip_check_array=True)
-        codes = names.of_columns(given, X.shape[1])
+        codes, half = names.of_columns(given, X.shape[1]), half_dtype(given)
         with _widest():
             fit = jaxols.fit(
-                X,
+                X if half is None else X.astype(half),
                 _inputs.numbers("y", y).astype(X.dtype),
                 intercept=self.fit_intercept,
                 unpenalized=names.positions("unpenalized", self.unpenalized, codes),

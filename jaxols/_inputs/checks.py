@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxols._runtime.batch import symbolic
+
 Host = Array | np.ndarray
 
 
@@ -31,15 +33,27 @@ def known(condition: Callable[..., Array], *args: Any) -> bool:
     return not traced(args) and not traced(holds := condition(*args)) and bool(holds)
 
 
+def check_static(name: str, value: Host) -> None:
+    if symbolic(*value.shape):
+        raise ValueError(
+            f"{name} has the symbolic shape {value.shape}, but the sizes of a problem choose its "
+            "algorithm, so they must be fixed. Only a batch under jax.vmap and the rows of X_new "
+            "can be symbolic. For fewer rows than the export has, pad them with weights of zero."
+        )
+
+
 def check_matrix(name: str, X: Array) -> None:
     if X.ndim != 2:
         remedy = "Use jax.vmap for a batch." if X.ndim > 2 else f"One column is {name}[:, None]."
         raise ValueError(f"{name} must have shape (n, p), but has shape {X.shape}. {remedy}")
+    check_static(name, X)
     if len(X) == 0:
         raise ValueError(f"{name} has no rows (shape {X.shape}); it needs at least one.")
 
 
 def check_response(name: str, y: Array, n: int) -> None:
+    if y.ndim <= 2:
+        check_static(name, y)
     if y.ndim not in (1, 2) or len(y) != n:
         remedy = " Use jax.vmap for a batch." if y.ndim > 2 else ""
         raise ValueError(

@@ -6,8 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxols._inputs import frames
+from jaxols._runtime.batch import symbolic
+
 # Rounding may blur a column by this share of its range, which is a tenth of float32's accuracy.
 _BLUR = 1e-4
+_HALVES = np.dtype(np.float16), np.dtype(jnp.bfloat16)
 _FEW_ROWS = 5  # below which a small range is as likely to be chance
 
 
@@ -35,13 +39,24 @@ def holds(dtype: Any, values: Any) -> bool:
         return len(a) < _FEW_ROWS or not np.any((spread > 0) & (error.max(0) > _BLUR * spread))
 
 
+def half_dtype(value: Any) -> np.dtype | None:
+    """float16 or bfloat16, if an array or every column of a pandas frame has that type."""
+    kind = getattr(value, "dtype", None)
+    if frames.is_a(value, "pandas", "DataFrame") and len(kinds := set(value.dtypes)) == 1:
+        kind = kinds.pop()
+    return kind if isinstance(kind, np.dtype) and kind in _HALVES else None
+
+
 def flag_blurred(integers: Array, dtype: Any) -> Array:
     """Traced integers as floats. They can raise no warning, so a column that blurs is NaN."""
     rounded = integers.astype(dtype)
-    if jnp.iinfo(integers.dtype).bits <= 16 or not integers.ndim or len(integers) < _FEW_ROWS:
+    count = integers.shape[0] if integers.ndim else 1
+    if jnp.iinfo(integers.dtype).bits <= 16 or (not symbolic(count) and count < _FEW_ROWS):
         return rounded
     low, high = (f(integers, axis=0, keepdims=True) for f in (jnp.min, jnp.max))
     back = rounded.astype(integers.dtype)
     error = (jnp.maximum(back, integers) - jnp.minimum(back, integers)).astype(dtype)
     blurred = (high > low) & (error > 10 * _BLUR * (high.astype(dtype) - low.astype(dtype)))
+    if symbolic(count):
+        blurred &= jnp.asarray(count) >= _FEW_ROWS
     return jnp.where(blurred, jnp.nan, rounded)

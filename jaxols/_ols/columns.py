@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._inputs import names
+from jaxols._inputs.rounding import half_dtype
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import dot, nan_unless
@@ -26,13 +27,14 @@ def partial_out(T: Any, A: Any) -> Float[Array, "n *columns"]:
         [-3. -1.  4.]
     """
     _inputs.check_aligned(T=T, A=A)
+    half = half_dtype(T)
     T, A = _inputs.floats(T=T, A=A)
     T = T[:, None] if T.ndim == 1 else T
     _inputs.check_matrix("T", T)
     _inputs.check_response("A", A, len(T))
     _inputs.check_values("T", T)
     _inputs.check_values("A", A)
-    return fit(T, A).residuals if T.size else A
+    return fit(T if half is None else T.astype(half), A).residuals if T.size else A
 
 
 class OmittedVariableBias(NamedTuple):

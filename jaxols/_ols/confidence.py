@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +12,8 @@ from jaxols._ols import critical
 from jaxols._ols.result import Fit, View, check_new_rows, per_row
 from jaxols._ols.sandwich import Sandwich, check_method, warn_if_negative
 from jaxols._runtime.arithmetic import dot, lengths
+from jaxols._runtime.batch import over_new_rows
+from jaxols._runtime.sharding import program
 
 
 class Interval(NamedTuple):
@@ -27,7 +28,7 @@ class Interval(NamedTuple):
     upper: Array
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(program, static_argnums=(4, 5))
 def _confidence_interval(
     fit: Fit,
     X_new: Array,
@@ -94,6 +95,8 @@ def confidence_interval(
         raise ValueError("bound goes with dist='normal' only: leave one of the two out.")
     X_new, alpha = check_new_rows(fit, X_new), critical.check_alpha(alpha, fit.coef)
     bound = critical.check_bound(bound, fit.coef)
-    interval = _confidence_interval(fit, X_new, alpha, bound, method, dist, groups)
+    interval = over_new_rows(
+        lambda rows: _confidence_interval(fit, rows, alpha, bound, method, dist, groups), X_new
+    )
     warn_if_negative(fit, method, interval.lower)
     return interval

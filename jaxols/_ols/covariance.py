@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -13,9 +12,10 @@ from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View
 from jaxols._ols.sandwich import Sandwich, check_method, survive_each_row, warn_if_negative
+from jaxols._runtime.sharding import program
 
 
-@jax.jit
+@program
 def _jackknife_coef(fit: Fit) -> Array:
     view = View(fit)
     loo, n = view.loo, view.count.astype(view.y.dtype)
@@ -35,13 +35,13 @@ def jackknife_coef(fit: Fit) -> Float[Array, "p *targets"]:
     return _jackknife_coef(fit)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(program, static_argnums=1)
 def _covariance(fit: Fit, method: str, groups: Groups | None) -> Array:
     view = View(fit)
     return view.result(*Sandwich(view, method, groups).covariance())
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(program, static_argnums=1)
 def _standard_errors(fit: Fit, method: str, groups: Groups | None) -> Array:
     view = View(fit)
     return view.result(*Sandwich(view, method, groups).errors())

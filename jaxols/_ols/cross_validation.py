@@ -20,9 +20,10 @@ from jaxols._ols.leave_one_out import check_leak, loo_residuals
 from jaxols._ols.result import Fit, View, check_fit, labeled, labels_of
 from jaxols._ols.solving import fit_design, fit_problem
 from jaxols._runtime.arithmetic import dot, nan_unless, squares
+from jaxols._runtime.sharding import program
 
 
-@jax.jit
+@program
 def _cv_residuals(fit: Fit, groups: Groups) -> Array:
     view = View(fit)
     held = leave_groups(view, groups)
@@ -58,7 +59,7 @@ class RidgeCV(NamedTuple):
     fit: Fit
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(program, static_argnums=3)
 def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -> RidgeCV:
     view = View(base)
     found = None if view.refits_are_cheap(len(penalties)) else spectrum(base.design)

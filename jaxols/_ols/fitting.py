@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 from jax import Array
 from jaxtyping import Float
 
@@ -12,10 +11,12 @@ from jaxols._design.design import Design
 from jaxols._design.labeling import labeling_of
 from jaxols._design.operators import Operators
 from jaxols._inputs import index
-from jaxols._ols.options import prepare
+from jaxols._ols.options import explain, prepare
 from jaxols._ols.result import Fit, View, check_new_rows, design_of, labeled, labels_of, per_row
 from jaxols._ols.solving import checked, factor_problem, fit_design, fit_problem
 from jaxols._runtime.arithmetic import dot, nan_unless
+from jaxols._runtime.batch import over_new_rows
+from jaxols._runtime.sharding import program
 
 
 def factor(
@@ -41,7 +42,8 @@ def factor(
             and the stable route otherwise. `"cholesky"` gives NaN and `ok=False` instead of
             falling back. `"svd"` always takes the stable route.
         rtol: Singular values of the equilibrated design below this fraction of the largest
-            count as zero. The default is a small multiple of epsilon times `sqrt(max(n, p))`.
+            count as zero. The default is a small multiple of epsilon times `sqrt(max(n, p))`,
+            and discounts the rank that rounding to float16 or bfloat16 has clearly added.
 
     Example:
         >>> design = jaxols.factor([[1.0, 0.0, 0.0], [0.0, 2.0, 0.0]])
@@ -123,10 +125,17 @@ def fit(
     )
     _inputs.check_response("y", response, len(rows))
     labeling = labeling_of(X, rows.shape[1], weights, y)
-    return checked(labeled(fit_problem(problem, response), labeling), problem, response)
+    try:
+        result = fit_problem(problem, response)
+    except FloatingPointError:  # from `jax.debug_nans`, which cannot name the bad value
+        if not _inputs.traced(problem, response):
+            explain(problem)
+            _inputs.check_values("y", response)
+        raise
+    return checked(labeled(result, labeling), problem, response)
 
 
-@jax.jit
+@program
 def _predict(fit: Fit, X_new: Array) -> Array:
     view = View(fit)
     rows, good = view.new_rows(X_new)
@@ -143,10 +152,10 @@ def predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
         >>> print(f"{jaxols.predict(fit, [2.0]):.1f}")
         5.0
     """
-    return _predict(fit, check_new_rows(fit, X_new))
+    return over_new_rows(lambda rows: _predict(fit, rows), check_new_rows(fit, X_new))
 
 
-@jax.jit
+@program
 def _leverage(design: Design, ok: Array) -> Array:
     return nan_unless(ok, Operators(design).leverage())
 

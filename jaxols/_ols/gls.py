@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,12 +18,13 @@ from jaxols._ols.options import explain, prepare
 from jaxols._ols.result import Fit, labeled
 from jaxols._ols.solving import fit_problem
 from jaxols._runtime.arithmetic import dot, epsilon, finite, nan_unless
+from jaxols._runtime.sharding import program
 
 # Cholesky is backward stable, so it may go on until the matrix is close to singular.
 _SINGULAR = 0.01
 
 
-@jax.jit
+@program
 def positive_definite(noise_cov: Array) -> Array:
     S = lax.stop_gradient(noise_cov)
     if S.ndim < 2:
@@ -53,7 +53,7 @@ def check_noise_cov(noise_cov: Any, X: Array, digest: Host) -> Array:
     return S if aligned is True else nan_unless(aligned, S)
 
 
-@jax.jit
+@program
 def _gls(problem: Problem, y: Array, noise_cov: Array) -> Fit:
     X, root, _ = sanitize(problem)
     valid = is_valid(problem) & positive_definite(noise_cov) & jnp.isfinite(y).all()

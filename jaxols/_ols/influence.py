@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +11,7 @@ from jaxols._design.leave_one import LeaveOne, leave_one
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import Fit, View, check_fit
 from jaxols._runtime.arithmetic import lengths, nonzero, sqrt, squares
+from jaxols._runtime.sharding import program
 
 
 class Influence(NamedTuple):
@@ -40,7 +40,7 @@ def _squares_without_each(view: View, loo: LeaveOne, r: Array, R_squares: Array)
     return jnp.where(worst, exact[None], jnp.maximum(left, 0))
 
 
-@jax.jit
+@program
 def _influence(fit: Fit) -> Influence:
     view = View(fit)
     loo, r, h = leave_one(view, view.scaled_y), view.residuals(view.scaled_y), view.leverage()

@@ -2,18 +2,19 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._inputs.memory import check_fits
-from jaxols._ols.result import Fit, View, check_fit, check_new_rows, per_row
+from jaxols._ols.result import Fit, View, check_fit, check_new_rows, held_out_residuals, per_row
 from jaxols._runtime.arithmetic import dot, epsilon, norms, squares
+from jaxols._runtime.batch import over_new_rows
+from jaxols._runtime.sharding import program
 
 
-@jax.jit
+@program
 def _centering_leaked(fit: Fit) -> Array:
     """Whether X and y sum to zero down the rows, and that is the only way to predict a row."""
     view = View(fit)
@@ -52,10 +53,10 @@ def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
         [-1.5 -1.5  3. ]
     """
     check_leak(fit)
-    return jnp.asarray(fit._loo.residuals)
+    return held_out_residuals(fit)
 
 
-@jax.jit
+@program
 def _press(fit: Fit) -> Array:
     view = View(fit)
     loo = view.loo
@@ -74,7 +75,7 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
     return _press(fit)
 
 
-@jax.jit
+@program
 def _loo_coefs(fit: Fit) -> Array:
     view = View(fit)
     loo = view.loo
@@ -95,7 +96,7 @@ def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
     return _loo_coefs(fit)
 
 
-@jax.jit
+@program
 def _loo_predict(fit: Fit, X_new: Array) -> Array:
     view = View(fit)
     loo = view.loo
@@ -116,4 +117,4 @@ def loo_predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
     X_new = check_new_rows(fit, X_new)
     shape = (*X_new.shape[:-1], *fit._y.shape)
     check_fits("loo_predict", shape, fit.coef, "prediction_interval, or fewer test rows a call,")
-    return _loo_predict(fit, X_new)
+    return over_new_rows(lambda rows: _loo_predict(fit, rows), X_new)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jaxols._design.leave_set import leave_set
 from jaxols._inputs import frames, index
 from jaxols._ols.result import Fit, View, check_fit, labels_of
 from jaxols._runtime.arithmetic import dot, nonzero
+from jaxols._runtime.sharding import program
 
 
 class LeaveOut(NamedTuple):
@@ -39,7 +39,7 @@ def without(view: View, rows: Array, used: Array) -> tuple[Array, Array, Array]:
     return shift, jnp.where(root > 0, scaled / nonzero(root), deleted), ok
 
 
-@jax.jit
+@program
 def _leave_out(fit: Fit, rows: Array) -> LeaveOut:
     view, k = View(fit), len(rows)
     if k == 0:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -17,15 +16,16 @@ from jaxols._ols.noise import noise_variance
 from jaxols._ols.result import Fit, design_of, labels_of
 from jaxols._ols.solving import fit_design
 from jaxols._runtime.arithmetic import dot, finite, nan_unless, with_slope_of
+from jaxols._runtime.sharding import program
 
 
-@jax.jit
+@program
 def _noiseless_fit(design: Design, beta: Array) -> Fit:
     y = dot(Operators(design).X, finite(beta))
     return fit_design(design, nan_unless(jnp.isfinite(beta).all(), y))
 
 
-@jax.jit
+@program
 def _identified_coef(design: Design, beta: Array) -> Array:
     ops, fit = Operators(design), _noiseless_fit(design, beta)
     # Going through X beta would round away the coefficients of small columns.
@@ -72,7 +72,7 @@ def noise_variance_bias(design: Design | Fit, beta: Any) -> Float[Array, "*targe
     return noise_variance(_noiseless_fit(design, _check_beta(design, beta)))
 
 
-@jax.jit
+@program
 def _exact_covariance(design: Design, noise_cov: Array) -> Array:
     ops, valid = Operators(design), positive_definite(noise_cov)
     A, noise_cov = ops.columns() * ops.root[None], finite(noise_cov)

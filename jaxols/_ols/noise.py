@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -11,6 +10,7 @@ from jaxols import _inputs
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit
 from jaxols._runtime.arithmetic import nonzero, squares
+from jaxols._runtime.sharding import program
 
 
 def check_has_residuals(fit: Fit, method: str, instead: str, *, ridge_helps: bool = False) -> None:
@@ -54,7 +54,7 @@ def variance(view: View, method: str) -> tuple[Array, Array]:
     return squares(errors, 0) / nonzero(freedom).astype(errors.dtype), freedom > 0
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(program, static_argnums=1)
 def _noise_variance(fit: Fit, method: str) -> Array:
     view = View(fit)
     return view.result(*variance(view, method))

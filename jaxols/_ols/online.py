@@ -15,6 +15,7 @@ from jaxols._design import online, storage
 from jaxols._design.online import Stream, Sum
 from jaxols._inputs import frames, names
 from jaxols._runtime.arithmetic import default_rtol, dot, finite, nan_unless
+from jaxols._runtime.sharding import program
 
 
 @jax.tree_util.register_dataclass
@@ -145,7 +146,7 @@ def _solve(stream: Stream, record: Array) -> Array:
     return online.solve(stream, lambda v: dot(left, v), right)
 
 
-@jax.jit
+@program
 def _update(state: OnlineState, x: Array, y: Array) -> OnlineState:
     p, (k, width) = len(x), state._stream.basis.shape
     row = jnp.concatenate([jnp.pad(x, (0, width - p)), y.ravel()])

@@ -8,6 +8,7 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._factor.problem import SOLVERS, Columns, Problem
 from jaxols._inputs import names
+from jaxols._ols.half_precision import without_rounding
 from jaxols._runtime.arithmetic import default_rtol
 
 
@@ -33,7 +34,7 @@ def prepare(
     solver: str = "auto",
     rtol: Any = None,
 ) -> Problem:
-    """Check shapes and types. `frame` is X as it was given, which may name its columns."""
+    """Check shapes and types. `frame` is X as it was given, with its names and its precision."""
     _inputs.check_matrix("X", X)
     n, p = X.shape
     if not isinstance(intercept, bool | np.bool_):
@@ -47,12 +48,12 @@ def prepare(
         weights = _inputs.like("weights", weights, X)
         _inputs.check_vector("weights", weights, n)
     ridge = None if isinstance(ridge, int | float) and ridge == 0 else _scalar("ridge", ridge, X)
-    if rtol is None:
-        rtol = default_rtol(X.dtype, max(n, p))
-    elif isinstance(rtol, int | float) and not 0 <= rtol < 1:
+    if isinstance(rtol, int | float) and not 0 <= rtol < 1:
         raise ValueError(f"rtol must lie in [0, 1); got {rtol}. Leave it out for the default.")
     columns = Columns(p + bool(intercept), bool(intercept), free)
-    return Problem(X, weights, ridge, _scalar("rtol", rtol, X), columns, solver)
+    cutoff = _scalar("rtol", default_rtol(X.dtype, max(n, p)) if rtol is None else rtol, X)
+    problem = Problem(X, weights, ridge, cutoff, columns, solver)
+    return without_rounding(problem, frame) if rtol is None else problem
 
 
 def explain(problem: Problem) -> None:

@@ -20,11 +20,13 @@ from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_new_rows, labels_of, per_row
 from jaxols._runtime.arithmetic import dot
+from jaxols._runtime.batch import over_new_rows
+from jaxols._runtime.sharding import program
 
 _BLOCK = 2**19  # held-out predictions in memory at once
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(program, static_argnums=(3, 4))
 def _prediction_interval(
     fit: Fit, X_new: Array, depths: Array, most: int, method: str, groups: Groups | None
 ) -> Interval:
@@ -133,4 +135,6 @@ def prediction_interval(
             )
     most = n if _inputs.traced(depths) else max(int(depths[-1]), 1)
     groups = None if folds is None else from_folds(folds, n, labels_of(fit).fit_index)
-    return _prediction_interval(fit, X_new, depths, most, method, groups)
+    return over_new_rows(
+        lambda rows: _prediction_interval(fit, rows, depths, most, method, groups), X_new
+    )

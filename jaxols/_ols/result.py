@@ -20,6 +20,7 @@ from jaxols._factor.problem import Status, with_ones
 from jaxols._inputs import names
 from jaxols._linalg import Superseded
 from jaxols._runtime.arithmetic import finite, nan_unless
+from jaxols._runtime.sharding import program
 
 Loo = Superseded  # the first release's pickles look it up here
 
@@ -97,6 +98,35 @@ def _expanded(flags: Any, like: Any) -> np.ndarray:
 
 def fit_from(design: Design, s: Solution) -> Fit:
     return Fit(s.coef, s.intercept, s.residuals, s.status, design, s.y, s.loo)
+
+
+def _hides_undefined(design: Design) -> bool:
+    """Whether the user has left columns unpenalized, which a single row may hold up."""
+    columns = design._factors.columns
+    return len(columns.free) > columns.intercept
+
+
+def _mark_undefined(loo: HeldOut, mark: float) -> Array:
+    defined = loo.defined if loo.residuals.ndim == 1 else loo.defined[:, None]
+    return jnp.where(defined, loo.residuals, mark)
+
+
+def solved(design: Design, s: Solution) -> Fit:
+    """A new fit. If healthy it stores no NaN, at which `jax.debug_nans` would stop."""
+    if _hides_undefined(design):
+        s = s._replace(loo=s.loo._replace(residuals=_mark_undefined(s.loo, 0)))
+    return fit_from(design, s)
+
+
+@program
+def _with_undefined(loo: HeldOut) -> Array:
+    return _mark_undefined(loo, jnp.nan)
+
+
+def held_out_residuals(fit: Fit) -> Array:
+    """The leave-one-out residuals, with NaN where they are undefined."""
+    loo = fit._loo
+    return _with_undefined(loo) if _hides_undefined(fit.design) else jnp.asarray(loo.residuals)
 
 
 Result = TypeVar("Result", bound=Design | Fit)

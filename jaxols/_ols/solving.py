@@ -1,6 +1,5 @@
 """The compiled programs behind `factor` and `fit`."""
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -11,24 +10,25 @@ from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem, Status
 from jaxols._inputs import names
 from jaxols._ols.options import explain
-from jaxols._ols.result import Fit, Result, fit_from, labels_of
+from jaxols._ols.result import Fit, Result, labels_of, solved
 from jaxols._runtime.arithmetic import offset_noise
+from jaxols._runtime.sharding import program
 
 
-@jax.jit
+@program
 def factor_problem(problem: Problem) -> Design:
     return design_from(factorize(problem))
 
 
-@jax.jit
+@program
 def fit_design(design: Design, y: Array) -> Fit:
-    return fit_from(design, solve(design, y))
+    return solved(design, solve(design, y))
 
 
-@jax.jit
+@program
 def fit_problem(problem: Problem, y: Array) -> Fit:
     factors, solution = factorize_and_solve(problem, y)
-    return fit_from(design_from(factors), solution)
+    return solved(design_from(factors), solution)
 
 
 def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:

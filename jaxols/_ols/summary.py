@@ -23,6 +23,7 @@ from jaxols._ols.leave_one_out import check_leak, press
 from jaxols._ols.result import Fit, View, check_fit, labels_of
 from jaxols._ols.sandwich import Sandwich, check_method, warn_if_negative
 from jaxols._runtime.arithmetic import squares
+from jaxols._runtime.sharding import program
 
 _MOST_ROWS = 40
 _EDGE_ROWS = 12  # shown at each end of a longer table
@@ -146,14 +147,14 @@ class _Facts(NamedTuple):
     lone_rows: Array  # of leverage one
 
 
-@jax.jit
+@program
 def _facts(fit: Fit) -> _Facts:
     view = View(fit)
     lone = jnp.sum(view.live & (view.factors.null_diagonal == 0))
     return _Facts(view.count, view.ridge, press(fit) / squares(view.root), lone)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(program, static_argnums=(1, 2))
 def _spread(fit: Fit, method: str, dist: str, groups: Groups | None) -> tuple[Array, Array]:
     """The standard errors and their degrees of freedom."""
     view = View(fit)
@@ -175,7 +176,7 @@ def _tests(coef: np.ndarray, errors: np.ndarray, df: np.ndarray, alpha: float) -
     return [a.astype(coef.dtype) for a in (coef - half, coef + half, p_value)]
 
 
-@jax.jit
+@program
 def _estimable(fit: Fit) -> Array:
     about = describe(View(fit))
     return ~(about.replaceable | about.duplicate)

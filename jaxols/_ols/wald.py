@@ -18,6 +18,7 @@ from jaxols._inputs.labels import Groups
 from jaxols._ols.result import Fit, View, labels_of
 from jaxols._ols.sandwich import Sandwich, check_method
 from jaxols._runtime.arithmetic import cross, dot, epsilon, finite, nonzero, norms, squares
+from jaxols._runtime.sharding import program
 
 _FAULTS = (
     "The contrasts are all zero, so there is nothing to test.",
@@ -53,7 +54,7 @@ def _orthonormalize(view: View, M: Array) -> Pseudoinverse:
     return noisy_pseudoinverse(M, norms(M, 0), view.factors.cutoff())
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(program, static_argnums=3)
 def _wald_test(
     fit: Fit, contrasts: Array, value: Array, method: str, groups: Groups | None
 ) -> tuple[WaldTest, Array]:

@@ -67,6 +67,14 @@ def nan_unless(ok: ArrayLike, a: Array) -> Array:
     return jnp.where(ok, a, jnp.nan)
 
 
+def set_rows(a: Array, rows: Array, values: Array) -> Array:
+    """`a` with new `rows`, among which `len(a)` is padding.
+
+    A spare row takes the padding, as `checkify` counts an index that is dropped as an error.
+    """
+    return jnp.concatenate([a, a[:1]]).at[rows].set(values)[:-1]
+
+
 def with_slope_of(value: Array, same: Array) -> Array:
     """`value`, with the derivatives of `same`, a less accurate way to the same finite number."""
     return lax.stop_gradient(value) + (same - lax.stop_gradient(same))

@@ -13,6 +13,11 @@ from jax.sharding import AbstractMesh, AxisType
 T = TypeVar("T")
 
 
+def symbolic(*sizes: Any) -> bool:
+    """Whether `jax.export` has left any of these sizes open, so that no `if` can ask about it."""
+    return any(map(jax.export.is_symbolic_dim, sizes))
+
+
 class Batch(NamedTuple):
     """The leading axes of some arrays. An array has size one along those that share it."""
 
@@ -34,20 +39,20 @@ class Batch(NamedTuple):
         arrays, tree = jax.tree.flatten(args)
         return jax.vmap(
             lambda *arrays: rest.vectorize(f, *jax.tree.unflatten(tree, arrays)),
-            tuple(0 if len(a) == size else None for a in arrays),
-        )(*(a if len(a) == size else a[0] for a in arrays))
+            tuple(0 if a.shape[0] == size else None for a in arrays),
+        )(*(a if a.shape[0] == size else a[0] for a in arrays))
 
     def across(
         self, mesh: AbstractMesh, f: Callable[[Any], list[Array]]
     ) -> Callable[..., list[Array]] | None:
         """`f` on each device's share of the problems, if one of the axes divides among them."""
-        even = (i for i, size in enumerate(self.shape) if size and size % mesh.size == 0)
+        even = (i for i, size in enumerate(self.shape) if size != 0 and size % mesh.size == 0)
         if (axis := next(even, None)) is None:
             return None
         split = jax.P(*[None] * axis, mesh.axis_names)
 
         def shared_out(*arrays: Array) -> list[Array]:
-            specs = [split if a.shape[axis] > 1 else jax.P() for a in arrays]
+            specs = [split if a.shape[axis] != 1 else jax.P() for a in arrays]
             each = jax.shard_map(f, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)
             return each(list(arrays))
 
@@ -55,10 +60,12 @@ class Batch(NamedTuple):
 
     def pick(self, tree: T, i: Array) -> T:
         """The i-th problem's part of each array."""
-        place = jnp.unravel_index(i, self.shape)
+        place: list[Array] = []
+        for size in reversed(self.shape):
+            place, i = [i % size, *place], i // size
 
         def part(a: Array) -> Array:
-            return a[tuple(j if size > 1 else 0 for j, size in zip(place, a.shape, strict=False))]
+            return a[tuple(0 if size == 1 else j for j, size in zip(place, a.shape, strict=False))]
 
         return jax.tree.map(part, tree)
 
@@ -78,6 +85,11 @@ def shared_mesh(avals: Any) -> AbstractMesh | None:
     return None
 
 
+def over_new_rows(f: Callable[[Array], T], X_new: Array) -> T:
+    """`f(X_new)`. A symbolic number of rows becomes a batch, as `f` plans its work by it."""
+    return jax.vmap(f)(X_new) if symbolic(X_new.shape[0]) else f(X_new)
+
+
 def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
     """A lowering for an `f` that calls LAPACK, whose batched calls can deadlock a CPU's threads."""
 
@@ -85,7 +97,7 @@ def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
         def one(*args: Any) -> T:
             return f(*args, **static)
 
-        if not cpu or batch.size <= 1:
+        if not cpu or batch.size in (0, 1):
             return batch.vectorize(one, *args)
         results = lax.map(lambda i: one(*batch.pick(args, i)), jnp.arange(batch.size))
         return jax.tree.map(batch.unflatten, results)

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import itertools
 import os
+import re
 import threading
 from importlib import metadata
 from pathlib import Path
@@ -14,6 +15,13 @@ import jax
 
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")  # fastest first
 _LAPACK_ORDER = 256  # as in kernel/lapack.h
+# In the order of kernel/lapack.h, with what their arguments point to: char, int or double.
+_LAPACK = {
+    "dgeqrf": "iididdii",
+    "dgeqp3": "iidiiddii",
+    "dorgqr": "iiididdii",
+    "dgesdd": "ciididdididiii",
+}
 _HERE = Path(__file__).parent
 _SOURCES = _HERE.parent / "_factor" / "kernel"
 _loading = threading.Lock()
@@ -93,16 +101,25 @@ def limit_threads(count: int) -> None:
         _library(kernel.name).jaxols_limit_threads(count)
 
 
+def _takes(signature: str, arguments: str) -> bool:
+    """Whether a C signature has these pointers. Cython spells double as a type of SciPy's own."""
+    types = {"c": "char", "i": "int", "d": r"(double|\w+cython_lapack_d)"}
+    listed = ", ".join(rf"{types[letter]} \*" for letter in arguments)
+    return re.fullmatch(rf"void \({listed}\)", signature) is not None
+
+
 @functools.cache
-def _lapack() -> ctypes.Array[ctypes.c_void_p]:
+def _lapack() -> ctypes.Array[ctypes.c_void_p] | None:
+    """SciPy's routines, unless they were built to take other types, such as 64-bit integers."""
     from scipy import LowLevelCallable
     from scipy.linalg import cython_lapack
 
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    names = "dgeqrf", "dgeqp3", "dorgqr", "dgesdd"
-    routines = [LowLevelCallable.from_cython(cython_lapack, name) for name in names]
+    routines = [LowLevelCallable.from_cython(cython_lapack, name) for name in _LAPACK]
+    if not all(map(_takes, (r.signature for r in routines), _LAPACK.values())):
+        return None
     return (ctypes.c_void_p * 4)(*(pointer(r.function, r.signature.encode()) for r in routines))
 
 
@@ -110,3 +127,22 @@ def prepare_for(shape: tuple[int, ...]) -> None:
     """Lend the kernel SciPy's LAPACK, which is slow to import, if such a matrix may use it."""
     if min(shape) >= _LAPACK_ORDER:
         _library(load().name).jaxols_use_lapack(_lapack())
+
+
+def load_kernel() -> str:
+    """Register the native CPU kernel with XLA, and give its name, which is "none" without one.
+
+    A fit does this by itself. Call it before loading a program that another process compiled, as
+    `jax.experimental.serialize_executable` does. That process must have had this build of jaxols,
+    and a kernel that this processor runs.
+
+    Example:
+        >>> jaxols.load_kernel() in ("avx512", "avx2", "portable", "none")
+        True
+    """
+    if (kernel := load()).target:
+        with _loading:
+            for name in supported():
+                _register(name)
+                _library(name).jaxols_use_lapack(_lapack())
+    return kernel.name

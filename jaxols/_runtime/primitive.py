@@ -22,7 +22,7 @@ from jax.interpreters import partial_eval as pe
 from jax.sharding import use_abstract_mesh
 
 from jaxols._runtime import native
-from jaxols._runtime.batch import Batch, shared_mesh, varying
+from jaxols._runtime.batch import Batch, shared_mesh, symbolic, varying
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,7 +54,8 @@ class Operation:
         arrays, arguments = jax.tree.flatten(args)
         shapes, results = jax.tree.flatten(self.shapes(*args, **static))
         types = tuple((a.shape, jnp.dtype(a.dtype)) for a in shapes)
-        call = _Call(self, tuple(static.items()), arguments, results, types, (True,) * len(types))
+        wanted, x64 = (True,) * len(types), jax.enable_x64.value
+        call = _Call(self, tuple(static.items()), arguments, results, types, wanted, x64)
         return jax.tree.unflatten(results, call.bind(varying(arrays)))
 
 
@@ -68,6 +69,7 @@ class _Call:
     results: Any
     types: tuple[tuple[tuple[int, ...], Any], ...]  # of one problem's results
     wanted: tuple[bool, ...]
+    x64: bool  # the mode where it was called, which may have ended by the time a rule runs
     depth: int = 0  # the number of batch axes
 
     def __repr__(self) -> str:
@@ -111,7 +113,8 @@ _compiled = jax.jit(_Call.bind, static_argnums=0)
 
 @_primitive.def_impl
 def _run(*arrays: Array, call: _Call) -> list[Array]:
-    with jax.disable_jit(False):
+    # On finding a NaN, JAX would run `_compiled` step by step, and so come back here without end.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return _compiled(call, arrays)
 
 
@@ -257,7 +260,7 @@ def _lower(ctx: Any, *operands: Any, call: _Call, cpu: bool = False) -> Any:
     if mesh and (split := Batch.of(ctx.avals_in, call.depth).across(mesh, call.bind)):
         return _inline(ctx, split, operands)
     # The compiler can share a tall matrix's rows among devices only if it sees the formulas.
-    by_rows = mesh is not None and len(rows) == 2 and rows[0] > rows[1]
+    by_rows = mesh is not None and len(rows) == 2 and not symbolic(*rows) and rows[0] > rows[1]
     # An exported program may be loaded where the kernel is not.
     exported = ctx.module_context.lowering_parameters.for_export
     if (
@@ -270,9 +273,19 @@ def _lower(ctx: Any, *operands: Any, call: _Call, cpu: bool = False) -> Any:
     return _lower_plain(ctx, *operands, call=call, cpu=cpu)
 
 
-batching.primitive_batchers[_primitive] = _batch
-ad.primitive_jvps[_primitive] = _jvp
-ad.primitive_transposes[_primitive] = _transpose
+def _as_called(rule: Callable[..., Any], **fixed: Any) -> Callable[..., Any]:
+    """A rule that traces formulas, in the x64 mode that settled their types."""
+
+    def in_mode(*args: Any, call: _Call) -> Any:
+        with jax.enable_x64(call.x64):
+            return rule(*args, call=call, **fixed)
+
+    return in_mode
+
+
+batching.primitive_batchers[_primitive] = _as_called(_batch)
+ad.primitive_jvps[_primitive] = _as_called(_jvp)
+ad.primitive_transposes[_primitive] = _as_called(_transpose)
 pe.dce_rules[_primitive] = _drop_unused
-mlir.register_lowering(_primitive, _lower)
-mlir.register_lowering(_primitive, functools.partial(_lower, cpu=True), platform="cpu")
+mlir.register_lowering(_primitive, _as_called(_lower))
+mlir.register_lowering(_primitive, _as_called(_lower, cpu=True), platform="cpu")

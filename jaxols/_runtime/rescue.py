@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._runtime.batch import Batch, anywhere, varying
+from jaxols._runtime.batch import Batch, anywhere, symbolic, varying
 from jaxols._runtime.primitive import Operation
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ def redo(
         return lax.cond(needed, lambda: careful(*args), lambda: value)
     needed, value = jax.tree.map(batch.flatten, (needed, value))
     queue, count = jnp.argsort(~needed), jnp.sum(needed, dtype=jnp.int32)
-    abreast = 1 if cpu else min(_ABREAST, batch.size)
+    abreast = 1 if cpu else _ABREAST if symbolic(batch.size) else min(_ABREAST, batch.size)
 
     def one(i: Array) -> T:
         return careful(*batch.pick(args, i))
@@ -48,7 +48,7 @@ def redo(
         chosen = queue[jnp.minimum(turn * abreast + lax.iota(jnp.int32, abreast), count - 1)]
         return jax.tree.map(lambda a, new: a.at[chosen].set(new), value, jax.vmap(one)(chosen))
 
-    if batch.size:
+    if batch.size != 0:
         value = lax.fori_loop(jnp.int32(0), -(-count // abreast), step, value)
     return jax.tree.map(batch.unflatten, value)
 

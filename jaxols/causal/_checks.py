@@ -9,6 +9,7 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._design.solution import as_matrix
 from jaxols._ols.critical import check_alpha
+from jaxols._ols.half_precision import without_rounding
 from jaxols._ols.options import explain, prepare
 from jaxols.causal._effect import Fault, Study
 
@@ -58,10 +59,12 @@ def check_study(
     adapting = ("treated", *instruments) if response == "y" else ()
     arrays = dict(zip(given, _inputs.floats(adapting, **given), strict=True))
     y, Z = arrays[response], arrays.get("instruments")
+    _inputs.check_static(response, y)
     if X is None and (y.ndim == 0 or len(y) == 0):
         raise ValueError(f"{response} must have one entry for each row, but has shape {y.shape}.")
     X = jnp.zeros((len(y), 0), y.dtype) if X is None else arrays["X"]
     problem = prepare(X, intercept=True, weights=weights, ridge=ridge)
+    problem = without_rounding(problem, given.get("X"))
     _inputs.check_response(response, y, len(X))
     if response == "treated":
         _inputs.check_values("treated", y)

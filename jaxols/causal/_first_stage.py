@@ -9,11 +9,12 @@ from jax import Array
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import finite, lengths, nan_unless, nonzero
+from jaxols._runtime.sharding import program
 from jaxols.causal._checks import NO_OUTCOME, check_study, report
 from jaxols.causal._effect import Data, Fault, Study
 
 
-@jax.jit
+@program
 def _first_stage_f(study: Study) -> tuple[Array, Array]:
     assert study.instruments is not None
     data = Data(study)
@@ -36,7 +37,7 @@ def _first_stage_f(study: Study) -> tuple[Array, Array]:
     return nan_unless(fault == int(Fault.NONE), jnp.where(unexplained > 0, f, jnp.inf)), fault
 
 
-@jax.jit
+@program
 def _for_each(study: Study) -> tuple[Array, Array]:
     f, faults = jax.vmap(lambda d: _first_stage_f(study._replace(treated=d)), 1)(study.y)
     return f, faults.min()

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +11,7 @@ from jaxols._design.leave_one import leave_one
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import accuracy, dot, finite, nonzero, norms, sqrt, squares
+from jaxols._runtime.sharding import program
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study
 
@@ -22,7 +22,7 @@ def _off_diagonal(view: View) -> tuple[Array, Array]:
     return v[:, None] * Z - u[:, None] * F, F
 
 
-@jax.jit
+@program
 def _jackknife_iv(study: Study) -> tuple[Effect, Array, Array]:
     """Also whether the estimate rests on the part of y that X explains."""
     assert study.instruments is not None

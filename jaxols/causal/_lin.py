@@ -10,11 +10,12 @@ from jax import Array
 from jaxols._factor.problem import with_ones
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
+from jaxols._runtime.sharding import program
 from jaxols.causal._checks import check_flag, check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study, functional
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(program, static_argnums=1)
 def _lin(study: Study, penalize_all: bool) -> tuple[Effect, Array]:
     data = Data(study)
     X, center = data.X, data.mean(data.X)

@@ -11,11 +11,12 @@ from jaxols import _inputs
 from jaxols._design.solution import as_matrix
 from jaxols._ols.fitting import fit
 from jaxols._runtime.arithmetic import lengths, nonzero
+from jaxols._runtime.sharding import program
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study
 
 
-@jax.jit
+@program
 def _loop(study: Study, probability: Array) -> tuple[Effect, Array]:
     data = Data(study)
     valid = jnp.all((probability > 0) & (probability < 1))

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,7 @@ from jaxols._ols import quantiles
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, sqrt
+from jaxols._runtime.sharding import program
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Fault, Study
 
@@ -89,7 +89,7 @@ def _compare(view: View, N: _Forms, G: _Forms) -> tuple[Array, Array, Array, Arr
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(program, static_argnums=3)
 def _randomization_interval(
     study: Study, assignments: Array, depth: Array, most: int
 ) -> tuple[RandomizationInterval, Array]:

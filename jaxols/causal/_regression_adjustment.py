@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,11 +12,12 @@ from jaxols._ols.critical import check_bound, valid_bound
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import lengths
+from jaxols._runtime.sharding import program
 from jaxols.causal._checks import check_flag, check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study, functional
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(program, static_argnums=1)
 def _regression_adjustment(
     study: Study, penalize_all: bool, bound: Array | None
 ) -> tuple[Effect, Array]:

@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import accuracy, dot, finite, nonzero, norms
+from jaxols._runtime.sharding import program
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study
 
 
-@jax.jit
+@program
 def _two_stage_least_squares(study: Study) -> tuple[Effect, Array]:
     """With d the treatment, the estimate is dᵀ(R₀ - R₁)y / dᵀ(R₀ - R₁)d.
 
