@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxols._design.operators import Operators
 from jaxols._factor.leverage import cancellation_floor
-from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
+from jaxols._runtime.arithmetic import cross, dot, nonzero, set_rows, squares
 
 
 class LeaveOne(NamedTuple):
@@ -60,7 +60,7 @@ def _tall(ops: Operators, v: Array) -> list[Array]:
     Gv = dot(G, cross(Q0, f.off_span(v)))
     mended = _blend(ops, f.null_diagonal[rows], ops.null(v)[rows], G_ii, Gv, G)
     rows = jnp.where(used, rows, ops.n)
-    return [a.at[rows].set(b, mode="drop") for a, b in zip(direct, mended, strict=True)]
+    return [set_rows(a, rows, b) for a, b in zip(direct, mended, strict=True)]
 
 
 def leave_one(ops: Operators, v: Array) -> LeaveOne:
