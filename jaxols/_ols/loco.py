@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,7 @@ from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit, labels_of
 from jaxols._runtime.arithmetic import nan_unless, nonzero, squares
+from jaxols._runtime.sharding import program
 
 
 def _width(fit: Fit) -> int:
@@ -22,7 +22,7 @@ def _width(fit: Fit) -> int:
     return len(fit.coef) - View(fit).intercept
 
 
-@jax.jit
+@program
 def _loco_coefs(fit: Fit, columns: Array) -> Array:
     view = View(fit)
     shifts = directions(view, columns).T[:, :, None] * view.coef[columns, None]
@@ -49,7 +49,7 @@ def loco_coefs(
     return _loco_coefs(fit, (jnp if _inputs.traced(chosen) else np).array(chosen, np.int32))
 
 
-@jax.jit
+@program
 def _loco_weights(fit: Fit) -> Array:
     view = View(fit)
     unseen = describe(view).null.at[view.free].set(0)[: _width(fit)]
@@ -78,7 +78,7 @@ def loco_weights(fit: Fit) -> Float[Array, " p"]:
     return weights
 
 
-@jax.jit
+@program
 def _loco_press(fit: Fit) -> Array:
     view = View(fit)
     residuals, defined = leave_column_and_row(view, view.scaled_y, view.coef)

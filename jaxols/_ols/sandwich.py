@@ -19,6 +19,7 @@ from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.noise import check_has_residuals, informative, variance
 from jaxols._ols.result import Fit, View, check_fit, labels_of
 from jaxols._runtime.arithmetic import cross, dot, lengths, nonzero, norms, sqrt, squares
+from jaxols._runtime.sharding import program
 
 METHODS = ("hc3", "homoskedastic", "classical", "hc0", "hc1", "hc2", "cr2", "kss")
 _CLUSTERED = ("hc3", "cr2", "hc1", "hc0")
@@ -199,7 +200,7 @@ def _saturated(fit: Fit) -> Array:
     return fit.ok & View(fit).interpolates()
 
 
-@jax.jit
+@program
 def _has_leverage_one(fit: Fit) -> Array:
     return fit.ok & View(fit).leverage_is_one().any()
 
