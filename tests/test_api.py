@@ -44,6 +44,7 @@ SURFACE = {
         "jackknife_coef": "(fit)",
         "leave_out": "(fit, rows)",
         "leverage": "(fit)",
+        "load_kernel": "()",
         "loco_coefs": "(fit, columns=None)",
         "loco_press": "(fit)",
         "loco_weights": "(fit)",

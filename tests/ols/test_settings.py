@@ -38,7 +38,7 @@ def everything(X, y, weights, ridge):
         jaxols.ridge_cv(X, y, [0.0, 1.0], **options).scores,
         jaxols.gls(X, y, np.eye(n), **options).coef,
         jaxols.omitted_variable_bias(X, y, [1], **options).bias,
-        jaxols.online_update(jaxols.online_init(X.shape[1], dtype=X.dtype), X[0], y[0]).coef,
+        jaxols.online_update(jaxols.online_init(X.shape[1], dtype=X.dtype), X.sum(0), y.sum()).coef,
         jaxols.causal.lin(X, y, treated, weights=weights, ridge=ridge).standard_error,
         jaxols.causal.randomization_interval(X, y, treated, np.eye(n), alpha=0.3).upper,
         jaxols.causal.loop(X, y, treated, 0.5).upper,
