@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._design.leave_one import LeaveOne
+from jaxols._design.leave_one import Shortcut, refit_rows
 from jaxols._design.operators import Operators
 from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
 from jaxols._runtime.batch import anywhere
@@ -33,13 +33,15 @@ def frame(ops: Operators) -> Frame:
     return Frame(F, ops.inverse_gram(F))
 
 
-def loo_rows(ops: Operators, loo: LeaveOne) -> tuple[Array, Array]:
-    """u and v for which row i of the leave-one-out matrix is u_i N[i] + v_i G[i]."""
+def loo_rows(ops: Operators, loo: Shortcut) -> tuple[Array, Array, Array]:
+    """The frame's F, and u and z for which row i of the leave-one-out map is u_i N[i] + F z_i."""
+    F, Z = frame(ops)
     over = jnp.where(loo.diagonal > 0, 1 / nonzero(loo.diagonal), 0)
-    return jnp.where(loo.one, 0, over), jnp.where(loo.one, 1, ops.gain()) * over
+    u, z = jnp.where(loo.one, 0, over), (jnp.where(loo.one, 1, ops.gain()) * over)[:, None] * Z
+    return F, u, refit_rows(ops, loo.doubtful & (over > 0), z, lambda m, _: dot(m, F))
 
 
-def residual_diagonal(ops: Operators, loo: LeaveOne) -> Array:
+def residual_diagonal(ops: Operators, loo: Shortcut) -> Array:
     """R_ii, accurate however small."""
     return jnp.where(loo.one, ops.gain(), 1) * loo.diagonal
 

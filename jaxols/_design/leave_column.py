@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._design.leave_one import leave_one
+from jaxols._design.leave_one import shortcut
 from jaxols._design.operators import Operators
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 
@@ -97,7 +97,7 @@ def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, 
 
     Dropping column j adds a aᵀ / (XᵀX + ridge)⁻¹_jj to R, where a is row j of A.
     """
-    about, loo = describe(ops), leave_one(ops, v)
+    about, loo = describe(ops), shortcut(ops, v)
     unit, gain, one = ops.unit(), ops.gain(), loo.one[None]
     A, A0 = ops.columns() / unit, ops.columns(plain=True) / unit
     inverse, replaceable = (about.inverse / unit / unit)[:, None], about.replaceable[:, None]
@@ -117,4 +117,4 @@ def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, 
     needs = jnp.abs(on_span) > epsilon(v.dtype) ** 0.5 * norms(on_span, 1)[:, None]
     released = jnp.zeros(A.shape, bool).at[ops.free].set(needs) & ~about.duplicate[:, None]
     residuals = jnp.where(ops.live[None, :, None], residuals / total[..., None], 0)
-    return residuals, loo.defined[None] | released
+    return residuals, ~ops.span.essential()[None] | released

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.operators import Operators
-from jaxols._design.refits import redo_each, without_row
-from jaxols._factor.leverage import cancellation_floor
+from jaxols._design.refits import redo_each, too_large, without_row
+from jaxols._factor.leverage import cancellation_floor, has_own_column
 from jaxols._factor.problem import Problem
-from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows, squares
 
 T = TypeVar("T")
-DEBUG = {}
 
 
 class LeaveOne(NamedTuple):
@@ -39,6 +38,13 @@ class Shortcut(NamedTuple):
     doubtful: Array
 
 
+class _Rounding(NamedTuple):
+    """What rounding adds to G v and to a row of G, over epsilon: a share of G's largest part."""
+
+    product: Array
+    row: Array
+
+
 def _blend(ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Array) -> list[Array]:
     """The first four fields of `Shortcut` at some rows. G's may be in any orthonormal basis."""
     one = N_ii == 0
@@ -50,11 +56,44 @@ def _blend(ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Ar
     return [residuals, norms, one, diagonal]
 
 
+def _doubts(
+    ops: Operators,
+    rows: Array | slice,
+    blended: list[Array],
+    noise: _Rounding,
+    least: Array,
+    typical: Array,
+) -> Array:
+    """Which of these rows rounding in G spoils. Their rows of M are at least `least` long."""
+    residuals, _, one, diagonal = blended
+    share = epsilon(diagonal.dtype) * jnp.where(one, 1, ops.gain()) / nonzero(diagonal)
+    size = jnp.abs(residuals) + ops.root[rows, None] * typical[None]
+    spoiled = too_large(share[:, None] * noise.product, size).any(1)
+    return lax.stop_gradient(spoiled | too_large(share * noise.row, least))
+
+
+def _typical(ops: Operators, residuals: Array, v: Array) -> Array:
+    """The size of a residual in y's units, which a few wild ones do not lift above y's own."""
+    over = jnp.where(ops.live, 1 / nonzero(ops.root), 0) / nonzero(ops.count).astype(v.dtype)
+    return jnp.minimum(dot(over, jnp.abs(residuals)), dot(over, jnp.abs(ops.factors.off_span(v))))
+
+
 def _wide(ops: Operators, v: Array, usable: Array) -> list[Array]:
-    F = ops.inverse_gram_root()
+    F, Gv = ops.inverse_gram_root(), ops.inverse_gram(v)
     G_ii = jnp.where(usable, squares(F, 1), 1)
     N_ii = jnp.where(usable, ops.factors.null_diagonal, 0)
-    return _blend(ops, N_ii, ops.null(v), G_ii, ops.inverse_gram(v), dot(F, F.T))
+    blended = _blend(ops, N_ii, ops.null(v), G_ii, Gv, dot(F, F.T))
+
+    # Rounding mixes the rows of G as they are without their weights.
+    root, count = nonzero(ops.root), nonzero(ops.count).astype(v.dtype)
+    bare = jnp.where(usable, G_ii * root**2, 0)
+    spread = norms(root[:, None] * Gv, 0)[None] / jnp.sqrt(count)
+    noise = _Rounding(spread / root[:, None], jnp.sum(bare) / count / root**2)
+    least = jnp.maximum(jnp.abs(dot(F, F[jnp.argmax(bare)])) / nonzero(G_ii), 1)
+    return [
+        *blended,
+        _doubts(ops, slice(None), blended, noise, least, _typical(ops, blended[0], v)),
+    ]
 
 
 def _tall(ops: Operators, v: Array) -> list[Array]:
@@ -64,57 +103,35 @@ def _tall(ops: Operators, v: Array) -> list[Array]:
     if f.ridge is not None:  # R is no longer a projection
         R_ii = 1 - ops.leverage()
         R_squares = R_ii - ops.gain() * squares(dot(Q, W.T), 1)
-    cancelled = R_ii < cancellation_floor(f)
+    cancelled, never = R_ii < cancellation_floor(f), jnp.zeros(ops.n, bool)
     R_ii = jnp.where(cancelled, 1, R_ii)
-    direct = ops.residuals(v) / R_ii[:, None], R_squares / R_ii**2, jnp.zeros(ops.n, bool), R_ii
+    direct = ops.residuals(v) / R_ii[:, None], R_squares / R_ii**2, never, R_ii, never
 
     # The rows of G at the rows of high leverage, in the basis Q0.
     rows = jnp.minimum(f.high_leverage, ops.n - 1)
     used = (f.high_leverage < ops.n) & (cancelled[rows] | (f.ridge is None))
-    G = dot(dot(Q[rows], W.T), W0)
+    G, along = dot(dot(Q[rows], W.T), W0), cross(Q0, f.off_span(v))
     G_ii = jnp.where(used, jnp.sum(G * Q0[rows], axis=1), 1)
-    Gv = dot(G, cross(Q0, f.off_span(v)))
-    mended = _blend(ops, f.null_diagonal[rows], ops.null(v)[rows], G_ii, Gv, G)
+    mended = _blend(ops, f.null_diagonal[rows], ops.null(v)[rows], G_ii, dot(G, along), G)
+
+    noise = _Rounding(norms(dot(W.T, W0, along), 0)[None], jnp.max(jnp.sum(W * W0, 1), initial=0))
+    doubts = _doubts(ops, rows, mended, noise, jnp.sqrt(mended[1]), _typical(ops, direct[0], v))
     rows = jnp.where(used, rows, ops.n)
-    return [a.at[rows].set(b, mode="drop") for a, b in zip(direct, mended, strict=True)]
-
-
-def features(ops, v):
-    usable = ops.live & ~ops.span.essential()
-    e, nrm, one, diagonal = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
-    Gv = ops.inverse_gram(v)
-    G = ops.inverse_gram(jnp.eye(ops.n, dtype=v.dtype))
-    return dict(
-        e=e[:, 0],
-        norms=nrm,
-        one=one,
-        diagonal=diagonal,
-        Gv=Gv[:, 0],
-        G=jnp.diag(G),
-        root=ops.root,
-        gain=ops.gain(),
-        N=ops.factors.null_diagonal,
-        sens=ops.factors.null_sensitivity(jnp.arange(ops.n)),
-        error=ops.inverse.error,
-        usable=usable,
-        covers=ops.inverse.ridge_covers_null,
-        status=ops.design.status,
-        W=squares(ops.ridged.W / ops.unit(), 1).max(),
-        nz=ops.factors.null_is_zero(),
-        rest=ops.factors.off_span(v)[:, 0],
-        cutoff=ops.factors.cutoff(),
-    )
+    return [set_rows(a, rows, b) for a, b in zip(direct, [*mended, doubts], strict=True)]
 
 
 def shortcut(ops: Operators, v: Array) -> Shortcut:
-    usable = ops.live & ~ops.span.essential()
-    residuals, norms, one, diagonal = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
+    essential = ops.span.essential()
+    usable = ops.live & ~essential
+    residuals, norms, one, diagonal, doubts = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
+    # A row may only seem essential, as a heavy one does.
+    unproven = ops.live & ~has_own_column(ops.factors.columns.split(ops.X)[0], ops.live)
     return Shortcut(
         jnp.where(usable[:, None], residuals, 0),
         jnp.where(usable, norms, 0),
         one,
         jnp.where(usable, diagonal, 0),
-        ops.live,
+        jnp.where(usable, doubts | too_large(ops.factors.null_error), essential & unproven),
     )
 
 
@@ -128,7 +145,8 @@ def refit_rows(
         others = rest.solve_transposed(ops.root[i] * problem.X[i][:, None])[:, 0]
         return use(jnp.where(lax.iota(jnp.int32, ops.n) == i, 1, -others), rest)
 
-    return redo_each(ops, doubtful, ops.n, values, refit)
+    # Only rows with a leverage above a half are in doubt, and leverages add up to at most p.
+    return redo_each(ops, doubtful, min(ops.n, 2 * ops.p), values, refit)
 
 
 def leave_one(ops: Operators, v: Array) -> LeaveOne:

@@ -64,13 +64,13 @@ def redo_each(
         return varying(jax.tree.map(lambda a: jnp.zeros_like(a[0]), values), problem, i)
 
     @jax.checkpoint
-    def turn(last: Array, _: None) -> tuple[Array, tuple[Array, T]]:
+    def turn(last: Array, _: None) -> tuple[Array, T]:
         i = jnp.min(jnp.where(needed & (places > last), places, size))
-        return i, (i, lax.cond(anywhere(i < size), one, blank, i))
+        return i, lax.cond(anywhere(i < size), one, blank, i)
 
     def mend() -> T:
-        chosen, found = lax.scan(turn, varying(jnp.int32(-1), needed), length=most)[1]
-        slots = jnp.minimum(jnp.cumsum(needed, dtype=jnp.int32), most) - 1
+        found = lax.scan(turn, varying(jnp.int32(-1), needed), length=most)[1]
+        slots = jnp.clip(jnp.cumsum(needed, dtype=jnp.int32) - 1, 0, most - 1)
 
         def merged(old: Array, new: Array) -> Array:
             return jnp.where(doubtful.reshape(-1, *[1] * (old.ndim - 1)), new[slots], old)

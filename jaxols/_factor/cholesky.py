@@ -28,11 +28,13 @@ def orthonormalize(
     gram: Array,
     under: Callable[[Array], Array] = jnp.zeros_like,
     go_on: Callable[[Array], Array | bool] = lambda W: True,
+    definite: Array | bool = False,
 ) -> tuple[Halves, Array]:
     """Cholesky QR, repeated until Q is orthonormal (Fukaya and others, 2020), and whether it is.
 
-    `under(W)` is the Gram matrix of the rows stacked under M, times W. Substitution, unlike a
-    product with the inverse, keeps each pass backward stable.
+    `under(W)` is the Gram matrix of any rows stacked under M, times W. Unless `gram` is known to be
+    `definite` to rounding, a shift makes it so. Substitution, unlike a product with the inverse,
+    keeps each pass backward stable.
     """
     (m, k), eye = M.shape, jnp.eye(len(gram), dtype=M.dtype)
     shift = epsilon(M.dtype) * k**0.5 * (4 + min(m, 1024) ** 0.5)  # above the Gram's rounding
@@ -40,91 +42,126 @@ def orthonormalize(
     def whiten(state: _Pass) -> _Pass:
         (W, Q), K = state.halves, state.gram
         last = squares(K - eye) < 0.5
-        R = lax.linalg.cholesky(K * (1 + jnp.where(last, 0, shift) * eye), symmetrize_input=False).T
+        K += jnp.where(last | (definite & (state.count == 0)), 0, shift * K * eye)
+        R = lax.linalg.cholesky(K, symmetrize_input=False).T
         W, Q = over(W, R), over(Q, R)
         return _Pass(Halves(W, Q), cross(Q, Q) + under(W), last, state.count + 1)
 
     scale = lax.rsqrt(jnp.diag(gram))[None]
+    start = Halves(eye * scale, M * scale), gram * scale * scale.T
     end = lax.while_loop(
         lambda state: ~state.done & (state.count < _MOST_PASSES) & go_on(state.halves.W),
         whiten,
-        _Pass(
-            Halves(eye * scale, M * scale), gram * scale * scale.T, jnp.bool_(False), jnp.int32(0)
-        ),
+        _Pass(*start, jnp.bool_(False), jnp.int32(0)),
     )
     return end.halves, end.done
 
 
-def _stiff(M: Array, Q: Array) -> Array:
+def _stiff(sizes: Array, Q: Array) -> Array:
     """Whether heavy rows are dependent, so that their rounding swamps light rows that matter."""
-    sizes, leverage, eps = squares(M, 1), squares(Q, 1), epsilon(M.dtype)
-    heavy = jnp.max(sizes * jnp.maximum(1 - leverage, eps))
-    return eps * heavy * jnp.max(leverage / nonzero(sizes)) > accuracy(M.dtype) / 4
+    weights, leverage, eps = squares(sizes, 1), squares(Q, 1), epsilon(Q.dtype)
+    heavy = jnp.max(weights * jnp.maximum(1 - leverage, eps))
+    return eps * heavy * jnp.max(leverage / nonzero(weights)) > accuracy(Q.dtype) / 4
+
+
+class _Gram(NamedTuple):
+    """MᵀM, with a typical eigenvalue in place of those that are zero by construction."""
+
+    K: Array
+    null: NullSpace | None
+    fill: Array  # the rows that this stacks under M
+    sizes: Array  # what K's diagonal was computed from
+
+    def ridged(self, ridge: Array) -> Array:
+        return self.K + ridge * jnp.eye(len(self.K), dtype=self.K.dtype)
+
+    def off_null(self, W: Array) -> Array:
+        return W if self.null is None else self.null.remove(W)
+
+    def under(self, W: Array) -> Array:
+        return jnp.zeros_like(W) if self.null is None else _gram_of(dot(self.fill, W))
+
+    def condition(self, W: Array) -> Array:
+        """Bounds the inverse of M's least singular value, once that is equilibrated."""
+        return jnp.sqrt(inflation(self.sizes, W.T))
+
+
+class _Found(NamedTuple):
+    plain: Halves
+    ridged: Halves | None
+    error: Array
+    trusted: Array
+
+
+def _gram_of(A: Array) -> Array:
+    return cross(A, A)
+
+
+def _one_pass(M: Array, gram: _Gram, ridge: Array | None, rtol: Array) -> tuple[_Found, Array]:
+    """Also whether the factorization went through at all."""
+
+    def halves(C: Array) -> Halves:
+        W = gram.off_null(C.T)
+        return Halves(W, dot(M, W))
+
+    eps, (C, definite) = epsilon(M.dtype), whitener(gram.K, limit=0.5)
+    error, condition = 2 * eps * inflation(jnp.diag(gram.K), C), gram.condition(C.T)
+    trusted = definite & (error + eps * condition < accuracy(M.dtype))
+    trusted &= rtol * condition * len(C) ** 0.5 < 1  # the stable route would find the same rank
+    ridged = None if ridge is None else halves(whitener(gram.ridged(ridge), limit=0.5).C)
+    return _Found(halves(C), ridged, error, trusted), definite
+
+
+def _more_passes(
+    M: Array,
+    gram: _Gram,
+    ridge: Array | None,
+    rtol: Array,
+    sizes: Array,
+    needed: Array,
+    definite: Array,
+) -> _Found:
+    """As accurate as Householder's QR, and trusted wherever the stable route would lose no rank."""
+    scale = lax.rsqrt(gram.sizes)[None]
+    top = squares(_gram_of(gram.K * scale * scale.T)) ** 0.125  # bounds the largest singular value
+
+    def full_rank(W: Array) -> Array:
+        return jnp.maximum(rtol, epsilon(M.dtype)) * jnp.maximum(top, 1) * gram.condition(W) < 1
+
+    (W, Q), done = orthonormalize(M, gram.K, gram.under, lambda W: needed & full_rank(W), definite)
+    done &= full_rank(W) & ~_stiff(sizes * scale, Q)
+    found = _Found(Halves(gram.off_null(W), Q), None, jnp.zeros((), M.dtype), done)
+    if ridge is None:
+        return found
+
+    def under(W: Array) -> Array:
+        return gram.under(W) + _gram_of(jnp.sqrt(ridge) * W)
+
+    (W, Q), also = orthonormalize(M, gram.ridged(ridge), under, lambda W: done, definite)
+    return found._replace(ridged=Halves(gram.off_null(W), Q), trusted=done & also)
 
 
 def cholesky_route(
     M: Array, ridge: Array | None, rounding: Rounding, rtol: Array, null: NullSpace | None
 ) -> tuple[Pseudoinverse, Array]:
     """Factor M, and say whether that was accurate and M's only null space is the given one."""
-    k, eps = M.shape[1], epsilon(M.dtype)
-    K, rank, projector = cross(M, M), jnp.int32(k), jnp.zeros((k, k), M.dtype)
+    K, rank = _gram_of(M), jnp.int32(M.shape[1])
+    projector = fill = jnp.zeros_like(K)
     if null is not None:
-        # K is singular there by construction; a typical eigenvalue keeps it well conditioned.
         rank, projector = rank - null.size, null.projector()
         typical = jnp.trace(K) / nonzero(rank).astype(M.dtype)
-        K += projector * typical
-    diagonal, safe = jnp.diag(K), float(jnp.finfo(M.dtype).tiny) / eps  # squares flush below it
-    in_range = jnp.all((diagonal > safe) & (diagonal < 1 / safe))
-    sizes = diagonal + squares(rounding.rows) * rounding.columns**2
+        K, fill = K + projector * typical, projector * jnp.sqrt(typical)
+    gram = _Gram(K, null, fill, jnp.diag(K) + squares(rounding.rows) * rounding.columns**2)
+    safe = float(jnp.finfo(M.dtype).tiny) / epsilon(M.dtype)  # squares flush to zero below it
+    in_range = jnp.all((jnp.diag(K) > safe) & (jnp.diag(K) < 1 / safe))
 
-    def condition(W: Array) -> Array:
-        """Bounds the inverse of M's least singular value, once that is equilibrated."""
-        return jnp.sqrt(inflation(sizes, W.T))
+    first, definite = _one_pass(M, gram, ridge, rtol)
+    needed = in_range & ~first.trusted
 
-    def off_null(W: Array) -> Array:
-        return W if null is None else null.remove(W)
+    def again() -> _Found:
+        found = _more_passes(M, gram, ridge, rtol, rounding.sizes(M), needed, definite)
+        return jax.tree.map(lambda new, old: jnp.where(found.trusted, new, old), found, first)
 
-    def ridged(K: Array) -> Array:
-        return K + ridge * jnp.eye(k, dtype=M.dtype)
-
-    def once(C: Array) -> Halves:
-        return Halves(off_null(C.T), dot(M, off_null(C.T)))
-
-    C, trusted = whitener(K)
-    error = 2 * eps * inflation(diagonal, C)
-    trusted &= in_range & (error + eps * condition(C.T) < accuracy(M.dtype))
-    trusted &= rtol * condition(C.T) * k**0.5 < 1  # the stable route would find the same rank
-    first = once(C), None if ridge is None else once(whitener(ridged(K)).C), error, trusted
-
-    def under(W: Array) -> Array:
-        if null is None:
-            return jnp.zeros_like(W)
-        along = dot(projector, W) * jnp.sqrt(typical)
-        return cross(along, along)
-
-    def again() -> tuple[Halves, Halves | None, Array, Array]:
-        scale = lax.rsqrt(sizes)
-        correlations = K * scale[:, None] * scale[None]
-        top = squares(dot(correlations, correlations)) ** 0.125  # bounds the largest singular value
-
-        def full_rank(W: Array) -> Array:
-            return jnp.maximum(rtol, eps) * jnp.maximum(top, 1) * condition(W) < 1
-
-        needed = in_range & ~trusted
-        (W, Q), done = orthonormalize(M, K, under, lambda W: needed & full_rank(W))
-        done &= full_rank(W) & ~_stiff(M * scale[None], Q)
-        plain, other = Halves(off_null(W), Q), None
-        if ridge is not None:
-            root = jnp.sqrt(ridge)
-            (W, Q), also = orthonormalize(
-                M, ridged(K), lambda W: under(W) + cross(root * W, root * W), lambda W: done
-            )
-            other, done = Halves(off_null(W), Q), done & also
-        return jax.tree.map(
-            lambda new, old: jnp.where(done, new, old),
-            (plain, other, jnp.zeros_like(error), done),
-            first,
-        )
-
-    plain, other, error, trusted = lax.cond(anywhere(in_range & ~trusted), again, lambda: first)
-    return Pseudoinverse(plain, other, projector, rank, jnp.bool_(False), error), trusted
+    plain, ridged, error, trusted = lax.cond(anywhere(needed), again, lambda: first)
+    found = Pseudoinverse(plain, ridged, projector, rank, jnp.bool_(False), error)
+    return found, trusted & in_range

@@ -42,5 +42,6 @@ def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> 
         span=dspan,
         slopes=dslopes,
         inverse=dinverse,
+        null_error=jnp.zeros_like(f.null_error),
         null_diagonal=jnp.where(f.null_diagonal > 0, ddiagonal, 0),
     )

@@ -21,7 +21,8 @@ from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 from jaxols._runtime.rescue import rescue
 
-_FOUND = ("rank", "span", "slopes", "inverse", "null_diagonal")  # the fields that a route fills
+# The fields that a route fills.
+_FOUND = ("rank", "span", "slopes", "inverse", "null_diagonal", "null_error")
 
 
 def _blank(problem: Problem) -> Factors:
@@ -46,9 +47,8 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
         basis: Array | None = None,
     ) -> Pseudoinverse:
         if stable:
-            return stable_route(
-                M, ridge, rounding, f.rtol, null.basis if null and null.basis.size else None, basis
-            )
+            known = null.basis if null and null.basis.size else None
+            return stable_route(M, ridge, rounding, f.rtol, known, basis)
         found, trusted = cholesky_route(M, ridge, rounding, f.rtol, null)
         verdicts.append(trusted)
         return found
@@ -77,7 +77,8 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
         f, rank=span.rank + inverse.rank, span=span, slopes=slopes, inverse=inverse
     )
     if stable and f.wide:
-        f = dataclasses.replace(f, null_diagonal=from_columns(f, jnp.arange(n)))
+        diagonal, error = from_columns(f, jnp.arange(n))
+        f = dataclasses.replace(f, null_diagonal=diagonal, null_error=error)
     return {name: getattr(f, name) for name in _FOUND}, jnp.stack(verdicts).all()
 
 

@@ -32,6 +32,7 @@ class Factors:
     slopes: Array  # the penalized columns' coefficients on T
     inverse: Pseudoinverse  # of Zᵀ when wide, and of Z when tall
     null_diagonal: Array  # of N: accurate however small, and exactly zero at a leverage of one
+    null_error: Array  # its relative error where that took care; one if even a zero is in doubt
     high_leverage: Array  # the rows of a tall design where that took care, padded with n
     columns: Columns = dataclasses.field(metadata={"static": True})
 
@@ -109,6 +110,7 @@ def factor_shapes(problem: Problem) -> Factors:
         slopes=array(t, p - t),
         inverse=pseudoinverse_shapes(m, k, problem.X.dtype, ridged=problem.ridge is not None),
         null_diagonal=array(n),
+        null_error=array(n),
         # Leverages add up to at most p, so at most 2p of them pass a half.
         high_leverage=array(0 if wide else min(n, 2 * p), dtype=jnp.int32),
         columns=columns,

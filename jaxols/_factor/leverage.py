@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._factor.factors import Factors
-from jaxols._runtime.arithmetic import accuracy, epsilon, norms, squares
+from jaxols._factor.problem import weigh
+from jaxols._runtime.arithmetic import accuracy, epsilon, nonzero, norms, set_rows, squares
 from jaxols._runtime.rescue import rescue
 
 _BLOCKS = 8
@@ -18,20 +19,42 @@ def cancellation_floor(f: Factors) -> Array:
     return jnp.clip(f.inverse.error / target, 4 * (epsilon(f.X.dtype) / target) ** 0.5, 0.5)
 
 
-def from_columns(f: Factors, rows: Array) -> Array:
-    """N_ii as the squared length of N's column i, which is free of cancellation."""
+def has_own_column(X: Array, live: Array) -> Array:
+    """The rows that are alone in some column, and so have a leverage of one beyond doubt."""
+    present = (X != 0) & live[:, None]
+    return jnp.any(present & (jnp.sum(present, axis=0, dtype=jnp.int32) == 1)[None], axis=1)
+
+
+def _may_hide(f: Factors, rows: Array, threshold: Array) -> Array:
+    """Whether a row so outweighs others that a leverage below one could lie within `threshold`."""
+    X = weigh(f.root, f.X)
+    if f.root is not None:
+        threshold *= f.root[rows] / jnp.min(jnp.where(f.live, f.root, jnp.inf))
+    dominant = jnp.any(jnp.abs(X[rows]) > 0.9999 * f.column_norms()[None], axis=1)
+    return (dominant | (threshold > 0.01)) & ~has_own_column(X, f.live)[rows]
+
+
+def from_columns(f: Factors, rows: Array) -> tuple[Array, Array]:
+    """N_ii as the squared length of N's column i, free of cancellation, and its relative error."""
     units = (jnp.arange(len(f.X), dtype=rows.dtype)[:, None] == rows[None]).astype(f.X.dtype)
-    lengths = norms(f.null(units), 0)
-    return jnp.where(lengths > f.cutoff() * f.null_sensitivity(rows), lengths**2, 0)
+    lengths, sensitivity = norms(f.null(units), 0), f.null_sensitivity(rows)
+    threshold = f.cutoff() * sensitivity
+    error = 4 * epsilon(f.X.dtype) * sensitivity / nonzero(lengths)
+    clear, unsure = lengths > threshold, _may_hide(f, rows, threshold) & ~f.null_is_zero()
+    return jnp.where(clear, lengths**2, 0), jnp.where(clear, error, unsure)
 
 
-def _mend(f: Factors, cancelled: Array) -> tuple[Array, Array]:
+def _mend(f: Factors, cancelled: Array) -> tuple[Array, Array, Array]:
     rows = lax.top_k(cancelled.astype(f.X.dtype), len(f.high_leverage))[1]
     # In blocks, so that their columns together take a fraction of X's memory.
     blocks = jnp.pad(rows, (0, -len(rows) % _BLOCKS), mode="edge").reshape(_BLOCKS, -1)
-    better = lax.map(lambda block: from_columns(f, block), blocks).ravel()[: len(rows)]
+    found = lax.map(lambda block: from_columns(f, block), blocks)
     rows = jnp.where(cancelled[rows], rows, len(f.X))
-    return f.null_diagonal.at[rows].set(better, mode="drop"), rows
+    diagonal, error = (
+        set_rows(old, rows, new.ravel()[: len(rows)])
+        for old, new in zip((f.null_diagonal, f.null_error), found, strict=True)
+    )
+    return diagonal, error, rows
 
 
 def with_tall_diagonal(f: Factors, ok: Array) -> Factors:
@@ -39,8 +62,6 @@ def with_tall_diagonal(f: Factors, ok: Array) -> Factors:
     rough = 1 - squares(f.span.basis, 1) - squares(f.inverse.plain.Q, 1)
     enough, usable = rough >= cancellation_floor(f), ok & f.live & ~f.span.essential()
     f = dataclasses.replace(f, null_diagonal=jnp.where(usable & enough, rough, 0))
-    cancelled = usable & ~enough
-    diagonal, rows = rescue(
-        cancelled.any(), (f.null_diagonal, f.high_leverage), _mend, f, cancelled
-    )
-    return dataclasses.replace(f, null_diagonal=diagonal, high_leverage=rows)
+    cancelled, so_far = usable & ~enough, (f.null_diagonal, f.null_error, f.high_leverage)
+    diagonal, error, rows = rescue(cancelled.any(), so_far, _mend, f, cancelled)
+    return dataclasses.replace(f, null_diagonal=diagonal, null_error=error, high_leverage=rows)

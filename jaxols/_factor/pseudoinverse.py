@@ -37,7 +37,7 @@ class Pseudoinverse(NamedTuple):
 class Rounding(NamedTuple):
     """How to tell M's entries from rounding noise.
 
-    Entry (i, j) was computed from numbers as large as `|M[i, j]| + rows[i] * columns[j]`.
+    Entry (i, j) was computed from numbers as large as its entry of `sizes(M)`.
     Without `row_scales`, the rows' own entries give their scales. Both kinds of scale are the
     roots of the weights, on which the rank does not depend.
     """
@@ -46,6 +46,9 @@ class Rounding(NamedTuple):
     columns: Array
     row_scales: Array | None
     column_scales: Array | None = None
+
+    def sizes(self, M: Array) -> Array:
+        return jnp.abs(M) + self.rows[:, None] * self.columns[None]
 
 
 def pseudoinverse_shapes(m: int, k: int, dtype: Any, *, ridged: bool) -> Pseudoinverse:
@@ -71,12 +74,12 @@ class NullSpace(NamedTuple):
         return jnp.where(self.coordinates[:, None], 0, W) - dot(self.basis, self.basis.T, W)
 
 
-def _lean_toward(basis: Array, roots: list[Array], seen: Array) -> list[Array]:
+def _lean_toward(basis: Array, Q: Array, roots: list[Array], dM: Array) -> list[Array]:
     """How the row space leans into the null space: the change in its projector, and in each W.
 
-    `seen` is Qᵀ dM, and `basis` times its transpose projects on the null space.
+    `basis` times its transpose projects on the null space.
     """
-    lean = dot(roots[0], seen, basis)
+    lean = dot(roots[0], cross(Q, dot(dM, basis)))
     turn = dot(basis, lean.T)
     return [-turn - turn.T, *(dot(basis, cross(lean, W)) for W in roots)]
 
@@ -85,20 +88,22 @@ def _either(deficient: Array, bases: Any, f: Callable[[Array], Any]) -> Any:
     return lax.cond(deficient, lambda: f(bases[0]), lambda: f(bases[1]))
 
 
-def _leaning(seen: Array, roots: list[Array], deficient: Array, bases: Any) -> list[Array]:
-    return _either(deficient, bases, lambda basis: _lean_toward(basis, roots, seen))
+def _leaning(dM: Array, Q: Array, roots: list[Array], deficient: Array, bases: Any) -> list[Array]:
+    return _either(deficient, bases, lambda basis: _lean_toward(basis, Q, roots, dM))
 
 
-def _leaning_back(pulled: list[Array], roots: list[Array], deficient: Array, bases: Any) -> Array:
+def _leaning_back(
+    pulled: list[Array], Q: Array, roots: list[Array], deficient: Array, bases: Any
+) -> Array:
     def back(basis: Array) -> Array:
-        return jax.linear_transpose(partial(_lean_toward, basis, roots), pulled[0])(pulled)[0]
+        return jax.linear_transpose(partial(_lean_toward, basis, Q, roots), Q)(pulled)[0]
 
     return _either(deficient, bases, back)
 
 
 # One step, as JAX's own transpose of a `cond` copies all that it reads.
 _lean = Operation(
-    _leaning, lambda seen, roots, *_: [seen] * (1 + len(roots)), transpose=_leaning_back
+    _leaning, lambda dM, Q, roots, *_: [roots[0]] * (1 + len(roots)), transpose=_leaning_back
 )
 
 
@@ -110,18 +115,21 @@ def pseudoinverse_tangent(
     Differentiating the SVD or QR themselves gives NaN at repeated singular values. It is cheaper
     where the null space is just the `expected` one, whose coordinates must be zero in dM.
     """
-    plain, ridged, seen = found.plain, found.ridged, cross(found.plain.Q, dM)
+    plain, ridged = found.plain, found.ridged
     roots, k = [f.W for f in (plain, ridged) if f], len(plain.W)
     basis, size = (expected.basis, expected.size) if expected else (plain.W[:, :0], 0)
-    dnull, *leans = _lean(seen, roots, anywhere(found.rank + size < k), (found.null, basis))
+    dnull, *leans = _lean(dM, plain.Q, roots, anywhere(found.rank + size < k), (found.null, basis))
 
-    def change(f: Halves, seen: Array, lean: Array, dridge: Array | None) -> Halves:
-        S = dot(seen, f.W)
+    def change(f: Halves, lean: Array, dridge: Array | None) -> Halves:
+        # Both halves take S from this one product. Its rounding then acts as a change in dM, where
+        # two roundings of it would cost the square of the condition number.
+        moved = dot(dM, f.W)
+        S = cross(f.Q, moved)
         S = (S + S.T if dridge is None else S + S.T + dridge * cross(f.W, f.W)) / -2
-        return Halves(lean + dot(f.W, S), dot(dM, f.W) + dot(f.Q, S))
+        return Halves(lean + dot(f.W, S), moved + dot(f.Q, S))
 
     if ridged:
         ridged_lean = jnp.where(found.ridge_covers_null, 0, leans[1])
-        ridged = change(ridged, cross(ridged.Q, dM), ridged_lean, dridge)
-    dplain, zero = change(plain, seen, leans[0], None), jnp.zeros_like(found.error)
+        ridged = change(ridged, ridged_lean, dridge)
+    dplain, zero = change(plain, leans[0], None), jnp.zeros_like(found.error)
     return found._replace(plain=dplain, ridged=ridged, null=dnull, error=zero)

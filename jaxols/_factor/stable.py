@@ -27,17 +27,13 @@ def _at_least_square(A: Array) -> Array:
     return jnp.pad(A, ((0, max(A.shape[1] - len(A), 0)), (0, 0)))
 
 
-def _entry_sizes(M: Array, rounding: Rounding) -> Array:
-    return jnp.abs(M) + rounding.rows[:, None] * rounding.columns[None]
-
-
 def _equilibrate(M: Array, rounding: Rounding, known: Array | None) -> tuple[Array, Array]:
     """M with rows and columns at a common size, and what its columns were divided by.
 
     Rows that fill in the `known` null space go under it.
     """
     weights = 1 if rounding.column_scales is None else nonzero(rounding.column_scales)[None]
-    M, size = M / weights, _entry_sizes(M, rounding) / weights
+    M, size = M / weights, rounding.sizes(M) / weights
     rows = rounding.row_scales
     if rows is None:
         rows = jnp.max(size, axis=1)
@@ -90,10 +86,8 @@ def _split(M: Array, rounding: Rounding, rtol: Array, known: Array | None) -> tu
     if known is not None:
         # Last among the pivots, so that its reflections do not fill in the others' zeros.
         least = jnp.min(jnp.where(places < count, jnp.max(jnp.abs(null), axis=0), 1))
-        null = (
-            jnp.roll(jnp.pad(known * least * eps, ((0, 0), (0, len(V) - known.shape[1]))), count, 1)
-            + null
-        )
+        last = jnp.pad(known * least / 1024, ((0, 0), (0, len(V) - known.shape[1])))
+        null += jnp.roll(last, count, 1)
         count += _rank_of(known)
     return pivoted_qr(null).Q, places >= count
 
@@ -110,7 +104,7 @@ def _qr_beside(basis: Array, A: Array, sizes: Array) -> tuple[Array, Array, Arra
     m, t = basis.shape
     both, sizes = (_at_least_square(jnp.hstack(a)) for a in ((basis, A), (0 * basis, sizes)))
     L, U, order = pivoted_lu(both, sizes, t)
-    (W, Q), _ = orthonormalize(L, cross(L, L))
+    Q = orthonormalize(L, cross(L, L))[0].Q
     R = dot(jnp.triu(cross(Q, L)), U)
     if t:
         Q, R, order = (
@@ -135,7 +129,7 @@ def stable_route(
     k, eps = M.shape[1], epsilon(M.dtype)
     V, keep = _split(M, rounding, rtol, null)
     kept = jnp.where(keep[None], V, 0)
-    sizes = dot(_entry_sizes(M, rounding), jnp.abs(kept))
+    sizes = dot(rounding.sizes(M), jnp.abs(kept))
     Q, R, order = _qr_beside(M[:, :0] if beside is None else beside, dot(M, kept), sizes)
     V, keep = V[:, order], keep[order]
     Q, dropped = jnp.where(keep[None], Q, 0), jnp.where(keep[None], 0, V)

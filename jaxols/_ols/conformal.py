@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxols._design.directions import residual_diagonal
 from jaxols._design.leave_column import beyond_rows, missed
-from jaxols._design.leave_one import LeaveOne
+from jaxols._design.leave_one import Shortcut
 from jaxols._ols.result import Fit, View
 from jaxols._runtime.arithmetic import epsilon, nonzero, norms, sqrt, squares
 
@@ -17,7 +17,7 @@ def unequal_weights(fit: Fit) -> Array:
     return view.ok & jnp.any(view.live & (view.root < least))
 
 
-def crossings(view: View, loo: LeaveOne, rows: Array) -> tuple[Array, Array]:
+def crossings(view: View, loo: Shortcut, rows: Array) -> tuple[Array, Array]:
     """How far from its prediction the new response is when its score equals each old row's.
 
     By old row, new row and response. The second array marks scores that are equal whatever it is.
@@ -33,12 +33,12 @@ def crossings(view: View, loo: LeaveOne, rows: Array) -> tuple[Array, Array]:
     q = R_ii[:, None] * (1 + squares(c, 0))[None] + over_ridge[:, None] * g[None]
     length = sqrt(q + c * c)
     stretch = jnp.where(c > 0, q / nonzero(length + jnp.abs(c)), length - c)
-    t = stretch[:, :, None] * loo.residuals[:, None] / root
+    t = stretch[:, :, None] * view.loo.weighted[:, None] / root
 
     # A new row with a direction to itself has a score of zero beside a row that has a residual.
     fitted_exactly = (beyond_rows(view, x, c) & ~ridged)[None] & ~loo.one[:, None]
-    r = R_ii[:, None] * loo.residuals
+    r = R_ii[:, None] * view.loo.weighted
     side = jnp.where(r > 0, jnp.inf, -jnp.inf).astype(r.dtype)
     side = jnp.where(jnp.abs(r) > 32 * epsilon(r.dtype) * norms(view.scaled_y, 0)[None], side, 0)
-    tied = ~loo.defined[:, None] & (c < -(epsilon(c.dtype) ** 0.5) * norms(c, 0)[None])
+    tied = ~view.loo.defined[:, None] & (c < -(epsilon(c.dtype) ** 0.5) * norms(c, 0)[None])
     return jnp.where(fitted_exactly[:, :, None], side[:, None], t), tied[:, :, None]

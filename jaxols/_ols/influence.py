@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.directions import residual_diagonal
-from jaxols._design.leave_one import LeaveOne, leave_one
+from jaxols._design.leave_one import shortcut
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import Fit, View, check_fit
 from jaxols._runtime.arithmetic import lengths, nonzero, sqrt, squares
+from jaxols._runtime.sharding import program
 
 
 class Influence(NamedTuple):
@@ -30,9 +30,8 @@ class Influence(NamedTuple):
     dfbetas: Array
 
 
-def _squares_without_each(view: View, loo: LeaveOne, r: Array, R_squares: Array) -> Array:
+def _squares_without_each(view: View, e: Array, r: Array, R_squares: Array) -> Array:
     """The refits' residual sums of squares. Each is the fit to y with row i's error taken out."""
-    e = loo.residuals
     left = squares(r, 0)[None] - 2 * e * view.residuals(r) + e * e * R_squares[:, None]
     # That cancels for a gross outlier, of which there is at most one that dwarfs all the rest.
     worst = jnp.arange(view.n)[:, None] == left.argmin(0)[None]
@@ -40,17 +39,17 @@ def _squares_without_each(view: View, loo: LeaveOne, r: Array, R_squares: Array)
     return jnp.where(worst, exact[None], jnp.maximum(left, 0))
 
 
-@jax.jit
+@program
 def _influence(fit: Fit) -> Influence:
     view = View(fit)
-    loo, r, h = leave_one(view, view.scaled_y), view.residuals(view.scaled_y), view.leverage()
-    e, R_ii = loo.residuals, residual_diagonal(view, loo)
+    loo, r, h = view.loo, view.residuals(view.scaled_y), view.leverage()
+    e, R_ii = loo.weighted, residual_diagonal(view, shortcut(view, view.scaled_y))
     R_squares = loo.norms * R_ii**2
     H_squares = jnp.where(view.ridge > 0, jnp.maximum(h - R_ii + R_squares, 0), h)[:, None]
     rank = view.design.rank.astype(r.dtype)
     df = view.count.astype(r.dtype) - rank
     noise = squares(r, 0)[None] / nonzero(df)
-    s = sqrt(_squares_without_each(view, loo, r, R_squares) / jnp.maximum(df - 1, 1))
+    s = sqrt(_squares_without_each(view, e, r, R_squares) / jnp.maximum(df - 1, 1))
 
     A, scaled = view.columns(), e / nonzero(s)
     A = A / nonzero(lengths(A.T))[:, None]

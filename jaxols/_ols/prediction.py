@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._design.leave_column import beyond_span
-from jaxols._design.leave_one import leave_one
+from jaxols._design.leave_one import shortcut
 from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import quantiles
 from jaxols._ols.confidence import Interval
@@ -20,11 +20,13 @@ from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_new_rows, labels_of, per_row
 from jaxols._runtime.arithmetic import dot
+from jaxols._runtime.batch import over_new_rows
+from jaxols._runtime.sharding import program
 
 _BLOCK = 2**19  # held-out predictions in memory at once
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(program, static_argnums=(3, 4))
 def _prediction_interval(
     fit: Fit, X_new: Array, depths: Array, most: int, method: str, groups: Groups | None
 ) -> Interval:
@@ -38,7 +40,7 @@ def _prediction_interval(
         errors, ok = held.residuals, held.defined.all()
     errors = jnp.abs(errors)[:, None]
     if method == "conformal":
-        before, ok = leave_one(view, view.scaled_y), ~unequal_weights(fit)
+        before, ok = shortcut(view, view.scaled_y), ~unequal_weights(fit)
 
     def quantile(values: Array) -> Array:
         return quantiles.largest(jnp.where(live, values, -jnp.inf), jnp.maximum(depth, 1), most)
@@ -133,4 +135,6 @@ def prediction_interval(
             )
     most = n if _inputs.traced(depths) else max(int(depths[-1]), 1)
     groups = None if folds is None else from_folds(folds, n, labels_of(fit).fit_index)
-    return _prediction_interval(fit, X_new, depths, most, method, groups)
+    return over_new_rows(
+        lambda rows: _prediction_interval(fit, rows, depths, most, method, groups), X_new
+    )

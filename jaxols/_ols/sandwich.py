@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxols import _inputs
 from jaxols._design.clusters import cluster_directions
 from jaxols._design.directions import frame, loo_rows, residual_diagonal, satterthwaite
-from jaxols._design.leave_one import LeaveOne, leave_one
+from jaxols._design.leave_one import shortcut
 from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
 from jaxols._inputs.labels import Groups, from_labels
 from jaxols._ols.groups import leave_groups, occupied
@@ -19,6 +19,7 @@ from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.noise import check_has_residuals, informative, variance
 from jaxols._ols.result import Fit, View, check_fit, labels_of
 from jaxols._runtime.arithmetic import cross, dot, lengths, nonzero, norms, sqrt, squares
+from jaxols._runtime.sharding import program
 
 METHODS = ("hc3", "homoskedastic", "classical", "hc0", "hc1", "hc2", "cr2", "kss")
 _CLUSTERED = ("hc3", "cr2", "hc1", "hc0")
@@ -55,10 +56,6 @@ class Sandwich:
         self.unit = self.a / self.size[None]
 
     @functools.cached_property
-    def _rows(self) -> LeaveOne:
-        return leave_one(self.view, self.view.scaled_y)
-
-    @functools.cached_property
     def _directions(self) -> tuple[Array, Array]:
         assert self.groups is not None
         view, jackknife = self.view, self.method == "hc3"
@@ -77,7 +74,7 @@ class Sandwich:
         if method == "hc3":
             return loo.weighted**2, survive_each_row(view, self.contrasts)
         if method == "cr2":
-            return loo.weighted**2 / nonzero(self._rows.norms)[:, None], loo.size > 0
+            return loo.weighted**2 / nonzero(loo.norms)[:, None], loo.norms.any()
         if method == "kss":
             mean = dot(view.root**2, view.y) / nonzero(squares(view.root))
             return view.weigh(view.y - mean[None]) * loo.weighted, ~view.leverage_is_one().any()
@@ -100,7 +97,7 @@ class Sandwich:
         if self.method == "cr2":
             u, v = (part[:, :, None] for part in self._directions)
             terms = u * view.null(y)[:, None] + v * view.inverse_gram(y)[:, None]
-            return self._by_cluster(terms), (count > 1) & (view.loo.size > 0)
+            return self._by_cluster(terms), (count > 1) & view.loo.norms.any()
         pulls = self._by_cluster(self.unit[:, :, None] * view.residuals(y)[:, None])
         if self.method == "hc1":
             return jnp.sqrt(_correction(view, count)) * pulls, (count > 1) & ~view.interpolates()
@@ -135,18 +132,18 @@ class Sandwich:
 
     def _row_freedom(self) -> Array:
         """Each method adds up the squared leave-one-out residuals, with weights of its own."""
-        view, rows, (F, Z) = self.view, self._rows, frame(self.view)
-        u, v = loo_rows(view, rows)
+        view, rows = self.view, shortcut(self.view, self.view.scaled_y)
+        F, u, z = loo_rows(view, rows)
         if self.method == "homoskedastic":
             w = informative(view)[0].astype(F.dtype)[:, None]
         else:
             factor = {
                 "hc3": jnp.ones_like(u),
                 "hc2": residual_diagonal(view, rows),
-                "cr2": 1 / nonzero(rows.norms),
+                "cr2": 1 / nonzero(view.loo.norms),
             }
             w = factor[self.method][:, None] * self.unit**2
-        return satterthwaite(u[:, None] * F, v[:, None] * Z, rows.norms, w)
+        return satterthwaite(u[:, None] * F, z, view.loo.norms, w)
 
     def _cluster_freedom(self) -> Array:
         F, Z = frame(self.view)
@@ -199,7 +196,7 @@ def _saturated(fit: Fit) -> Array:
     return fit.ok & View(fit).interpolates()
 
 
-@jax.jit
+@program
 def _has_leverage_one(fit: Fit) -> Array:
     return fit.ok & View(fit).leverage_is_one().any()
 

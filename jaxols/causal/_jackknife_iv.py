@@ -2,27 +2,27 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._design.directions import frame, loo_rows, sum_over_pairs
-from jaxols._design.leave_one import leave_one
+from jaxols._design.directions import loo_rows, sum_over_pairs
+from jaxols._design.leave_one import shortcut
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import accuracy, dot, finite, nonzero, norms, sqrt, squares
+from jaxols._runtime.sharding import program
 from jaxols.causal._checks import check_study, report
 from jaxols.causal._effect import Data, Effect, Fault, Study
 
 
 def _off_diagonal(view: View) -> tuple[Array, Array]:
     """U and V for which the leave-one-out matrix is U Vᵀ, off its diagonal."""
-    (F, Z), (u, v) = frame(view), loo_rows(view, leave_one(view, view.scaled_y))
-    return v[:, None] * Z - u[:, None] * F, F
+    F, u, z = loo_rows(view, shortcut(view, view.scaled_y))
+    return z - u[:, None] * F, F
 
 
-@jax.jit
+@program
 def _jackknife_iv(study: Study) -> tuple[Effect, Array, Array]:
     """Also whether the estimate rests on the part of y that X explains."""
     assert study.instruments is not None
