@@ -1,7 +1,8 @@
 """Leaving out a column, which is the constraint that its coefficient be zero.
 
 The coefficients then move along column j of (XᵀX + ridge)⁻¹ = C / ridge + V, where C projects
-on X's null space. As with rows, the ridge cancels where column j of C is zero.
+on X's null space. As with rows, the ridge cancels where column j of C is zero. Where that may
+have too few digits, the fit without the column is factored anew.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxols._design.doubts import coef_sizes, inverse_gram_noise, solve_noise, too_large
 from jaxols._design.leave_one import shortcut
 from jaxols._design.operators import Operators
+from jaxols._design.refits import factored, redo_each, without_column
+from jaxols._design.solution import factorize_and_solve
+from jaxols._factor.problem import Problem
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 
 
@@ -21,6 +26,7 @@ class Dispensability(NamedTuple):
     inverse: Array
     replaceable: Array  # other columns can stand in for it, at a cost in norm
     duplicate: Array  # other unpenalized columns can, at no cost
+    error: Array  # relative, of the direction in which the coefficients move without the column
 
 
 def _null(ops: Operators, x: Array) -> Array:
@@ -56,7 +62,10 @@ def describe(ops: Operators) -> Dispensability:
     replaceable = null > noise**2
     duplicate = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.diag(ops.span.null) > eps**0.75)
     inverse = jnp.sum(ops.columns() * A0, axis=1)
-    return Dispensability(jnp.where(replaceable, null, 0), inverse, replaceable, duplicate)
+    # Rounding is some ten times below the cutoff.
+    error = solve_noise(ops) + jnp.where(replaceable, noise / 8 / nonzero(jnp.sqrt(null)), 0)
+    null = jnp.where(replaceable, null, 0)
+    return Dispensability(null, inverse, replaceable, duplicate, lax.stop_gradient(error))
 
 
 def missed(ops: Operators, x: Array, a: Array) -> Array:
@@ -79,7 +88,7 @@ def beyond_rows(ops: Operators, x: Array, a: Array) -> Array:
     return norms(_null(ops, z), 0) > ops.factors.cutoff() * reach * norms(a, 0) + leftover
 
 
-def directions(ops: Operators, columns: Array) -> Array:
+def _directions(ops: Operators, columns: Array) -> Array:
     """For each column j, the change in the coefficients that takes coefficient j down by one."""
     about, E = describe(ops), _units(ops, columns)
     C = ops.assemble(_null(ops, ops.reduce(E)), jnp.zeros_like(E[ops.free]))
@@ -92,8 +101,22 @@ def directions(ops: Operators, columns: Array) -> Array:
     return jnp.where(E == 1, 1, d / nonzero(size)[None])
 
 
-def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, Array]:
-    """Scaled leave-one-out residuals without each column, `(p, n, m)`, and where they exist.
+def leave_columns(ops: Operators, v: Array, coef: Array, columns: Array) -> Array:
+    """The coefficients without each of the `columns`, as `(k, p, m)`."""
+    shifts = _directions(ops, columns)[:, :, None] * coef[None, columns]
+    refits = coef[:, None] - shifts
+    error = describe(ops).error[None, columns, None] * coef_sizes(ops, shifts)
+    doubtful = too_large(error, coef_sizes(ops, refits)).any((0, 2))
+
+    def refit(problem: Problem, i: Array) -> Array:
+        found = factored(without_column(problem, columns[i])).solve(v)
+        return jnp.where(_units(ops, columns[i, None]) == 1, 0, found)
+
+    return redo_each(ops, doubtful, len(columns), refits.swapaxes(0, 1), refit)
+
+
+def _both_left_out(ops: Operators, v: Array, coef: Array) -> tuple[Array, Array]:
+    """PRESS without each column, and where it is in doubt.
 
     Dropping column j adds a aᵀ / (XᵀX + ridge)⁻¹_jj to R, where a is row j of A.
     """
@@ -109,12 +132,37 @@ def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, 
     keeps = one & ~replaceable & (jnp.abs(A0) <= noise)
     a = jnp.where(keeps, -ops.inverse_gram(A0.T).T, A)
     old = jnp.where(one & ~replaceable & ~keeps, gain, 1) * loo.diagonal[None]
-    new = jnp.where(about.duplicate[:, None], 0, jnp.where(replaceable & ~one, gain, 1) * a / size)
-    total = nonzero(old + new * jnp.where(keeps, gain, 1) * a)
+    share = jnp.where(about.duplicate[:, None], 0, jnp.where(replaceable & ~one, gain, 1) / size)
+    new, own = share * a, jnp.where(keeps, gain, 1) * a
+    total = nonzero(old + new * own)
     residuals = old[..., None] * loo.residuals[None] + new[..., None] * (coef / unit)[:, None]
-
-    on_span = dot(ops.span.W, ops.span.basis.T)
-    needs = jnp.abs(on_span) > epsilon(v.dtype) ** 0.5 * norms(on_span, 1)[:, None]
-    released = jnp.zeros(A.shape, bool).at[ops.free].set(needs) & ~about.duplicate[:, None]
     residuals = jnp.where(ops.live[None, :, None], residuals / total[..., None], 0)
-    return residuals, ~ops.span.essential()[None] | released
+    press = squares(residuals, 1)
+
+    # The errors of a, and of the column's own size, carried through that ratio.
+    lengths = norms(A0, 1)[:, None]
+    blur = jnp.where(
+        keeps, inverse_gram_noise(ops, v).entries[None], solve_noise(ops) * sensitivity[None]
+    )
+    blur = jnp.abs(share / total) * (blur * lengths + about.error[:, None] * jnp.abs(a))
+    errors = jnp.abs(coef / unit)[:, None] + 2 * jnp.abs(own[..., None] * residuals)
+    errors = norms(jnp.where(ops.live[None], blur, 0)[..., None] * errors, 1)
+    return press, too_large(errors, jnp.sqrt(press)).any(1) | loo.doubtful.any()
+
+
+def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, Array]:
+    """PRESS without each column but an intercept, as `(p, m)`, and where it exists."""
+    press, doubtful = _both_left_out(ops, v, coef)
+    # T loses rank without an essential row, unless the column that needs the row is gone.
+    on_span, essential = dot(ops.span.W, ops.span.basis.T), ops.span.essential()
+    needs = jnp.abs(on_span) > epsilon(v.dtype) ** 0.5 * norms(on_span, 1)[:, None]
+    released = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.all(needs | ~essential[None], axis=1))
+    defined = ~essential.any() | (released & ~describe(ops).duplicate)
+
+    def refit(problem: Problem, j: Array) -> tuple[Array, Array]:
+        y = v / nonzero(ops.root)[:, None]
+        loo = factorize_and_solve(without_column(problem, j), y).solution.loo
+        return squares(loo.weighted, 0), loo.defined.all()
+
+    width = ops.p - ops.intercept
+    return redo_each(ops, doubtful[:width], width, (press[:width], defined[:width]), refit)

@@ -10,11 +10,12 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxols._design.doubts import Noise, inverse_gram_noise, mean_size, too_large
 from jaxols._design.operators import Operators
-from jaxols._design.refits import redo_each, too_large, without_row
+from jaxols._design.refits import factored, redo_each, without_row
 from jaxols._factor.leverage import cancellation_floor, has_own_column
 from jaxols._factor.problem import Problem
-from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows, squares
+from jaxols._runtime.arithmetic import cross, dot, nonzero, set_rows, squares
 
 T = TypeVar("T")
 
@@ -38,13 +39,6 @@ class Shortcut(NamedTuple):
     doubtful: Array
 
 
-class _Rounding(NamedTuple):
-    """What rounding adds to G v and to a row of G, over epsilon: a share of G's largest part."""
-
-    product: Array
-    row: Array
-
-
 def _blend(ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Array) -> list[Array]:
     """The first four fields of `Shortcut` at some rows. G's may be in any orthonormal basis."""
     one = N_ii == 0
@@ -56,44 +50,31 @@ def _blend(ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Ar
     return [residuals, norms, one, diagonal]
 
 
-def _doubts(
-    ops: Operators,
-    rows: Array | slice,
-    blended: list[Array],
-    noise: _Rounding,
-    least: Array,
-    typical: Array,
+def _spoiled(
+    blended: list[Array], gain: Array, noise: Noise, typical: Array, least: Array
 ) -> Array:
-    """Which of these rows rounding in G spoils. Their rows of M are at least `least` long."""
+    """Which rows the noise in G spoils, beside a `typical` residual and M's `least` row length."""
     residuals, _, one, diagonal = blended
-    share = epsilon(diagonal.dtype) * jnp.where(one, 1, ops.gain()) / nonzero(diagonal)
-    size = jnp.abs(residuals) + ops.root[rows, None] * typical[None]
-    spoiled = too_large(share[:, None] * noise.product, size).any(1)
-    return lax.stop_gradient(spoiled | too_large(share * noise.row, least))
+    share = jnp.abs(jnp.where(one, 1, gain) / nonzero(diagonal))
+    spoiled = too_large(share[:, None] * noise.product, jnp.abs(residuals) + typical).any(1)
+    return spoiled | too_large(share * noise.entries, least)
 
 
 def _typical(ops: Operators, residuals: Array, v: Array) -> Array:
-    """The size of a residual in y's units, which a few wild ones do not lift above y's own."""
-    over = jnp.where(ops.live, 1 / nonzero(ops.root), 0) / nonzero(ops.count).astype(v.dtype)
-    return jnp.minimum(dot(over, jnp.abs(residuals)), dot(over, jnp.abs(ops.factors.off_span(v))))
+    """The size of a residual, which a few wild ones do not lift above y's own."""
+    size = jnp.minimum(mean_size(ops, residuals), mean_size(ops, ops.factors.off_span(v)))
+    return ops.root[:, None] * size[None]
 
 
 def _wide(ops: Operators, v: Array, usable: Array) -> list[Array]:
-    F, Gv = ops.inverse_gram_root(), ops.inverse_gram(v)
+    F, noise = ops.inverse_gram_root(), inverse_gram_noise(ops, v)
     G_ii = jnp.where(usable, squares(F, 1), 1)
     N_ii = jnp.where(usable, ops.factors.null_diagonal, 0)
-    blended = _blend(ops, N_ii, ops.null(v), G_ii, Gv, dot(F, F.T))
-
-    # Rounding mixes the rows of G as they are without their weights.
-    root, count = nonzero(ops.root), nonzero(ops.count).astype(v.dtype)
-    bare = jnp.where(usable, G_ii * root**2, 0)
-    spread = norms(root[:, None] * Gv, 0)[None] / jnp.sqrt(count)
-    noise = _Rounding(spread / root[:, None], jnp.sum(bare) / count / root**2)
-    least = jnp.maximum(jnp.abs(dot(F, F[jnp.argmax(bare)])) / nonzero(G_ii), 1)
-    return [
-        *blended,
-        _doubts(ops, slice(None), blended, noise, least, _typical(ops, blended[0], v)),
-    ]
+    blended = _blend(ops, N_ii, ops.null(v), G_ii, ops.inverse_gram(v), dot(F, F.T))
+    # G's heaviest column bounds its rows' lengths, which would themselves cost as much as the fit.
+    heaviest = F[jnp.argmax(jnp.where(usable, G_ii * ops.root**2, 0))]
+    least = jnp.maximum(jnp.abs(dot(F, heaviest)) / nonzero(G_ii), 1)
+    return [*blended, _spoiled(blended, ops.gain(), noise, _typical(ops, blended[0], v), least)]
 
 
 def _tall(ops: Operators, v: Array) -> list[Array]:
@@ -110,12 +91,14 @@ def _tall(ops: Operators, v: Array) -> list[Array]:
     # The rows of G at the rows of high leverage, in the basis Q0.
     rows = jnp.minimum(f.high_leverage, ops.n - 1)
     used = (f.high_leverage < ops.n) & (cancelled[rows] | (f.ridge is None))
-    G, along = dot(dot(Q[rows], W.T), W0), cross(Q0, f.off_span(v))
+    G = dot(dot(Q[rows], W.T), W0)
     G_ii = jnp.where(used, jnp.sum(G * Q0[rows], axis=1), 1)
-    mended = _blend(ops, f.null_diagonal[rows], ops.null(v)[rows], G_ii, dot(G, along), G)
+    Gv = dot(G, cross(Q0, f.off_span(v)))
+    mended = _blend(ops, f.null_diagonal[rows], ops.null(v)[rows], G_ii, Gv, G)
 
-    noise = _Rounding(norms(dot(W.T, W0, along), 0)[None], jnp.max(jnp.sum(W * W0, 1), initial=0))
-    doubts = _doubts(ops, rows, mended, noise, jnp.sqrt(mended[1]), _typical(ops, direct[0], v))
+    noise = Noise(*(a[rows] for a in inverse_gram_noise(ops, v)))
+    typical = _typical(ops, direct[0], v)[rows]
+    doubts = _spoiled(mended, ops.gain(), noise, typical, jnp.sqrt(mended[1]))
     rows = jnp.where(used, rows, ops.n)
     return [set_rows(a, rows, b) for a, b in zip(direct, [*mended, doubts], strict=True)]
 
@@ -141,7 +124,7 @@ def refit_rows(
     """`values`, with `use(row of M, the refit's operators)` at the doubtful rows."""
 
     def refit(problem: Problem, i: Array) -> T:
-        rest = without_row(problem, i)
+        rest = factored(without_row(problem, i))
         others = rest.solve_transposed(ops.root[i] * problem.X[i][:, None])[:, 0]
         return use(jnp.where(lax.iota(jnp.int32, ops.n) == i, 1, -others), rest)
 

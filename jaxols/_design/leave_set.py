@@ -1,7 +1,7 @@
 """Leaving out a set S of rows: the e_S for which `coef - A[:, S] e_S` is the refit.
 
-One small solve does it at full rank, and two at any rank. Where even those would lose the
-digits, as when the rows left out are what made X ill conditioned, the rest is factored anew.
+One small solve does it at full rank, and two at any rank. Each estimates its error. Where that is
+too large, as when the rows left out are what made X ill conditioned, the rest is factored anew.
 """
 
 import dataclasses
@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.design import Design
+from jaxols._design.doubts import coef_sizes, inverse_gram_noise, mean_size, solve_noise, too_large
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
 from jaxols._design.solution import factorize_and_solve
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.whitener import whitener
-from jaxols._runtime.arithmetic import accuracy, dot, epsilon, finite, nonzero, squares
+from jaxols._runtime.arithmetic import accuracy, dot, epsilon, finite, nonzero, norms, squares
 from jaxols._runtime.batch import anywhere, varying
 from jaxols._runtime.rescue import rescue
 
@@ -36,21 +37,39 @@ class LeaveSet(NamedTuple):
         return self.ok & jnp.all(self.lost == 0, axis=(-2, -1))
 
 
-def _solve_complement(F: Array, b: Array, error: Array) -> tuple[Array, Array]:
-    """(I - F Fᵀ)⁻¹ b in the smaller dimension, and whether F's error leaves it accurate."""
+def _solve_complement(F: Array, b: Array) -> tuple[Array, Array]:
+    """(I - F Fᵀ)⁻¹ b in the smaller dimension, and a bound on that inverse, or infinity."""
     k, r = F.shape
     inner = dot(F, F.T) if k <= r else dot(F.T, F)
     C, trusted = whitener(jnp.eye(len(inner), dtype=F.dtype) - inner)
-    growth = squares(C) - len(C) + 1  # bounds the inverse's largest eigenvalue
-    trusted &= growth * (error + 4 * epsilon(F.dtype)) < accuracy(F.dtype)
-    return dot(C.T, C, b) if k <= r else b + dot(F, C.T, C, F.T, b), trusted
+    growth = jnp.where(trusted, lax.stop_gradient(squares(C)) - len(C) + 1, jnp.inf)
+    return dot(C.T, C, b) if k <= r else b + dot(F, C.T, C, F.T, b), growth
 
 
 def _keeps_span(basis: Array) -> Array:
     """Whether T is safely of the same rank without these rows of its basis."""
     if not basis.size:
         return jnp.bool_(True)
-    return _solve_complement(basis, basis, jnp.zeros((), basis.dtype))[1]
+    return ~too_large(_solve_complement(basis, basis)[1] * epsilon(basis.dtype))
+
+
+def _accurate(ops: Operators, v: Array, rows: Array, out: LeaveSet, error: Array) -> Array:
+    """Whether an `error` in the residuals leaves them accurate, and the coefficients too."""
+    e, error = lax.stop_gradient((out.residuals, error))
+    # A held-out residual may be small by chance, but a typical one is not far below y's own size.
+    typical = ops.root[rows, None] * mean_size(ops, ops.factors.off_span(v))[None] / 16
+    reach = coef_sizes(ops, ops.columns())[:, rows]
+    moves = dot(reach, error + solve_noise(ops) * jnp.abs(e))
+    spoiled = too_large(moves, coef_sizes(ops, ops.solve(v) - out.shift))
+    return ~(too_large(error, jnp.abs(e) + typical).any() | spoiled.any())
+
+
+def _through_inverse_gram(ops: Operators, v: Array, rows: Array, inverse: Array, e: Array) -> Array:
+    """The error that noise in G leaves in e, which is `inverse` times (G v)_S."""
+    product, entries = (a[rows] for a in inverse_gram_noise(ops, v))
+    entries = jnp.sqrt(entries)[:, None]
+    pushes = product + entries * norms(entries * e, 0)[None]
+    return jnp.sqrt(dot(lax.stop_gradient(inverse) ** 2, pushes**2))
 
 
 def _combine(A: Array, rows: Array, e: Array) -> Array:
@@ -70,10 +89,16 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
         e = dot(C.T, C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0))
         ok &= ops.factors.null_is_zero()
         ok &= _keeps_span(jnp.where(used[:, None], ops.span.basis[rows], 0))
+        inverse = jnp.where(used[:, None] & used[None], dot(C.T, C), 0)
+        error = _through_inverse_gram(ops, v, rows, inverse, e)
     else:
         F, r = (jnp.where(used[:, None], a[rows], 0) for a in (ops.hat_root(), ops.residuals(v)))
-        e, ok = _solve_complement(F, r, ops.inverse.error)
-    return LeaveSet(_combine(ops.columns(), rows, e), e, ok, nothing_lost(ops))
+        e, growth = _solve_complement(F, r)
+        ok = growth * (ops.inverse.error + 4 * epsilon(v.dtype)) < accuracy(v.dtype)
+        spread = norms(e, 0) / jnp.sqrt(nonzero(used.sum()).astype(v.dtype))
+        error = jnp.where(ok & used[:, None], growth * solve_noise(ops) * spread[None], 0)
+    out = LeaveSet(_combine(ops.columns(), rows, e), e, ok, nothing_lost(ops))
+    return out._replace(ok=ok & _accurate(ops, v, rows, out, error))
 
 
 def _within_span(ops: Operators, E: Array, rows: Array, used: Array) -> tuple[Array, Array]:
@@ -92,7 +117,9 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     eye = jnp.eye(k, dtype=v.dtype)
     E = ((jnp.arange(ops.n, dtype=rows.dtype)[:, None] == rows[None]) & used[None]).astype(v.dtype)
     B = ops.null(E)
-    P = noisy_pseudoinverse(B, ops.factors.null_sensitivity(rows), ops.factors.cutoff()).null
+    sensitivity = ops.factors.null_sensitivity(rows)
+    split = noisy_pseudoinverse(B, sensitivity, ops.factors.cutoff())
+    P = split.null
     L, lost = _within_span(ops, E, rows, used)  # R_SS vanishes there, so e is set to zero
     E = dot(E, eye - L)
     G, g = dot(E.T, ops.inverse_gram(E)), dot(E.T, ops.inverse_gram(v))
@@ -107,7 +134,16 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     u = dot(C.T, C, eye - P, dot(B.T, ops.null(v)) + ops.gain() * pull)
     e = jnp.where(used[:, None], u + dot(H, g - dot(G, u)), 0)
     ok = first & second & _keeps_span(dot(E.T, ops.span.basis))
-    return LeaveSet(dot(ops.columns(rows), e), e, ok, lost)
+    out = LeaveSet(dot(ops.columns(rows), e), e, ok, lost)
+
+    # N's columns are known to epsilon times their sensitivity, which B's inverse magnifies.
+    blur = epsilon(v.dtype) * norms(norms(sensitivity[:, None] * split.plain.W, 0), 0)
+    passed_on = eye - dot(H, G)
+    error = jnp.sqrt(dot(passed_on**2, jnp.broadcast_to((blur * norms(u, 0))[None] ** 2, u.shape)))
+    inverse = H + ops.gain() * dot(passed_on, C.T, C, eye - P, passed_on.T)
+    error += _through_inverse_gram(ops, v, rows, inverse, e)
+    ok &= ~jnp.any(used & too_large(ops.factors.null_error[rows]))
+    return out._replace(ok=ok & _accurate(ops, v, rows, out, jnp.where(used[:, None], error, 0)))
 
 
 def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:

@@ -13,22 +13,27 @@ from jaxols._design.design import design_from
 from jaxols._design.operators import Operators
 from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem
-from jaxols._runtime.arithmetic import accuracy
-from jaxols._runtime.batch import anywhere, varying
+from jaxols._runtime.batch import varying
+from jaxols._runtime.rescue import for_each
 
 T = TypeVar("T")
 
 
-def too_large(error: Array, size: Array | float = 1) -> Array:
-    """Whether an estimated error calls for a refit. The margin is for the estimate's own error."""
-    return ~(error <= accuracy(error.dtype) / 4 * size)
-
-
-def without_row(problem: Problem, row: Array) -> Operators:
+def without_row(problem: Problem, row: Array) -> Problem:
     n = len(problem.X)
     weights = jnp.ones(n, problem.X.dtype) if problem.weights is None else problem.weights
-    weights = jnp.where(lax.iota(jnp.int32, n) == row, 0, weights)
-    return Operators(design_from(factorize(dataclasses.replace(problem, weights=weights))))
+    return dataclasses.replace(
+        problem, weights=jnp.where(lax.iota(jnp.int32, n) == row, 0, weights)
+    )
+
+
+def without_column(problem: Problem, column: Array) -> Problem:
+    dropped = lax.iota(jnp.int32, problem.X.shape[1]) == column
+    return dataclasses.replace(problem, X=jnp.where(dropped[None], 0, problem.X))
+
+
+def factored(problem: Problem) -> Operators:
+    return Operators(design_from(factorize(problem)))
 
 
 @custom_vmap
@@ -53,31 +58,15 @@ def redo_each(
     nothing to factor and gives finite results.
     """
     doubtful &= ops.design.ok
-    problem, size = ops.factors.problem("svd"), len(doubtful)
-    needed, places = _pooled(doubtful, ops.design.status), lax.iota(jnp.int32, size)
+    problem, last = ops.factors.problem("svd"), len(doubtful) - 1
 
     def one(i: Array) -> T:
-        skipped = dataclasses.replace(problem, rtol=jnp.where(i < size, problem.rtol, -1))
-        return varying(refit(skipped, jnp.minimum(i, size - 1)), values, problem, i)
+        rtol = jnp.where(i <= last, problem.rtol, -1)
+        return refit(dataclasses.replace(problem, rtol=rtol), jnp.minimum(i, last))
 
-    def blank(i: Array) -> T:
-        return varying(jax.tree.map(lambda a: jnp.zeros_like(a[0]), values), problem, i)
+    def replace(values: T, i: Array, found: T) -> T:
+        used, i = (i <= last) & doubtful[jnp.minimum(i, last)], jnp.minimum(i, last)
+        return jax.tree.map(lambda a, new: a.at[i].set(jnp.where(used, new, a[i])), values, found)
 
-    @jax.checkpoint
-    def turn(last: Array, _: None) -> tuple[Array, T]:
-        i = jnp.min(jnp.where(needed & (places > last), places, size))
-        return i, lax.cond(anywhere(i < size), one, blank, i)
-
-    def mend() -> T:
-        found = lax.scan(turn, varying(jnp.int32(-1), needed), length=most)[1]
-        slots = jnp.clip(jnp.cumsum(needed, dtype=jnp.int32) - 1, 0, most - 1)
-
-        def merged(old: Array, new: Array) -> Array:
-            return jnp.where(doubtful.reshape(-1, *[1] * (old.ndim - 1)), new[slots], old)
-
-        return varying(jax.tree.map(merged, values, found), values)
-
-    values = varying(values, problem, doubtful)
-    return jax.checkpoint(
-        lambda: lax.cond(anywhere(needed.any()), mend, lambda: values), prevent_cse=False
-    )()
+    needed = _pooled(doubtful, ops.design.status)
+    return for_each(needed, most, one, replace, varying(values, problem, doubtful))

@@ -1,5 +1,6 @@
 """Every leave-one-out refit, at the cost of one fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
+from jaxols._design.doubts import coef_sizes, solve_noise, too_large
+from jaxols._design.refits import factored, redo_each, without_row
+from jaxols._factor.problem import Problem
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import Fit, View, check_fit, check_new_rows, held_out_residuals, per_row
 from jaxols._runtime.arithmetic import dot, epsilon, norms, squares
@@ -75,12 +79,24 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
     return _press(fit)
 
 
+def _mended(view: View, values: Array, use: Callable[[Array], Array]) -> Array:
+    """`values`, with `use(a refit's coefficients)` for each row whose shift cancels the fit's."""
+    shifts = coef_sizes(view, view.columns())[:, :, None] * jnp.abs(view.loo.weighted)[None]
+    error = (solve_noise(view) + view.factors.null_error[None, :, None]) * shifts
+    left = jnp.abs(coef_sizes(view, view.coef)[:, None] - shifts)  # at the least
+
+    def refit(problem: Problem, i: Array) -> Array:
+        return use(factored(without_row(problem, i)).solve(view.scaled_y))
+
+    return redo_each(view, too_large(error, left).any((0, 2)), view.n, values, refit)
+
+
 @program
 def _loo_coefs(fit: Fit) -> Array:
     view = View(fit)
-    loo = view.loo
-    shifts = view.columns().T[:, :, None] * loo.weighted[:, None]
-    return view.result(view.coef[None] - shifts, loo.defined[:, None, None])
+    refits = view.coef[None] - view.columns().T[:, :, None] * view.loo.weighted[:, None]
+    refits = _mended(view, refits, lambda coef: coef)
+    return view.result(refits, view.loo.defined[:, None, None])
 
 
 def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
@@ -101,9 +117,10 @@ def _loo_predict(fit: Fit, X_new: Array) -> Array:
     view = View(fit)
     loo = view.loo
     rows, good = view.new_rows(X_new)
-    shifts = view.solve_transposed(rows.T).T[:, :, None] * loo.weighted[None]
+    shifts = view.solve_transposed(rows.T)[:, :, None] * loo.weighted[:, None]
+    predictions = _mended(view, dot(rows, view.coef)[None] - shifts, lambda coef: dot(rows, coef))
     ok = (good & loo.defined[None])[:, :, None]
-    return per_row(view.result(dot(rows, view.coef)[:, None] - shifts, ok), X_new)
+    return per_row(view.result(predictions.swapaxes(0, 1), ok), X_new)
 
 
 def loo_predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:

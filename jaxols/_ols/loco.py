@@ -8,12 +8,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._design.leave_column import describe, directions, leave_column_and_row
+from jaxols._design.leave_column import describe, leave_column_and_row, leave_columns
 from jaxols._inputs import names
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit, labels_of
-from jaxols._runtime.arithmetic import nan_unless, nonzero, squares
+from jaxols._runtime.arithmetic import nan_unless, nonzero
 from jaxols._runtime.sharding import program
 
 
@@ -25,8 +25,8 @@ def _width(fit: Fit) -> int:
 @program
 def _loco_coefs(fit: Fit, columns: Array) -> Array:
     view = View(fit)
-    shifts = directions(view, columns).T[:, :, None] * view.coef[columns, None]
-    return view.result(view.coef[None] - shifts, columns[:, None, None] >= 0)
+    refits = leave_columns(view, view.scaled_y, view.coef, columns)
+    return view.result(refits, columns[:, None, None] >= 0)
 
 
 def loco_coefs(
@@ -81,8 +81,8 @@ def loco_weights(fit: Fit) -> Float[Array, " p"]:
 @program
 def _loco_press(fit: Fit) -> Array:
     view = View(fit)
-    residuals, defined = leave_column_and_row(view, view.scaled_y, view.coef)
-    return view.result(squares(residuals, 1), defined.all(1, keepdims=True))[: _width(fit)]
+    press, defined = leave_column_and_row(view, view.scaled_y, view.coef)
+    return view.result(press, defined[:, None])
 
 
 def loco_press(fit: Fit) -> Float[Array, "p *targets"]:

@@ -11,6 +11,7 @@ from jaxols._runtime.batch import Batch, anywhere, symbolic, varying
 from jaxols._runtime.primitive import Operation
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _ABREAST = 32  # the problems that an accelerator redoes at a time
 
@@ -62,3 +63,35 @@ def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
     Both must be finite on problems that do not use them, or gradients become NaN.
     """
     return _operation(needed, value, args, careful=careful)
+
+
+def for_each(
+    needed: Array, most: int, find: Callable[[Array], U], use: Callable[[T, Array, U], T], total: T
+) -> T:
+    """`total = use(total, i, find(i))` for each i that is `needed`, of which there are few or none.
+
+    In a batch, a problem that has none left gets `len(needed)` for i. `find` must be finite there,
+    and `use` must then leave the total as it is, whatever was found.
+    """
+    size, places = len(needed), lax.iota(jnp.int32, len(needed))
+
+    def turn(state: tuple[T, Array], _: None) -> tuple[tuple[T, Array], None]:
+        total, last = state
+        i = jnp.min(jnp.where(needed & (places > last), places, size))
+        return (varying(use(total, i, if_needed(i)), total), i), None
+
+    @jax.checkpoint
+    def if_needed(i: Array) -> U:
+        found = jax.jit(find)  # so that it is traced once
+        nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), found.eval_shape(i))
+        return lax.cond(
+            anywhere(i < size), lambda: varying(found(i), total), lambda: varying(nothing, total)
+        )
+
+    def loop() -> T:
+        return lax.scan(turn, (total, varying(jnp.int32(-1), needed)), length=most)[0][0]
+
+    # Rematerialized, or a healthy gradient would fill the loop's intermediates with zeros.
+    return jax.checkpoint(
+        lambda: lax.cond(anywhere(needed.any()), loop, lambda: total), prevent_cse=False
+    )()

@@ -1,7 +1,10 @@
-// The Cholesky route, with an estimate of its own error.
+// The Cholesky route: one pass where that is accurate, and more wherever the rank is full.
 #pragma once
 
-#include "pseudoinverse.h"
+#include <numeric>
+
+#include "passes.h"
+#include "span.h"
 
 namespace jaxols {
 
@@ -86,43 +89,88 @@ inline double* Diagonal(const Matrix& K) {
   return diagonal;
 }
 
-// Factors M if its only null space is the span of the orthonormal rows of `null`.
-inline Pseudoinverse CholeskyRoute(const Matrix& M, const Matrix& null, Index nullity,
-                                   const Ridge& ridge, const Rounding& rounding,
-                                   const Tolerances& tolerances) {
+// MᵀM's upper triangle, with `typical` in place of the eigenvalues that are zero by construction.
+inline Matrix FilledGram(const Matrix& M, const Span& null, double& typical) {
+  const Matrix K = Cross(M, M, Skip::kBelowResult);
+  typical = 0;
+  if (!null.rank) return K;
+  for (Index i = 0; i < K.rows; ++i) typical += K[i][i];
+  typical /= Nonzero(K.rows - null.rank);
+  AddProduct(K, Transposed(null.basis), null.basis, typical, Skip::kBelowResult);
+  return K;
+}
+
+// Bounds the largest singular value of M once its columns are divided by the roots of `sizes`.
+inline double TopBound(const Matrix& K, const double* sizes) {
+  const Scratch scratch;
+  const Matrix full = Zeros(K.rows, K.rows);
+  for (Index i = 0; i < K.rows; ++i) {
+    for (Index j = i; j < K.rows; ++j) {
+      full[i][j] = full[j][i] = K[i][j] / std::sqrt(sizes[i]) / std::sqrt(sizes[j]);
+    }
+  }
+  const double* squares = ColumnSquares(Cross(full, full));
+  return std::max(std::pow(std::accumulate(squares, squares + K.rows, 0.0), 0.125), 1.0);
+}
+
+// As accurate as Householder's QR, and found wherever the stable route would lose no rank.
+inline void MorePasses(const Matrix& M, const Span& null, const Ridge& ridge, const double* sizes,
+                       const Rounding& rounding, const Tolerances& tolerances, Pseudoinverse& out) {
+  double typical = 0;
+  const Matrix K = FilledGram(M, null, typical), under = Copy(null.basis, std::sqrt(typical));
+  const bool definite = out.error < 0.5;
+  const double least = std::max(tolerances.rtol, kEpsilon) * TopBound(K, sizes);
+  const auto full_rank = [&](const Matrix& Wt) {
+    return least * std::sqrt(Dot(sizes, ColumnSquares(Wt), K.rows)) < 1;
+  };
+  if (definite && !full_rank(out.plain.Wt)) return;
+  out.plain = out.ridged = Orthonormalize(M, K, under, 0, definite, full_rank);
+  if (!out.plain.HasQ() || Stiff(M, rounding, out.plain.Q, tolerances.accuracy)) return;
+  null.Remove(out.plain.Wt);
+  if (ridge.value > 0) {
+    for (Index i = 0; i < K.rows; ++i) K[i][i] += ridge.value;
+    out.ridged = Orthonormalize(M, K, under, ridge.value, definite, full_rank);
+    if (!out.ridged.HasQ()) return;
+    null.Remove(out.ridged.Wt);
+  }
+  out.error = 0, out.found = true;
+}
+
+// Factors M if its only null space is `null`.
+inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridge& ridge,
+                                   const Rounding& rounding, const Tolerances& tolerances) {
   const Index k = M.columns;
   Pseudoinverse out;
-  out.null = null;
-  out.rank = k - nullity;
-  const Matrix K = Cross(M, M, Skip::kBelowResult);
-  if (nullity) {  // a typical eigenvalue there keeps K well conditioned
-    double trace = 0;
-    for (Index i = 0; i < k; ++i) trace += K[i][i];
-    AddProduct(K, Transposed(null), null, trace / Nonzero(out.rank), Skip::kBelowResult);
-  }
-  const double* diagonal = Diagonal(K);
+  out.null = null.basis;
+  out.rank = k - null.rank;
+  double typical = 0;
+  const Matrix K = FilledGram(M, null, typical);
+  double* sizes = Diagonal(K);
   for (Index i = 0; i < k; ++i) {
-    if (!(diagonal[i] > kSafeSquare && diagonal[i] < 1 / kSafeSquare)) return out;
+    if (!(sizes[i] > kSafeSquare && sizes[i] < 1 / kSafeSquare)) return out;
   }
   out.plain = out.ridged = {InverseFactor(ridge.given ? Copy(K) : K), M, {}};
 
   const double* inverse = ColumnSquares(out.plain.Wt);
-  const double inflation = Dot(diagonal, inverse, k);
-  double squared_condition = inflation;
+  out.error = 2 * kEpsilon * Dot(sizes, inverse, k);
   if (rounding.rows) {
     const double rows = Squares(rounding.rows, M.rows);
-    for (Index i = 0; i < k; ++i) {
-      squared_condition += rows * Square(rounding.columns[i]) * inverse[i];
-    }
+    for (Index i = 0; i < k; ++i) sizes[i] += rows * Square(rounding.columns[i]);
   }
-  const double condition = std::sqrt(squared_condition);
-  out.error = 2 * kEpsilon * inflation;
-  out.found = out.error + kEpsilon * condition < tolerances.accuracy &&
-              tolerances.rtol * condition * std::sqrt(k) < 1;  // the stable route's rank too
-  if (out.found && ridge.value > 0) {
+  const double condition = std::sqrt(Dot(sizes, inverse, k));
+  const bool accurate = out.error + kEpsilon * condition < tolerances.accuracy;
+  // The stable route must find the same rank, which a rough bound mostly shows.
+  const auto same_rank = [&](double top) { return tolerances.rtol * condition * top < 1; };
+  if (!accurate ||
+      !(same_rank(std::sqrt(k)) || same_rank(TopBound(FilledGram(M, null, typical), sizes)))) {
+    MorePasses(M, null, ridge, sizes, rounding, tolerances, out);
+    return out;
+  }
+  if (ridge.value > 0) {
     for (Index i = 0; i < k; ++i) K[i][i] += ridge.value;
     out.ridged.Wt = InverseFactor(K);
   }
+  out.found = true;
   return out;
 }
 

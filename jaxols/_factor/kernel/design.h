@@ -20,12 +20,13 @@ struct Design {
   Index n = 0;
   const Index* live = nullptr;   // the rows of positive weight
   const double* root = nullptr;  // of their weights
-  bool wide = false;
+  bool wide = false, weighted = false;
   Ridge ridge;
   Tolerances tolerances;
   Span span;
   double* span_leverage = nullptr;
   double* free_norms = nullptr;  // of T's columns
+  double* bare_norms = nullptr;  // the same without the weights
   Matrix along;                  // the penalized columns' coordinates on the span
   Matrix slopes;                 // T† W
   Pseudoinverse inverse;         // of Zᵀ when wide, and of Z when tall
@@ -56,6 +57,16 @@ struct Design {
     return Assemble(wide ? f.Expand(Dots(rest, f.Wt)) : Times(f.Project(rest), f.Wt), on_span);
   }
 
+  // Aᵀ x, for one row x of X.
+  Matrix SolveTransposed(const Coefficients& x) const {
+    const Halves& f = inverse.ridged;
+    const Matrix reduced = Copy(x.penalized);
+    AddProduct(reduced, x.free, slopes, -1);
+    const Matrix a = OffSpan(wide ? f.TimesW(f.Project(reduced)) : f.Expand(f.TimesWt(reduced)));
+    AddProduct(a, Dots(x.free, span.Wt), span.basis);
+    return a;
+  }
+
   // N v. Projecting twice keeps the small entries at rows of high leverage accurate.
   Matrix Null(const Matrix& v) const {
     if (NullIsZero()) return Zeros(v.rows, n);
@@ -81,18 +92,18 @@ struct Design {
 // M's pseudoinverse by the solver's routes, which raise `status` to what they needed. The stable
 // one runs only if `finite()`, which until then is left to show in the Gram matrix.
 template <typename Finite>
-Pseudoinverse Invert(const Matrix& M, const Span& null, const Ridge& ridge,
+Pseudoinverse Invert(const Matrix& M, const Span& null, const Matrix& beside, const Ridge& ridge,
                      const Rounding& rounding, const Tolerances& tolerances, Solver solver,
                      const Finite& finite, Status& status) {
   if (solver != kStableOnly) {
-    const Pseudoinverse out = CholeskyRoute(M, null.basis, null.rank, ridge, rounding, tolerances);
+    const Pseudoinverse out = CholeskyRoute(M, null, ridge, rounding, tolerances);
     if (out.found) return out;
   }
   if (!finite() || solver == kCholeskyOnly) {
     status = solver == kCholeskyOnly && finite() ? kUntrusted : kBadInput;
     return {};
   }
-  const Pseudoinverse out = StableRoute(M, ridge, rounding, tolerances);
+  const Pseudoinverse out = StableRoute(M, ridge, rounding, tolerances, null.basis, beside);
   status = out.found ? kStable : kOverflow;
   return out;
 }
@@ -108,8 +119,8 @@ Span SpanOf(const Matrix& Tt, Solver solver, const Finite& finite, Design& desig
     return span;
   }
   const Pseudoinverse found =
-      Invert(Transpose(Tt), {Zeros(0, t), {}, {}}, {}, {nullptr, nullptr, design.root},
-             design.tolerances, solver, finite, design.status);
+      Invert(Transpose(Tt), {Zeros(0, t), {}, {}}, Zeros(0, design.n), {},
+             {nullptr, nullptr, design.root}, design.tolerances, solver, finite, design.status);
   if (!found.found) return {};
   const Halves& f = found.plain;
   const Matrix Qt = f.HasQ() ? Transpose(f.Q) : Times(f.Wt, Tt, Skip::kAboveLeft);
@@ -117,6 +128,20 @@ Span SpanOf(const Matrix& Tt, Solver solver, const Finite& finite, Design& desig
   const Matrix polish = Copy(Identity(t, t), 1.5);
   Add(polish, Dots(Qt, Qt), -0.5);
   return {Times(polish, Qt), Times(polish, f.Wt), found.null, found.rank};
+}
+
+// Whether column j's residuals on the span are noise in every row, the light ones too. `size` is
+// that of its part in the span.
+inline bool IsNoise(const Matrix& M, Index j, double size, const Design& design) {
+  const Scratch scratch;
+  double *rest = ZeroRow(design.n), noise = 8 * design.tolerances.epsilon;
+  for (Index i = 0; i < design.n; ++i) rest[i] = design.wide ? M[j][i] : M[i][j];
+  if (!(Norm(rest, design.n) <= noise * size)) return false;
+  for (Index i = 0; i < design.n; ++i) rest[i] /= design.root[i];
+  size = 0;
+  for (Index t = 0; t < design.slopes.rows; ++t)
+    size += design.bare_norms[t] * std::abs(design.slopes[t][j]);
+  return Norm(rest, design.n) <= noise * size;
 }
 
 // Takes the penalized columns off the span. Returns each one's size before that, as far as it
@@ -138,8 +163,7 @@ inline const double* PartialOut(const Matrix& M, double share, Design& design) {
   for (Index j = 0; j < q; ++j) {
     const double noise = 8 * design.tolerances.epsilon * sizes[j];
     const bool clear = left[j] > kSafeSquare && left[j] > Square(noise);
-    if (clear || noise == 0 ||
-        !((design.wide ? Norm(M[j], M.columns) : ColumnNorm(M, j)) <= noise)) {
+    if (clear || noise == 0 || !IsNoise(M, j, sizes[j], design)) {
       sizes[j] *= share;
       continue;
     }
@@ -156,14 +180,22 @@ template <typename Finite>
 void Factorize(const Matrix& Tt, const Matrix& M, Solver solver, double share, const Finite& finite,
                Design& design) {
   design.status = solver == kStableOnly ? kStable : kCholesky;
-  design.free_norms = RowNorms(Tt);
+  design.free_norms = design.bare_norms = RowNorms(Tt);
+  if (design.weighted) {
+    const Matrix bare = Copy(Tt);
+    for (Index t = 0; t < Tt.rows; ++t) {
+      for (Index i = 0; i < design.n; ++i) bare[t][i] /= design.root[i];
+    }
+    design.bare_norms = RowNorms(bare);
+  }
   if (!AllFinite(design.free_norms, Tt.rows)) design.status = finite() ? kOverflow : kBadInput;
   if (design.Ok()) design.span = SpanOf(Tt, solver, finite, design);
   if (!design.Ok()) return;
   const Span& span = design.span;
   design.span_leverage = ColumnSquares(span.basis);
 
-  Rounding rounding{nullptr, nullptr, design.wide ? nullptr : design.root};
+  Rounding rounding{nullptr, nullptr, design.wide ? nullptr : design.root,
+                    design.wide ? design.root : nullptr};
   design.along = design.slopes = Zeros(Tt.rows, design.wide ? M.rows : M.columns);
   if (span.rank) {
     const double* sizes = PartialOut(M, share, design);
@@ -173,8 +205,9 @@ void Factorize(const Matrix& Tt, const Matrix& M, Solver solver, double share, c
     rounding.columns = design.wide ? reach : sizes;
   }
   const Span null = design.wide ? span : Span{Zeros(0, M.columns), {}, {}};
-  design.inverse =
-      Invert(M, null, design.ridge, rounding, design.tolerances, solver, finite, design.status);
+  const Matrix beside = design.wide ? Zeros(0, M.rows) : span.basis;
+  design.inverse = Invert(M, null, beside, design.ridge, rounding, design.tolerances, solver,
+                          finite, design.status);
 }
 
 }  // namespace jaxols

@@ -1,12 +1,13 @@
 // The diagonal of N, the projector off X's range, as `leverage.py` finds it.
 #pragma once
 
-#include "design.h"
+#include "problem.h"
 
 namespace jaxols {
 
 struct NullDiagonal {
   double* values;  // exactly zero where the leverage is one
+  double* errors;  // relative, of those from whole columns of N; one if even a zero is in doubt
   Index* rows;     // those whose values come from whole columns of N
   Index count;
 };
@@ -51,9 +52,38 @@ inline double NullSensitivity(const Design& design, const Matrix& e, const doubl
   return std::hypot(Norm(penalized[0], penalized.columns), Norm(free[0], free.columns));
 }
 
+// For each live row: whether it is alone in some column, and whether it all but is.
+struct Outstanding {
+  bool *alone, *dominant;
+};
+
+template <typename Real>
+Outstanding FindOutstanding(const Problem<Real>& problem, const Design& design,
+                            std::initializer_list<const std::vector<Index>*> lists) {
+  const Outstanding out{Allocate<bool>(design.n), Allocate<bool>(design.n)};
+  std::fill_n(out.alone, design.n, false), std::fill_n(out.dominant, design.n, false);
+  const Scratch scratch;
+  double* column = ZeroRow(design.n);
+  for (const auto* list : lists) {
+    for (const Index j : *list) {
+      Index present = 0, top = 0;
+      for (Index i = 0; i < design.n; ++i) {
+        column[i] = std::abs(design.root[i] * problem.Entry(design.live[i], j));
+        present += column[i] != 0;
+        if (column[i] > column[top]) top = i;
+      }
+      out.alone[top] |= present == 1;
+      out.dominant[top] |= column[top] > 0.9999 * Norm(column, design.n);
+    }
+  }
+  return out;
+}
+
 // `leverage` is that of a tall design at a ridge of zero, and is not read when wide.
-inline NullDiagonal FindNullDiagonal(const Design& design, const double* leverage, double cutoff) {
-  NullDiagonal out{ZeroRow(design.n), Allocate<Index>(design.n), 0};
+template <typename Real>
+NullDiagonal FindNullDiagonal(const Problem<Real>& problem, const Design& design,
+                              const double* leverage, double cutoff) {
+  NullDiagonal out{ZeroRow(design.n), ZeroRow(design.n), Allocate<Index>(design.n), 0};
   const double floor = CancellationFloor(design);
   for (Index i = 0; i < design.n; ++i) {
     if (!design.wide && 1 - leverage[i] >= floor) {
@@ -64,15 +94,30 @@ inline NullDiagonal FindNullDiagonal(const Design& design, const double* leverag
   }
   if (!out.count || design.NullIsZero()) return out;
   const double* norms = PenalizedNorms(design);
+  const double lightest = *std::min_element(design.root, design.root + design.n);
   ForUnitVectors(design, out.rows, out.count, [&](const Index* rows, const Matrix& E) {
     const Matrix N = design.Null(E);
     for (Index r = 0; r < E.rows; ++r) {
       const double length = Norm(N[r], N.columns);
-      if (length > cutoff && length > cutoff * NullSensitivity(design, E.Rows(r, r + 1), norms)) {
-        out.values[rows[r]] = Square(length);
+      const double sensitivity = std::max(NullSensitivity(design, E.Rows(r, r + 1), norms), 1.0);
+      const Index i = rows[r];
+      if (length > cutoff * sensitivity) {
+        out.values[i] = Square(length);
+        out.errors[i] = 4 * design.tolerances.epsilon * sensitivity / length;
+      } else {  // a row that outweighs others could hide a leverage below one within the cutoff
+        out.errors[i] = cutoff * sensitivity * design.root[i] > 0.01 * lightest;
       }
     }
   });
+  const auto is_zero = [&](Index i) { return out.values[i] == 0; };
+  if (std::none_of(out.rows, out.rows + out.count, is_zero)) return out;
+  const Options& options = problem.options;
+  const auto [alone, dominant] =
+      FindOutstanding(problem, design, {&options.free, &options.penalized});
+  for (Index r = 0; r < out.count; ++r) {
+    const Index i = out.rows[r];
+    if (is_zero(i)) out.errors[i] = !alone[i] && (dominant[i] || out.errors[i] > 0);
+  }
   return out;
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "polish.h"
+#include "refits.h"
 #include "results.h"
 #include "selection.h"
 
@@ -43,30 +44,32 @@ void Fit(const Arrays& arrays, const Options& options) {
   const SolutionFields<Real> solution{arrays};
   const Wanted& wanted = solution.wanted;
   const bool stored = arrays.Wants(factors.prefix);
-  const bool diagonal = wanted.loo || factors.null_diagonal(0) || factors.high_leverage(0);
+  const bool diagonal =
+      wanted.loo || factors.null_diagonal(0) || factors.null_error(0) || factors.high_leverage(0);
 
   ForProblems(arrays, CostOf(X(0)), [&](Index i) {
     const Problem<Real> problem{X(i), weights(i), ridge(i), rtol(i), options};
-    const Design design = problem.Factor();
+    const Design design = problem.Factor(options.solver);
     NullDiagonal null{};
     const double* leverage = nullptr;
     if (design.Ok() && (stored || diagonal)) {
       const auto [plain, ridged] =
           Leverages(design, diagonal, factors.inverse.Q(i), factors.inverse.ridged_Q(i));
       const double cutoff = std::max(design.tolerances.rtol, options.least_cutoff);
-      if (diagonal) null = FindNullDiagonal(design, plain, cutoff);
+      if (diagonal) null = FindNullDiagonal(problem, design, plain, cutoff);
       leverage = ridged;
     }
     if (stored) factors.Write(i, problem, design, null);
 
     const Part<const Real> given = y(i);
     if (!given) return;
-    solution.WriteData(i, given, design);
+    solution.WriteData(i, given);
     if (!AllFinite(given.data, given.Size())) return solution.WriteFailure(i, kBadInput);
     if (!design.Ok()) return solution.WriteFailure(i, design.status);
     const Matrix v = problem.ColumnsAsRows(given, nullptr, given.columns, design);
-    const Solution found = design.wide ? SolveWide(design, v, null, wanted)
-                                       : SolveTall(design, v, null, leverage, wanted);
+    Solution found = design.wide ? SolveWide(design, v, null, wanted)
+                                 : SolveTall(design, v, null, leverage, wanted);
+    if (wanted.loo) RefitDoubtfulRows(problem, design, v, null, found);
     if constexpr (std::is_same_v<Real, double>) Polish(problem, given, v, design, found.coef);
     solution.Write(i, problem, given, design, found);
   });
@@ -83,8 +86,9 @@ void NoisyPseudoinverse(const Arrays& arrays) {
     double *ones = ZeroRow(A.rows), *columns = ZeroRow(A.columns);
     std::fill_n(ones, A.rows, 1);
     Convert(sizes(i).data, A.columns, columns, 1 / std::sqrt(A.rows));
-    const Tolerances tolerances{std::numeric_limits<Real>::epsilon(), 0, *rtol(i).data};
-    const Pseudoinverse found = StableRoute(A, {}, {ones, columns, ones}, tolerances);
+    const Tolerances tolerances{std::numeric_limits<Real>::epsilon(), 1, *rtol(i).data};
+    const Pseudoinverse found = StableRoute(A, {}, {ones, columns, ones}, tolerances,
+                                            Zeros(0, A.columns), Zeros(0, A.rows));
     if (!found.found) return fields.WriteZeros(i);
     VisitQ(found.plain, nullptr, fields.Q(i), nullptr);
     fields.Write(i, found, {}, nullptr);

@@ -68,7 +68,9 @@ inline double* PreciseGradient(const Problem<double>& problem, const Part<const 
 // the small difference of large terms.
 inline bool LostDigits(const Design& design, const Coefficients& coef, Index response) {
   const Index q = coef.penalized.columns;
-  if (design.status == kStable || design.inverse.error > 1e3 * kEpsilon * q) return true;
+  if (design.status == kStable || design.inverse.plain.HasQ() ||
+      design.inverse.error > 1e3 * kEpsilon * q)
+    return true;
   for (Index t = 0; t < coef.free.columns; ++t) {
     double terms = 0;
     for (Index j = 0; j < q; ++j)
@@ -86,27 +88,50 @@ inline bool Moderate(const double* sizes, Index count) {
 // Each response costs a slow pass over X, which for many of them would outweigh the fit.
 constexpr Index kMostPolished = 8;
 
+inline Coefficients NewtonStep(const Problem<double>& problem, const Part<const double>& y,
+                               Index response, const Design& design, const Coefficients& b) {
+  const Options& options = problem.options;
+  const Index q = b.penalized.columns, t = b.free.columns;
+  const double* gradient =
+      PreciseGradient(problem, y, response, options.InOrder(b)[0], q + t, design);
+  const Matrix penalized = Zeros(1, q), free = Zeros(1, t), Wt = design.inverse.plain.Wt;
+  for (Index j = 0; j < q; ++j) penalized[0][j] = gradient[options.penalized[j]];
+  for (Index j = 0; j < t; ++j) free[0][j] = gradient[options.free[j]];
+  AddProduct(penalized, free, design.slopes, -1);
+  return design.Assemble(Times(Dots(penalized, Wt), Wt), Dots(free, design.span.Wt));
+}
+
+// The sizes of the terms that these coefficients add to the fitted values.
+inline double TotalEffect(const Coefficients& b, const double* penalized_norms,
+                          const Design& design) {
+  double sum = 0;
+  for (Index j = 0; j < b.penalized.columns; ++j)
+    sum += std::abs(b.penalized[0][j]) * penalized_norms[j];
+  for (Index j = 0; j < b.free.columns; ++j) sum += std::abs(b.free[0][j]) * design.free_norms[j];
+  return sum;
+}
+
 // `v` holds the weighted responses, as rows.
 inline void Polish(const Problem<double>& problem, const Part<const double>& y, const Matrix& v,
                    const Design& design, const Coefficients& coef) {
-  const Options& options = problem.options;
   const Index q = coef.penalized.columns, t = coef.free.columns;
   if (design.wide || design.ridge.given || design.Rank() < q + t || v.rows > kMostPolished) return;
   for (Index r = 0; r < v.rows; ++r) {
     if (!LostDigits(design, coef, r)) continue;
     const Scratch scratch;
-    const bool moderate = Moderate(PenalizedNorms(design), q) && Moderate(design.free_norms, t) &&
+    const double* norms = PenalizedNorms(design);
+    const bool moderate = Moderate(norms, q) && Moderate(design.free_norms, t) &&
                           Moderate(RowNorms(v.Rows(r, r + 1)), 1);
     if (!moderate) continue;
     const Coefficients b{coef.penalized.Rows(r, r + 1), coef.free.Rows(r, r + 1)};
-    const double* gradient = PreciseGradient(problem, y, r, options.InOrder(b)[0], q + t, design);
-    const Matrix penalized = Zeros(1, q), free = Zeros(1, t), Wt = design.inverse.plain.Wt;
-    for (Index j = 0; j < q; ++j) penalized[0][j] = gradient[options.penalized[j]];
-    for (Index j = 0; j < t; ++j) free[0][j] = gradient[options.free[j]];
-    AddProduct(penalized, free, design.slopes, -1);
-    const Coefficients step =
-        design.Assemble(Times(Dots(penalized, Wt), Wt), Dots(free, design.span.Wt));
-    Add(b.penalized, step.penalized), Add(b.free, step.free);
+    const Coefficients step = NewtonStep(problem, y, r, design, b),
+                       moved{Copy(b.penalized), Copy(b.free)};
+    Add(moved.penalized, step.penalized), Add(moved.free, step.free);
+    // The step squares the condition number too, and under steep weights is itself mostly rounding.
+    // Then the next is no smaller, and the step is dropped.
+    const Coefficients next = NewtonStep(problem, y, r, design, moved);
+    if (!(TotalEffect(next, norms, design) < TotalEffect(step, norms, design) / 8)) continue;
+    Assign(b.penalized, moved.penalized), Assign(b.free, moved.free);
   }
 }
 

@@ -33,6 +33,7 @@ template <typename Real>
 struct Problem {
   Part<const Real> X, weights, ridge, rtol;
   const Options& options;
+  Index left_out = -1;  // a row to treat as one of weight zero
 
   static bool Allowed(double value) { return value >= 0 && std::isfinite(value); }
   double Root(Index i) const {
@@ -47,7 +48,7 @@ struct Problem {
     double* root = ZeroRow(X.rows);
     for (Index i = 0; i < X.rows; ++i) {
       valid &= !weights || Allowed(*weights[i]);
-      if (weights && *weights[i] == 0) {
+      if (i == left_out || (weights && *weights[i] == 0)) {
         valid &= AllFinite(X[i], X.columns);
       } else {
         live[design.n] = i, root[design.n++] = Root(i);
@@ -92,16 +93,18 @@ struct Problem {
     return M;
   }
 
-  Design Factor() const {
+  double Entry(Index i, Index j) const { return j < X.columns ? X[i][j] : 1; }
+
+  Design Factor(Solver solver) const {
     Design design;
-    design.wide = options.wide;
+    design.wide = options.wide, design.weighted = bool{weights};
     design.ridge = {Penalty() > 0, Penalty()};
     design.tolerances = {std::numeric_limits<Real>::epsilon(), options.accuracy, *rtol.data};
     if (!FindLiveRows(design)) return design;
     const Matrix Tt = ColumnsAsRows(X, options.free.data(), options.free.size(), design);
     const double share = options.offset_noise / std::max<double>(*rtol.data, options.offset_noise);
     const auto finite = [&] { return AllFinite(X.data, X.Size()); };
-    Factorize(Tt, Penalized(design), options.solver, share, finite, design);
+    Factorize(Tt, Penalized(design), solver, share, finite, design);
     return design;
   }
 };

@@ -5,10 +5,10 @@
 
 namespace jaxols {
 
-// The inverse of M is W Qᵀ, with Q = M W. Q costs as much as the Gram matrix did, so the
-// Cholesky route leaves it as that product.
+// The inverse of M is W Qᵀ, with Q = M W. Q costs as much as the Gram matrix did, so one
+// Cholesky pass leaves it as that product.
 struct Halves {
-  Matrix Wt;  // Wᵀ: lower triangular on the Cholesky route
+  Matrix Wt;  // Wᵀ: lower triangular unless there is a Q
   Matrix M, Q;
 
   bool HasQ() const { return Q.data != nullptr; }
@@ -48,8 +48,30 @@ struct Pseudoinverse {
 // Entry (i, j) of M was computed from numbers as large as |M[i][j]| + rows[i] * columns[j].
 // Without `row_scales`, the rows' own entries give their scales.
 struct Rounding {
-  const double *rows, *columns, *row_scales;
+  const double *rows, *columns, *row_scales, *column_scales = nullptr;
+
+  double Size(const Matrix& M, Index i, Index j) const {
+    return std::abs(M[i][j]) + (rows ? rows[i] * columns[j] : 0);
+  }
 };
+
+// Whether heavy rows are dependent, so that their rounding swamps light rows that matter.
+inline bool Stiff(const Matrix& M, const Rounding& rounding, const Matrix& Q, double accuracy) {
+  const Scratch scratch;
+  double *scales = ColumnNorms(M), heavy = 0, light = 0;
+  const double rows = rounding.rows ? Norm(rounding.rows, M.rows) : 0;
+  for (Index j = 0; j < M.columns; ++j) {
+    scales[j] = 1 / Nonzero(std::hypot(scales[j], rounding.rows ? rows * rounding.columns[j] : 0));
+  }
+  for (Index i = 0; i < M.rows; ++i) {
+    double weight = 0;
+    for (Index j = 0; j < M.columns; ++j) weight += Square(rounding.Size(M, i, j) * scales[j]);
+    const double leverage = Squares(Q[i], Q.columns);
+    heavy = std::max(heavy, weight * std::max(1 - leverage, kEpsilon));
+    if (leverage > 0 && Largest(M[i], M.columns) > 0) light = std::max(light, leverage / weight);
+  }
+  return !(kEpsilon * heavy * light <= accuracy / 4);
+}
 
 // The data's precision, which the kernel's own doubles do not improve.
 struct Tolerances {

@@ -6,8 +6,9 @@
 
 namespace jaxols {
 
-inline double EntrySize(const Matrix& M, const Rounding& rounding, Index i, Index j) {
-  return std::abs(M[i][j]) + (rounding.rows ? rounding.rows[i] * rounding.columns[j] : 0);
+// What M's columns are divided by before all else: the roots of their weights.
+inline double Weight(const Rounding& rounding, Index j) {
+  return rounding.column_scales ? rounding.column_scales[j] : 1;
 }
 
 inline const double* RowScales(const Matrix& M, const Rounding& rounding, double epsilon) {
@@ -15,7 +16,7 @@ inline const double* RowScales(const Matrix& M, const Rounding& rounding, double
   double *scales = ZeroRow(M.rows), logs = 0, count = 0;
   for (Index i = 0; i < M.rows; ++i) {
     for (Index j = 0; j < M.columns; ++j) {
-      scales[i] = std::max(scales[i], EntrySize(M, rounding, i, j));
+      scales[i] = std::max(scales[i], rounding.Size(M, i, j) / Weight(rounding, j));
     }
     if (scales[i] > 0) logs += std::log(scales[i]), ++count;
   }
@@ -27,21 +28,31 @@ inline const double* RowScales(const Matrix& M, const Rounding& rounding, double
   return scales;
 }
 
-// Mᵀ with rows and columns at a common size. `scales` gets what M's columns were divided by.
-inline Matrix Equilibrate(const Matrix& M, const Rounding& rounding, double epsilon,
-                          double* scales) {
-  const Matrix even = Transpose(M);
+// The transpose of M stacked on the rows that fill in its `known` null space, with rows and columns
+// at a common size. `scales` gets what M's columns were divided by.
+inline Matrix Equilibrate(const Matrix& M, const Matrix& known, const Rounding& rounding,
+                          double epsilon, double* scales) {
+  const Matrix even = Zeros(M.columns, M.rows + known.rows);
   const Scratch scratch;
+  Assign(even, Transpose(M));
   const double* rows = RowScales(M, rounding, epsilon);
-  double* sizes = ZeroRow(M.rows);
+  double *sizes = ZeroRow(even.columns), *tops = ZeroRow(known.rows);
+  for (Index r = 0; r < known.rows; ++r) {
+    for (Index j = 0; j < M.columns; ++j) {
+      tops[r] = std::max(tops[r], std::abs(known[r][j]) / Weight(rounding, j));
+    }
+  }
   for (Index j = 0; j < M.columns; ++j) {
     const double column = rounding.rows ? rounding.columns[j] : 0;
     for (Index i = 0; i < M.rows; ++i) {
       even[j][i] /= rows[i];
       sizes[i] = std::abs(even[j][i]) + (column != 0 ? rounding.rows[i] / rows[i] * column : 0);
     }
-    scales[j] = Norm(sizes, M.rows);
-    for (Index i = 0; i < M.rows; ++i) even[j][i] /= Nonzero(scales[j]);
+    for (Index r = 0; r < known.rows; ++r) {
+      sizes[M.rows + r] = even[j][M.rows + r] = known[r][j] / Nonzero(tops[r]);
+    }
+    scales[j] = Norm(sizes, even.columns);
+    for (Index i = 0; i < even.columns; ++i) even[j][i] /= Nonzero(scales[j]);
   }
   const double top = Nonzero(Largest(scales, M.columns));
   std::replace(scales, scales + M.columns, 0.0, top);
@@ -89,13 +100,15 @@ inline Complement NullSpace(const Matrix& R, const Tolerances& tolerances, doubl
   return ComplementOf(R.Rows(0, rank));
 }
 
-// Orthonormal rows, the first of which span `null` once its scales are undone.
+// Orthonormal rows, the first of which span `null` once its scales are undone, and the next
+// `known`.
 //
 // Undoing them would magnify the noise that a dependency among large columns has at a small one.
 // So the small columns' dependencies are taken out first, and noise is set to zero.
-inline Matrix NullFirst(const Matrix& null, const double* scales, const double* noise) {
+inline Matrix NullFirst(const Matrix& null, const Matrix& known, const double* scales,
+                        const double* noise) {
   const Index count = null.rows, k = null.columns;
-  const Matrix clean = Zeros(count, k);
+  const Matrix clean = Zeros(count + known.rows, k);
   Index* places = Count(k);
   for (Index i = 0; i < count; ++i) {
     const Scratch scratch;
@@ -116,8 +129,12 @@ inline Matrix NullFirst(const Matrix& null, const double* scales, const double* 
     }
   }
   // With each pivot on the diagonal, a reflection mixes only the columns of its dependency.
-  const Matrix arranged = Zeros(count, k), V = Zeros(k, k);
-  for (Index i = 0; i < count; ++i) {
+  Assign(clean.Rows(count, clean.rows), known);
+  const double* reach = ColumnSquares(known);
+  std::stable_sort(places + count, places + k,
+                   [&](Index a, Index b) { return reach[a] > reach[b]; });
+  const Matrix arranged = Zeros(clean.rows, k), V = Zeros(k, k);
+  for (Index i = 0; i < clean.rows; ++i) {
     for (Index j = 0; j < k; ++j) arranged[i][j] = clean[i][places[j]];
   }
   const Matrix basis = Qr(arranged, false).Basis(k);
@@ -128,14 +145,15 @@ inline Matrix NullFirst(const Matrix& null, const double* scales, const double* 
 }
 
 // Fills V with orthonormal rows: first M's null space, then its row space. Returns the rank, or
-// -1 if M's entries overflow.
-inline Index SplitSpaces(const Matrix& M, const Rounding& rounding, const Tolerances& tolerances,
-                         const Matrix& V) {
+// -1 if M's entries overflow. The `known` part of the null space is dense, and is kept apart so
+// that the rest can keep its zeros.
+inline Index SplitSpaces(const Matrix& M, const Matrix& known, const Rounding& rounding,
+                         const Tolerances& tolerances, const Matrix& V) {
   const Scratch scratch;
   const Index k = M.columns;
   const double epsilon = tolerances.epsilon;
   double *scales = ZeroRow(k), top;
-  const Matrix even = Equilibrate(M, rounding, epsilon, scales);
+  const Matrix even = Equilibrate(M, known, rounding, epsilon, scales);
   if (!AllFinite(even) || !AllFinite(scales, k)) return -1;
   const Qr qr(even, true);
   const Matrix R = Zeros(qr.steps, k);
@@ -146,8 +164,8 @@ inline Index SplitSpaces(const Matrix& M, const Rounding& rounding, const Tolera
   for (Index j = 0; j < k; ++j) {
     noise[j] = std::clamp(32 * epsilon * top * noise[j], 32 * epsilon, std::sqrt(epsilon));
   }
-  Assign(V, NullFirst(null, scales, noise));
-  return k - null.rows;
+  Assign(V, NullFirst(null, known, scales, noise));
+  return std::max<Index>(k - null.rows - known.rows, 0);
 }
 
 }  // namespace jaxols

@@ -85,7 +85,8 @@ struct FactorFields {
               ridge = a.Out<Real>(prefix + "ridge"), rtol = a.Out<Real>(prefix + "rtol"),
               basis = a.Out<Real>(prefix + "span.basis"), W = a.Out<Real>(prefix + "span.W"),
               null = a.Out<Real>(prefix + "span.null"), slopes = a.Out<Real>(prefix + "slopes"),
-              null_diagonal = a.Out<Real>(prefix + "null_diagonal");
+              null_diagonal = a.Out<Real>(prefix + "null_diagonal"),
+              null_error = a.Out<Real>(prefix + "null_error");
   Field<std::int32_t> rank = a.Out<std::int32_t>(prefix + "rank"),
                       status = a.Out<std::int32_t>(prefix + "status"),
                       span_rank = a.Out<std::int32_t>(prefix + "span.rank"),
@@ -112,7 +113,7 @@ struct FactorFields {
              const NullDiagonal& diagonal) const {
     WriteProblem(i, problem);
     status(i).Fill(design.status), high_leverage(i).Fill(problem.X.rows);
-    null_diagonal(i).Fill(0);
+    null_diagonal(i).Fill(0), null_error(i).Fill(0);
     if (!design.Ok()) {
       for (const auto* field : {&basis, &W, &null, &slopes}) (*field)(i).Fill(0);
       rank(i).Fill(0), span_rank(i).Fill(0);
@@ -129,6 +130,8 @@ struct FactorFields {
     if (const auto part = null_diagonal(i)) {
       Store(part, {diagonal.values, design.n, 1, 1}, design.live);
     }
+    if (const auto part = null_error(i))
+      Store(part, {diagonal.errors, design.n, 1, 1}, design.live);
     const auto rows = high_leverage(i);
     for (Index r = 0; r < std::min(rows.rows, diagonal.count); ++r) {
       *rows[r] = static_cast<std::int32_t>(design.live[diagonal.rows[r]]);
@@ -144,27 +147,25 @@ struct SolutionFields {
               residuals = a.Out<Real>("solution.residuals"), y = a.Out<Real>("solution.y"),
               loo = a.Out<Real>("solution.loo.residuals"),
               weighted_loo = a.Out<Real>("solution.loo.weighted"),
-              loo_size = a.Out<Real>("solution.loo.size");
-  Field<bool> defined = a.Out<bool>("solution.loo.defined");
+              loo_norms = a.Out<Real>("solution.loo.norms");
+  Field<bool> defined = a.Out<bool>("solution.loo.defined"), one = a.Out<bool>("solution.loo.one");
   Field<std::int32_t> status = a.Out<std::int32_t>("solution.status");
-  Wanted wanted{bool{residuals(0)}, loo(0) || weighted_loo(0) || loo_size(0), bool{loo_size(0)}};
+  Wanted wanted{bool{residuals(0)},
+                loo(0) || weighted_loo(0) || loo_norms(0) || defined(0) || one(0),
+                bool{loo_norms(0)}};
 
   void WriteFailure(Index i, Status why) const {
     for (const auto* field : {&coef, &intercept, &residuals, &loo}) (*field)(i).Fill(kNan);
-    weighted_loo(i).Fill(0), loo_size(i).Fill(0), status(i).Fill(why);
+    status(i).Fill(why);
   }
 
   // What holds whether or not the fit succeeds.
-  void WriteData(Index i, const Part<const Real>& given, const Design& design) const {
+  void WriteData(Index i, const Part<const Real>& given) const {
     if (const auto clean = y(i)) {
       std::transform(given.data, given.data + given.Size(), clean.data,
                      [](Real x) { return x - x == 0 ? x : Real{0}; });
     }
-    const Part<bool> flags = defined(i);
-    flags.Fill(true);
-    for (Index r = 0; flags && design.Ok() && r < design.n; ++r) {
-      *flags[design.live[r]] = !design.Essential(r);
-    }
+    weighted_loo(i).Fill(0), loo_norms(i).Fill(0), defined(i).Fill(true), one(i).Fill(false);
   }
 
   // At the rows of weight zero, both kinds of residual are y minus its prediction.
@@ -198,20 +199,21 @@ struct SolutionFields {
   void WriteRows(Index i, const Design& design, const Solution& found) const {
     const Part<Real> plain = residuals(i), held = loo(i), weighted = weighted_loo(i);
     if (!wanted.residuals && !wanted.loo) return;
-    weighted.Fill(0);
-    double size = 0;
+    const Part<Real> norms = loo_norms(i);
+    const Part<bool> exists = defined(i), alone = one(i);
     for (Index k = 0; k < design.n; ++k) {
       const Index row = design.live[k];
       const double scale = 1 / design.root[k];
-      const bool essential = design.Essential(k);
+      const bool known = wanted.loo && found.defined[k];
       for (Index r = 0; r < found.residuals.rows; ++r) {
         if (plain) plain[row][r] = static_cast<Real>(scale * found.residuals[r][k]);
-        if (held) held[row][r] = essential ? kNan : static_cast<Real>(scale * found.loo[r][k]);
-        if (weighted && !essential) weighted[row][r] = static_cast<Real>(found.loo[r][k]);
+        if (held) held[row][r] = known ? static_cast<Real>(scale * found.loo[r][k]) : kNan;
+        if (weighted && known) weighted[row][r] = static_cast<Real>(found.loo[r][k]);
       }
-      if (wanted.loo_norms && !essential) size += found.loo_norms[k];
+      if (norms && known) *norms[row] = static_cast<Real>(found.loo_norms[k]);
+      if (exists) *exists[row] = known;
+      if (alone) *alone[row] = found.one[k];
     }
-    loo_size(i).Fill(size);
   }
 
   void Write(Index i, const Problem<Real>& problem, const Part<const Real>& given,

@@ -9,14 +9,19 @@ namespace jaxols {
 struct Solution {
   Coefficients coef;
   Matrix residuals, loo;
+  bool* one = nullptr;          // the rows without which X loses rank
+  bool* defined = nullptr;      // those without which T does not
   double* loo_norms = nullptr;  // squared, of the rows of the matrix that maps y to `loo`
+  // Rounding adds epsilon times `exposure[i]` times `spread[r]` to `loo[r][i]`, and the same with
+  // `top` to row i of that matrix, but for a wide design's weights. Null where no row reads G.
+  double *exposure = nullptr, *spread = nullptr, top = 0;
 };
 
 struct Wanted {
   bool residuals, loo, loo_norms;
 };
 
-// G is handled in units of this squared, which keeps it within range. The Cholesky route's W is
+// G is handled in units of this squared, which keeps it within range. One Cholesky pass's W is
 // triangular, and its guard leaves the diagonal within a few digits of the largest entry.
 inline double Unit(const Halves& f) {
   return Nonzero(f.HasQ() ? Largest(f.Wt) : Largest(Diagonal(f.Wt), f.Wt.rows));
@@ -75,6 +80,14 @@ inline Solution SolveWide(const Design& design, const Matrix& y, const NullDiago
       of_null[i] = blend.null, of_inverse[i] = blend.inverse_gram;
       if (out.loo_norms) out.loo_norms[i] = blend.SquaredNorm(null.values[i], out.loo_norms[i]);
     }
+    out.exposure = of_inverse, out.spread = ZeroRow(y.rows);
+    for (Index i = 0; i < design.n; ++i) out.top += G[i] * Square(design.root[i]) / design.n;
+    double* bare = ZeroRow(design.n);
+    for (Index r = 0; r < y.rows; ++r) {
+      for (Index i = 0; i < design.n; i += kLanes)
+        At(bare + i) = At(design.root + i) * At(Gy[r] + i);
+      out.spread[r] = Norm(bare, design.n) / std::sqrt(design.n);
+    }
     out.loo = rest;
     for (Index r = 0; r < y.rows; ++r) {
       for (Index i = 0; i < design.n; i += kLanes) {
@@ -89,7 +102,7 @@ inline Solution SolveWide(const Design& design, const Matrix& y, const NullDiago
 
 // Redoes the rows where one minus the leverage has too few digits, from columns of N and G.
 inline void MendLeaveOne(const Design& design, const Matrix& y, const NullDiagonal& null,
-                         const double* leverage, const Solution& out) {
+                         const double* leverage, Solution& out) {
   Index *rows = Allocate<Index>(null.count), count = 0;
   for (Index r = 0; r < null.count; ++r) {
     if (1 - leverage[null.rows[r]] < CancellationFloor(design)) rows[count++] = null.rows[r];
@@ -97,6 +110,11 @@ inline void MendLeaveOne(const Design& design, const Matrix& y, const NullDiagon
   if (!count) return;
   const double unit = Unit(design.inverse.ridged), gain = design.ridge.value * unit * unit;
   const Matrix Ny = design.Null(y), rest = design.OffSpan(y);
+  out.exposure = ZeroRow(design.n), out.spread = RowNorms(design.InverseGram(y, unit));
+  const Matrix &W = design.inverse.ridged.Wt, &W0 = design.inverse.plain.Wt;
+  const double *ridged = ColumnNorms(W), *plain = ColumnNorms(W0);
+  for (Index j = 0; j < W.columns; ++j)
+    out.top = std::max(out.top, ridged[j] / unit * (plain[j] / unit));
   ForUnitVectors(design, rows, count, [&](const Index* block, const Matrix& E) {
     const Matrix G = design.InverseGram(E, unit), Gy = Dots(rest, G);
     for (Index e = 0; e < E.rows; ++e) {
@@ -104,6 +122,7 @@ inline void MendLeaveOne(const Design& design, const Matrix& y, const NullDiagon
       const Blend blend(null.values[i], G[e][i], gain);
       for (Index r = 0; r < y.rows; ++r) out.loo[r][i] = blend.Residual(Ny[r][i], Gy[r][e]);
       out.loo_norms[i] = blend.SquaredNorm(null.values[i], Squares(G[e], design.n));
+      out.exposure[i] = blend.inverse_gram;
     }
   });
 }

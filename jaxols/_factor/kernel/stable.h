@@ -1,6 +1,8 @@
 // The stable route: QR of M on its row space, at whatever rank it has.
 #pragma once
 
+#include "elimination.h"
+#include "passes.h"
 #include "rank.h"
 
 namespace jaxols {
@@ -39,6 +41,50 @@ inline Matrix GradedQr(const Matrix& columns, const Matrix& V, const Matrix& Q, 
   return triangle;
 }
 
+// What `GradedQr` gives for M V, where M is `Stiff`. Elimination leaves nothing of a heavy row that
+// depends on others, or on the basis `beside`, to which M's columns are orthogonal.
+inline Matrix QrByElimination(const Matrix& M, const Rounding& rounding, const Matrix& beside,
+                              const Matrix& V, const Matrix& Q, const Matrix& Wt) {
+  const Index t = beside.rows, rank = V.rows, m = M.rows;
+  const Matrix triangle = Zeros(rank, rank);
+  const Scratch scratch;
+  const Matrix columns = Zeros(t + rank, m), sizes = Zeros(t + rank, m);
+  const Matrix given = Zeros(m, M.columns), shares = Zeros(rank, M.columns);
+  for (Index j = 0; j < M.columns; ++j) {
+    for (Index i = 0; i < m; ++i) given[i][j] = rounding.Size(M, i, j);
+    for (Index r = 0; r < rank; ++r) shares[r][j] = std::abs(V[r][j]);
+  }
+  Assign(columns, beside), Assign(columns.Rows(t, t + rank), Dots(V, M));
+  Assign(sizes.Rows(t, t + rank), Dots(shares, given));
+
+  const Lu lu(columns, sizes, t);
+  const Matrix L = Transpose(lu.Lt);
+  const Halves f = Orthonormalize(L, Cross(L, L, Skip::kBelowResult), Zeros(0, t + rank), 0, false,
+                                  [](const Matrix& W) { return AllFinite(W); });
+  if (!f.HasQ()) return {};
+  const Matrix R = Zeros(rank, rank), inner = Cross(f.Q, L);
+  for (Index i = 0; i < rank; ++i) {
+    for (Index l = i; l < rank; ++l) {
+      for (Index j = l; j < rank; ++j) R[i][j] += inner[t + i][t + l] * lu.U[t + l][t + j];
+    }
+    for (Index j = i; j < rank; ++j) triangle[lu.order[t + j] - t][i] = R[i][j];
+    Assign(Wt[i], V[lu.order[t + i] - t], V.columns);
+  }
+  for (Index i = 0; i < m; ++i) std::copy_n(f.Q[i] + t, rank, Q[i]);
+  Substitute(R, Wt.Rows(0, rank));
+  return triangle;
+}
+
+// The rows that are not zero.
+inline Matrix Present(const Matrix& basis) {
+  const Matrix rows = Zeros(basis.rows, basis.columns);
+  Index count = 0;
+  for (Index i = 0; i < basis.rows; ++i) {
+    if (Largest(basis[i], basis.columns) > 0) Assign(rows[count++], basis[i], basis.columns);
+  }
+  return rows.Rows(0, count);
+}
+
 // The halves at a ridge, from the QR of M's triangle stacked on the penalty.
 inline Halves WithRidge(const Halves& plain, const Matrix& triangle, const Matrix& row_space,
                         double ridge) {
@@ -52,17 +98,25 @@ inline Halves WithRidge(const Halves& plain, const Matrix& triangle, const Matri
   return {Wt, plain.M, Times(plain.Q, mixed.Rows(0, rank))};
 }
 
+// By construction M's rows are orthogonal to the rows of `null`, and its columns to those of
+// `beside`.
 inline Pseudoinverse StableRoute(const Matrix& M, const Ridge& ridge, const Rounding& rounding,
-                                 const Tolerances& tolerances) {
+                                 const Tolerances& tolerances, const Matrix& null,
+                                 const Matrix& beside) {
   const Index k = M.columns;
   const Matrix V = Zeros(k, k);
   Pseudoinverse out;
-  out.rank = SplitSpaces(M, rounding, tolerances, V);
+  out.rank = SplitSpaces(M, Present(null), rounding, tolerances, V);
   if (out.rank < 0) return out;
   out.null = V.Rows(0, k - out.rank);
   const Matrix row_space = V.Rows(k - out.rank, k);
   out.plain = out.ridged = {Zeros(k, k), M, Zeros(M.rows, k)};
-  const Matrix triangle = GradedQr(Dots(row_space, M), row_space, out.plain.Q, out.plain.Wt);
+  const auto& [Wt, _, Q] = out.plain;
+  Matrix triangle = GradedQr(Dots(row_space, M), row_space, Q, Wt);
+  if (out.rank && Stiff(M, rounding, Q, tolerances.accuracy / 1024)) {
+    triangle = QrByElimination(M, rounding, Present(beside), row_space, Q, Wt);
+    if (!triangle.data) return out;
+  }
 
   if (ridge.value > 0) {
     out.ridged = WithRidge(out.plain, triangle, row_space, ridge.value);

@@ -1,0 +1,91 @@
+// Refitting without each row at which the shortcut doubts itself, as `leave_one.py` does.
+#pragma once
+
+#include "solution.h"
+
+namespace jaxols {
+
+// The size of a residual in y's units, which a few wild ones do not lift above y's own.
+inline double Typical(const Design& design, const double* loo, const double* rest) {
+  double errors = 0, responses = 0;
+  for (Index i = 0; i < design.n; ++i) {
+    errors += std::abs(loo[i]) / design.root[i], responses += std::abs(rest[i]) / design.root[i];
+  }
+  return std::min(errors, responses) / design.n;
+}
+
+// Marks the rows that rounding in G spoils.
+inline void DoubtInverseGram(const Design& design, const Matrix& y, const Solution& found,
+                             bool* doubtful) {
+  const double limit = design.tolerances.accuracy / 4 / kEpsilon;
+  const auto over = [&](Index i) {
+    return design.wide && design.weighted ? 1 / design.root[i] : 1;
+  };
+  for (Index i = 0; i < design.n; ++i) {
+    const double least = design.wide ? 1 : std::sqrt(found.loo_norms[i]);
+    doubtful[i] |= !(std::abs(found.exposure[i]) * found.top * Square(over(i)) <= limit * least);
+  }
+  for (Index r = 0; r < y.rows; ++r) {
+    const Scratch scratch;
+    double typical = -1;  // few problems need it
+    for (Index i = 0; i < design.n; ++i) {
+      const double error = std::abs(found.exposure[i]) * found.spread[r] * over(i);
+      const double size = std::abs(found.loo[r][i]);
+      if (error <= limit * size) continue;
+      if (typical < 0) typical = Typical(design, found.loo[r], design.OffSpan(y.Rows(r, r + 1))[0]);
+      doubtful[i] |= !(error <= limit * (size + design.root[i] * typical));
+    }
+  }
+}
+
+// Row k of the leave-one-out map from a factorization without that row. `rest` is y off the span.
+template <typename Real>
+void Refit(Problem<Real> problem, const Design& design, Index k, const Matrix& rest,
+           const Solution& found) {
+  const Scratch scratch;
+  problem.left_out = design.live[k];
+  const Design others = problem.Factor(kAuto);
+  found.defined[k] = others.Ok() && others.span.rank == design.span.rank;
+  if (!found.defined[k]) return;
+  const auto entries = [&](const std::vector<Index>& columns) {
+    const Matrix x = Zeros(1, columns.size());
+    for (Index j = 0; j < x.columns; ++j) {
+      x[0][j] = design.root[k] * problem.Entry(problem.left_out, columns[j]);
+    }
+    return x;
+  };
+  const Options& options = problem.options;
+  const double* a = others.SolveTransposed({entries(options.penalized), entries(options.free)})[0];
+  double* m = ZeroRow(design.n);
+  for (Index i = 0; i < design.n; ++i) m[i] = i == k ? 1 : -a[i - (i > k)];
+  for (Index r = 0; r < rest.rows; ++r) found.loo[r][k] = Dot(m, rest[r], design.n);
+  if (found.loo_norms) found.loo_norms[k] = Squares(m, design.n);
+  found.one[k] = others.Rank() < design.Rank();
+}
+
+// Settles `one` and `defined`, and refits the doubtful rows.
+template <typename Real>
+void RefitDoubtfulRows(const Problem<Real>& problem, const Design& design, const Matrix& y,
+                       const NullDiagonal& null, Solution& found) {
+  const Index n = design.n;
+  found.one = Allocate<bool>(n), found.defined = Allocate<bool>(n);
+  bool* doubtful = Allocate<bool>(n);
+  for (Index i = 0; i < n; ++i) {
+    found.one[i] = null.values[i] == 0, found.defined[i] = !design.Essential(i);
+    doubtful[i] = null.errors[i] > design.tolerances.accuracy / 4;
+  }
+  if (found.exposure) DoubtInverseGram(design, y, found, doubtful);
+  if (std::count(found.defined, found.defined + n, false)) {
+    // A row may only seem essential, as a heavy one does.
+    const bool* alone = FindOutstanding(problem, design, {&problem.options.free}).alone;
+    for (Index i = 0; i < n; ++i) doubtful[i] = found.defined[i] ? doubtful[i] : !alone[i];
+  }
+  const Index count = std::count(doubtful, doubtful + n, true);
+  if (!count) return;
+  Index* rows = Count(n);
+  std::stable_partition(rows, rows + n, [&](Index i) { return doubtful[i]; });
+  const Matrix rest = design.OffSpan(y);
+  for (Index r = 0; r < count; ++r) Refit(problem, design, rows[r], rest, found);
+}
+
+}  // namespace jaxols
