@@ -107,7 +107,7 @@ def _within_span(ops: Operators, E: Array, rows: Array, used: Array) -> tuple[Ar
         return jnp.diag((~used).astype(E.dtype)), nothing_lost(ops)
     sizes = jnp.ones(len(rows), E.dtype)
     found = noisy_pseudoinverse(ops.factors.off_span(E), sizes, ops.factors.cutoff())
-    lost = lax.stop_gradient(ops.span.solve(dot(E, found.null, mixtures(ops, rows))))
+    lost = lax.stop_gradient(ops.span.solve(dot(E, found.null, mixtures(rows, ops.X.dtype))))
     return found.null, jnp.where(found.rank < used.sum(), lost, 0)
 
 
@@ -160,7 +160,9 @@ def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
         return LeaveSet(ops.solve(v) - coef, e, solved & same_rank, lost)
     # What the other rows cannot reproduce of a vector in T's span lies along the lost directions.
     w = dot(
-        ops.span.basis, ops.span.basis[rows].T, used[:, None].astype(v.dtype) * mixtures(ops, rows)
+        ops.span.basis,
+        ops.span.basis[rows].T,
+        used[:, None].astype(v.dtype) * mixtures(rows, ops.X.dtype),
     )
     w -= ops.weigh(dot(ops.X[:, ops.free], rest.span.solve(w)))
     lost = jnp.where(same_rank, lost, lax.stop_gradient(ops.span.solve(w)))

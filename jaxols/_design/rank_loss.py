@@ -8,6 +8,7 @@ them all: whatever is orthogonal to the mixtures is as well defined as ever.
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxols._design.operators import Operators
 from jaxols._runtime.arithmetic import dot, epsilon, norms
@@ -20,11 +21,11 @@ def can_lose_part(ops: Operators) -> bool:
     return ops.free.size > ops.intercept
 
 
-def mixtures(ops: Operators, rows: Array) -> Array:
+def mixtures(rows: Array, dtype: DTypeLike) -> Array:
     """Three numbers from 1 to 2 for each row, with no pattern that data could share."""
     bits = (rows.astype(np.uint32)[:, None] + 1) * _SCRAMBLERS
     bits = (bits ^ (bits >> 15)) * _SCRAMBLERS
-    return 1 + (bits >> 8).astype(ops.X.dtype) / 2**24
+    return 1 + (bits >> 8).astype(dtype) / 2**24
 
 
 def nothing_lost(ops: Operators) -> Array:
@@ -33,7 +34,7 @@ def nothing_lost(ops: Operators) -> Array:
 
 def lost_with_essential_rows(ops: Operators, defined: Array) -> Array:
     """What is lost without each row in turn."""
-    pushes = jnp.where(defined[:, None], 0, mixtures(ops, jnp.arange(ops.n)))
+    pushes = jnp.where(defined[:, None], 0, mixtures(jnp.arange(ops.n), ops.X.dtype))
     return lax.stop_gradient(ops.span.solve(pushes))
 
 

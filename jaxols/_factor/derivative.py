@@ -4,11 +4,39 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxols._factor.factors import Factors
+from jaxols._factor.leverage import cancellation_floor
 from jaxols._factor.problem import Problem, sanitize, weigh
-from jaxols._factor.pseudoinverse import pseudoinverse_tangent
+from jaxols._factor.pseudoinverse import Pseudoinverse
+from jaxols._factor.tangent import Moving, pseudoinverse_tangent
+from jaxols._factor.unpenalized import Span
 from jaxols._runtime.arithmetic import cross, dot
+from jaxols._runtime.batch import anywhere
+
+
+def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse) -> Array:
+    """N is the null projector less B Bᵀ when wide, and I - Q Qᵀ - B Bᵀ when tall."""
+    B, Q, n = f.span.basis, f.inverse.plain.Q, len(f.X)
+    if f.wide:
+        ddiagonal = jnp.sum(dinverse.null * jnp.eye(n, dtype=B.dtype), axis=1)
+        return ddiagonal - 2 * jnp.sum(B * dspan.basis, axis=1)
+
+    def along(dB: Array, dQ: Array) -> Array:
+        return -2 * (jnp.sum(B * dB, axis=1) + jnp.sum(Q * dQ, axis=1))
+
+    def off_range(v: Array) -> Array:
+        F = jnp.hstack([B, Q])
+        for _ in range(2):
+            v = v - dot(F, cross(F, v))
+        return v
+
+    # A turn within X's range adds nothing but rounding, which would swamp a small N_ii.
+    small = jnp.any((f.null_diagonal > 0) & (f.null_diagonal < cancellation_floor(f)))
+    return lax.cond(
+        anywhere(small), lambda *d: along(*map(off_range, d)), along, dspan.basis, dinverse.plain.Q
+    )
 
 
 def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> Factors:
@@ -25,14 +53,14 @@ def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> 
         along, dalong = cross(B, W), cross(dspan.basis, W) + cross(B, dW)
         dZ = dW - dot(dspan.basis, along) - dot(B, dalong)
         dslopes = dot(dspan.W, along) + dot(f.span.W, dalong)
-    dinverse = pseudoinverse_tangent(f.inverse, dZ.T if f.wide else dZ, dridge, f.expected_null())
-
-    # N is the null projector less B Bᵀ when wide, and I - Q Qᵀ - B Bᵀ when tall.
+    ridge = None if f.ridge is None else Moving(f.ridge, dridge)
     if f.wide:
-        ddiagonal = jnp.sum(dinverse.null * jnp.eye(len(f.X), dtype=dX.dtype), axis=1)
+        dinverse = pseudoinverse_tangent(f.inverse, dZ.T, ridge, expected=f.expected_null())
     else:
-        ddiagonal = -2 * jnp.sum(f.inverse.plain.Q * dinverse.plain.Q, axis=1)
-    ddiagonal -= 2 * jnp.sum(B * dspan.basis, axis=1)
+        beside = Moving(B, dspan.basis) if B.shape[1] else None
+        dinverse = pseudoinverse_tangent(f.inverse, dZ, ridge, beside=beside)
+
+    ddiagonal = _diagonal_tangent(f, dspan, dinverse)
     return dataclasses.replace(
         f,
         X=dX,

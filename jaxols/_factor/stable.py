@@ -16,8 +16,8 @@ from jaxols._factor.pseudoinverse import (
     Pseudoinverse,
     Rounding,
     pseudoinverse_shapes,
-    pseudoinverse_tangent,
 )
+from jaxols._factor.tangent import pseudoinverse_tangent
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
@@ -161,7 +161,7 @@ def _shapes(M: Any, sizes: Any, rtol: Any) -> Pseudoinverse:
 noisy_pseudoinverse = Operation(
     _noisy_pseudoinverse,
     _shapes,
-    tangent=lambda found, args, dargs: pseudoinverse_tangent(found, dargs[0], None),
+    tangent=lambda found, args, dargs: pseudoinverse_tangent(found, dargs[0]),
     kernel=lambda *args: {},
     over_batch=in_turn_on_cpu(_noisy_pseudoinverse),
 )

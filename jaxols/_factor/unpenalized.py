@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.pseudoinverse import Halves, Pseudoinverse, pseudoinverse_tangent
+from jaxols._factor.pseudoinverse import Halves, Pseudoinverse
+from jaxols._factor.tangent import pseudoinverse_tangent
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
 
 
@@ -38,7 +39,7 @@ class Span(NamedTuple):
             return self
         zero = jnp.zeros((), dT.dtype)
         found = Pseudoinverse(Halves(self.W, self.basis), None, self.null, self.rank, zero, zero)
-        change = pseudoinverse_tangent(found, dT, None)
+        change = pseudoinverse_tangent(found, dT)
         return Span(change.plain.Q, change.plain.W, change.null, self.rank)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._design.clusters import cluster_directions
+from jaxols._design.clusters import Directions, cluster_directions
 from jaxols._design.directions import frame, loo_rows, residual_diagonal, satterthwaite
+from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
 from jaxols._design.leave_one import shortcut
 from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
 from jaxols._inputs.labels import Groups, from_labels
@@ -56,7 +57,7 @@ class Sandwich:
         self.unit = self.a / self.size[None]
 
     @functools.cached_property
-    def _directions(self) -> tuple[Array, Array]:
+    def _directions(self) -> Directions:
         assert self.groups is not None
         view, jackknife = self.view, self.method == "hc3"
         return cluster_directions(view, frame(view), self.groups, self.unit, jackknife=jackknife)
@@ -97,11 +98,20 @@ class Sandwich:
         if self.method == "cr2":
             u, v = (part[:, :, None] for part in self._directions)
             terms = u * view.null(y)[:, None] + v * view.inverse_gram(y)[:, None]
-            return self._by_cluster(terms), (count > 1) & view.loo.norms.any()
+            pulls = self._by_cluster(terms)
+            return pulls, (count > 1) & view.loo.norms.any() & ~self._spoiled(pulls)
         pulls = self._by_cluster(self.unit[:, :, None] * view.residuals(y)[:, None])
         if self.method == "hc1":
             return jnp.sqrt(_correction(view, count)) * pulls, (count > 1) & ~view.interpolates()
         return pulls, (count > 1) & _has_residuals(view)
+
+    def _spoiled(self, pulls: Array) -> Array:
+        """The contrasts that noise in G leaves with too few digits. No refit gives CR2."""
+        view, v = self.view, self._directions.v
+        product, entries = inverse_gram_noise(view, view.scaled_y)
+        y = view.factors.off_span(view.scaled_y)
+        noise = product + entries[:, None] * view.root[:, None] * mean_size(view, y)[None]
+        return too_large(jnp.sqrt(cross(v**2, noise**2)) / 2, norms(pulls, 0)).any(1)
 
     def _each(self, defined: Array) -> Array:
         return jnp.broadcast_to(defined, self.size.shape)[:, None]

@@ -76,7 +76,8 @@ class Problem(NamedTuple):
     ridge: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
-    stretch: np.ndarray  # the relative change in each column of X
+    by_column: np.ndarray  # the relative changes in X's columns
+    by_row: np.ndarray  # and in its rows
     dy: np.ndarray
     reweigh: np.ndarray  # the relative change in each weight
 
@@ -100,5 +101,7 @@ def draw(seed, setup, dtype):
         ridge = rng.choice([0, 10 ** rng.uniform(-8, 1)])
     places = (rng.choice(size, 3, replace=False).astype(np.int32) for size in (n, p))
     data = (np.asarray(a, dtype) for a in (X, y, weights, ridge))
-    changes = (rng.standard_normal(size).astype(dtype) for size in (p, n, n))
-    return Problem(*data, *places, *changes)
+    by_column, by_row, dy, reweigh = (rng.integers(-512, 513, size) / 256 for size in (p, n, n, n))
+    # Rows in other units keep their dependencies only where no column of ones stays as it is.
+    changes = by_column, by_row * (not setup.intercept), dy, reweigh * setup.general
+    return Problem(*data, *places, *(a.astype(dtype) for a in changes))

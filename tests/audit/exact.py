@@ -152,9 +152,9 @@ def answers(setup, problem, nudges=(0, 0, 0)):
     refits = Refits(setup, X, y, weights, ridge)
     moved = Refits(
         setup,
-        X * (1 + STEP * precise(problem.stretch))[None],
+        X * np.outer(1 + STEP * precise(problem.by_row), 1 + STEP * precise(problem.by_column)),
         y + STEP * precise(problem.dy),
-        weights * (1 + STEP * precise(problem.reweigh * setup.general)),
+        weights * (1 + STEP * precise(problem.reweigh)),
         ridge,
     )
     here, there = _smooth(refits, problem), _smooth(moved, problem)

@@ -1,12 +1,25 @@
 """What jaxols makes of one problem, by topic. The names are those of `exact.answers`."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from audit.exact import PENALTIES, clusters, folds
 
 import jaxols
 from jaxols._ols.result import View
 from jaxols._ols.sandwich import Sandwich
+
+
+class Slope(NamedTuple):
+    """A derivative along a direction, and what its terms add up to when their signs are random.
+
+    Rounding the direction moves the first by epsilon times the second, whoever computes it.
+    """
+
+    value: jax.Array
+    terms: jax.Array
 
 
 def _options(setup, problem):
@@ -70,24 +83,26 @@ def path(setup, problem):
     return {"ridge_path": chosen.scores}
 
 
-def _moved(problem, t):
-    return problem._replace(
-        X=problem.X * (1 + t * problem.stretch)[None],
-        y=problem.y + t * problem.dy,
-        weights=problem.weights * (1 + t * problem.reweigh),
-    )
+def _along(f, setup, problem):
+    """f as a function of relative changes in X and the weights, and of changes in y."""
+
+    def moved(dX, dy, dw):
+        X, weights = problem.X * (1 + dX), problem.weights * (1 + dw)
+        return f(_fit(setup, problem._replace(X=X, y=problem.y + dy, weights=weights)))
+
+    direction = problem.by_row[:, None] + problem.by_column[None], problem.dy, problem.reweigh
+    return moved, jax.tree.map(jnp.zeros_like, direction), direction
 
 
 def gradient(setup, problem):
-    def press(t):
-        return jaxols.press(_fit(setup, _moved(problem, t)))
-
-    return {"d.press": jax.grad(press)(jnp.zeros_like(problem.ridge))[None]}
+    moved, zeros, direction = _along(jaxols.press, setup, problem)
+    terms = jax.tree.map(jnp.multiply, jax.grad(moved, (0, 1, 2))(*zeros), direction)
+    terms = jnp.concatenate([each.ravel() for each in terms])
+    return {"d.press": Slope(terms.sum()[None], jnp.linalg.norm(terms)[None])}
 
 
 def slopes(setup, problem):
-    def results(t):
-        fit = _fit(setup, _moved(problem, t))
+    def results(fit):
         out = jaxols.leave_out(fit, problem.rows)
         return {
             "d.coef": fit.coef,
@@ -97,8 +112,12 @@ def slopes(setup, problem):
             "d.leave_out.coef": out.coef,
         }
 
-    zero = jnp.zeros_like(problem.ridge)
-    return jax.jvp(results, (zero,), (zero + 1,))[1]
+    moved, zeros, direction = _along(results, setup, problem)
+    rng = np.random.default_rng(0)
+    signs = (np.stack([np.ones(a.shape), *rng.choice([-1, 1], (4, *a.shape))]) for a in direction)
+    directions = tuple(s.astype(a.dtype) * a[None] for s, a in zip(signs, direction, strict=True))
+    found = jax.vmap(lambda *each: jax.jvp(moved, zeros, each)[1])(*directions)
+    return {name: Slope(a[0], jnp.abs(a[1:]).max(0)) for name, a in found.items()}
 
 
 TOPICS = rows, row_statistics, sets, cr2, columns, path, gradient, slopes

@@ -5,6 +5,7 @@ the data would do to the exact answer.
 """
 
 import functools
+import operator
 from collections import Counter
 
 import jax
@@ -60,13 +61,14 @@ def _sensitivity(seed, setup, dtype, attempt):
 def excess(name, value, seed, setup, dtype):
     """Each error over what is allowed for it; NaN where the value is."""
     answers, problem = truth(seed, setup, dtype), problem_at(seed, setup, dtype)
-    error = np.abs(value - answers[name])
-    allowed = least = TOLERANCE[dtype] * _scale(name, answers, problem, setup)
+    value, terms = value if isinstance(value, tuple) else (value, 0)
+    error, rounding = np.abs(value - answers[name]), ROUNDINGS * np.finfo(dtype).eps
+    allowed = least = TOLERANCE[dtype] * _scale(name, answers, problem, setup) + rounding * terms
     for attempt in range(6):
         if not np.any(error > allowed):
             break
-        moves = ROUNDINGS * np.finfo(dtype).eps * _sensitivity(seed, setup, dtype, attempt)[name]
-        allowed = np.maximum(allowed, least + moves)
+        moves = _sensitivity(seed, setup, dtype, attempt)[name]
+        allowed = np.maximum(allowed, least + rounding * moves)
     return error / allowed
 
 
@@ -81,7 +83,8 @@ def audit(topic, setup, dtype, seeds):
     """The wrong results, by name and seed, and how many problems had a NaN in each result."""
     wrong, missing = {}, Counter()
     for name, values in run(topic, setup, dtype, seeds).items():
-        for seed, value in zip(seeds, values, strict=True):
+        for i, seed in enumerate(seeds):
+            value = jax.tree.map(operator.itemgetter(i), values)
             ratios = excess(name, value, seed, setup, dtype)
             missing[name] += int(np.isnan(ratios).any())
             if np.any(ratios > 1):
