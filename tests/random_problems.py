@@ -37,7 +37,7 @@ class Batch(NamedTuple):
                 "coef": fit.coef,
                 "residuals": fit.residuals,
                 "loo": jaxols.loo_residuals(fit),
-                "size": fit._loo.size * fit.ok,
+                "size": fit._loo.norms * fit.ok,
                 "factors": fit.design,
             }
 

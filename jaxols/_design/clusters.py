@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._design.directions import Frame
+from jaxols._design.directions import frame
+from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures
 from jaxols._factor.leverage import cancellation_floor
 from jaxols._factor.roots import inverse_root
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._inputs.labels import Groups
-from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows, squares
 from jaxols._runtime.batch import varying
 from jaxols._runtime.rescue import for_each
 
@@ -102,16 +103,14 @@ def _one_cluster(
         N, doubtful = block(F, U)
         u, v = inside(N, F, T, within)
         u, v, probe = a + dot(U, u - within), dot(U, v), dot(U, N.null, cross(U, mix))
-    return *jax.tree.map(
-        lambda a: jnp.where(used[:, None], a, 0), (Directions(u, v), probe)
-    ), doubtful
+    u, v, probe = (jnp.where(used[:, None], each, 0) for each in (u, v, probe))
+    return Directions(u, v), probe, doubtful
 
 
-def cluster_directions(
-    ops: Operators, frame: Frame, groups: Groups, a: Array, *, jackknife: bool
-) -> Directions:
-    inside = functools.partial(_inside, ops, cross(frame.F, frame.Z), jackknife)
-    by_row, zeros = (frame.F, ops.span.basis, a), jnp.zeros_like(a)
+def cluster_directions(ops: Operators, groups: Groups, a: Array, *, jackknife: bool) -> Directions:
+    F, Z = frame(ops)
+    inside = functools.partial(_inside, ops, cross(F, Z), jackknife)
+    by_row, zeros = (F, ops.span.basis, a), jnp.zeros_like(a)
 
     def one(block: Callable[..., Any], used: Array, arrays: Any) -> tuple[Directions, Array, Array]:
         found, probe, doubtful = _one_cluster(
@@ -152,3 +151,27 @@ def cluster_directions(
     return for_each(any_in_group(doubtful) & ops.design.ok, most, whole(_from_columns), put, found)[
         0
     ]
+
+
+def cr2_pulls(ops: Operators, groups: Groups, a: Array, y: Array) -> tuple[Array, Array]:
+    """p_gᵀy by cluster, contrast and response, and the contrasts at which that is accurate.
+
+    No refit gives it, so there is nothing to turn to at the others.
+    """
+
+    def by_cluster(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, groups.of_row, groups.size)
+
+    # One more contrast, a generic one, shows how far each cluster magnifies the noise in N and G.
+    generic = 2 * mixtures(jnp.arange(ops.n), a.dtype)[:, :1] - 3
+    u, v = cluster_directions(ops, groups, jnp.hstack([a, generic]), jackknife=False)
+    Ny, Gy = ops.null(y), ops.inverse_gram(y)
+    pulls = by_cluster(u[:, :-1, None] * Ny[:, None] + v[:, :-1, None] * Gy[:, None])
+
+    product, entries = inverse_gram_noise(ops, y)
+    typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(y))[None]
+    blur = by_cluster((v[:, -1:] * entries[:, None] * typical) ** 2)[groups.of_row]
+    in_null = (4 * epsilon(a.dtype)) ** 2 * jnp.mean(Ny**2, axis=0)
+    variance = cross(a**2, blur) + cross(v[:, :-1] ** 2, product**2)
+    variance += squares(u[:, :-1], 0)[:, None] * in_null[None]
+    return pulls, ~too_large(jnp.sqrt(variance) / 2, norms(pulls, 0)).any(1)

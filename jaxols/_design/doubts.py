@@ -55,5 +55,8 @@ def coef_sizes(ops: Operators, b: Array) -> Array:
 
 
 def solve_noise(ops: Operators) -> Array:
-    """The relative error of A's entries: the Cholesky route's estimate is a sum over columns."""
-    return 4 * epsilon(ops.X.dtype) + lax.stop_gradient(ops.inverse.error) / min(ops.n, ops.p)
+    """The relative error of A's entries, from the condition of the equilibrated X and its route."""
+    Z = ops.factors.off_span(ops.weigh(ops.factors.columns.split(ops.X)[1]))
+    sizes = norms(Z, 0) * norms(ops.columns(plain=True)[ops.penalized], 1)
+    by_column = lax.stop_gradient(ops.inverse.error) / min(ops.n, ops.p)  # the estimate is a sum
+    return epsilon(sizes.dtype) * (4 + jnp.max(sizes, initial=0) / 4) + by_column

@@ -15,7 +15,7 @@ from jaxols._design.operators import Operators
 from jaxols._design.refits import factored, redo_each, without_row
 from jaxols._factor.leverage import cancellation_floor, has_own_column
 from jaxols._factor.problem import Problem
-from jaxols._runtime.arithmetic import cross, dot, nonzero, set_rows, squares
+from jaxols._runtime.arithmetic import cross, dot, nonzero, norms, set_rows, squares
 
 T = TypeVar("T")
 
@@ -46,8 +46,8 @@ def _blend(ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Ar
     diagonal = N_ii + weight * G_ii
     over = nonzero(diagonal)[:, None]
     residuals = (jnp.where(one[:, None], 0, Nv) + weight[:, None] * Gv) / over
-    norms = N_ii / over[:, 0] / over[:, 0] + squares(weight[:, None] * G / over, 1)
-    return [residuals, norms, one, diagonal]
+    lengths = N_ii / over[:, 0] / over[:, 0] + squares(weight[:, None] * G / over, 1)
+    return [residuals, lengths, one, diagonal]
 
 
 def _spoiled(
@@ -106,15 +106,22 @@ def _tall(ops: Operators, v: Array) -> list[Array]:
 def shortcut(ops: Operators, v: Array) -> Shortcut:
     essential = ops.span.essential()
     usable = ops.live & ~essential
-    residuals, norms, one, diagonal, doubts = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
+    residuals, lengths, one, diagonal, doubts = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
+    # N's noise meets all of N v, of which a row of high leverage may have little itself.
+    null_error, N_ii = ops.factors.null_error, ops.factors.null_diagonal
+    share = jnp.where(N_ii > 0, null_error * jnp.sqrt(N_ii / ops.n) / nonzero(diagonal), 0)
+    error = share[:, None] * norms(ops.null(v), 0)[None]
+    doubts |= too_large(null_error) | too_large(
+        error, jnp.abs(residuals) + _typical(ops, residuals, v)
+    ).any(1)
     # A row may only seem essential, as a heavy one does.
     unproven = ops.live & ~has_own_column(ops.factors.columns.split(ops.X)[0], ops.live)
     return Shortcut(
         jnp.where(usable[:, None], residuals, 0),
-        jnp.where(usable, norms, 0),
+        jnp.where(usable, lengths, 0),
         one,
         jnp.where(usable, diagonal, 0),
-        jnp.where(usable, doubts | too_large(ops.factors.null_error), essential & unproven),
+        jnp.where(usable, doubts, essential & unproven),
     )
 
 

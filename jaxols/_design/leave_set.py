@@ -96,6 +96,7 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
         e, growth = _solve_complement(F, r)
         ok = growth * (ops.inverse.error + 4 * epsilon(v.dtype)) < accuracy(v.dtype)
         spread = norms(e, 0) / jnp.sqrt(nonzero(used.sum()).astype(v.dtype))
+        spread += norms(ops.residuals(v), 0) / ops.n**0.5
         error = jnp.where(ok & used[:, None], growth * solve_noise(ops) * spread[None], 0)
     out = LeaveSet(_combine(ops.columns(), rows, e), e, ok, nothing_lost(ops))
     return out._replace(ok=ok & _accurate(ops, v, rows, out, error))
@@ -139,7 +140,9 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     # N's columns are known to epsilon times their sensitivity, which B's inverse magnifies.
     blur = epsilon(v.dtype) * norms(norms(sensitivity[:, None] * split.plain.W, 0), 0)
     passed_on = eye - dot(H, G)
-    error = jnp.sqrt(dot(passed_on**2, jnp.broadcast_to((blur * norms(u, 0))[None] ** 2, u.shape)))
+    astray = norms(u, 0) + norms(norms(split.plain.W, 0), 0) * norms(ops.null(v), 0) / ops.n**0.5
+    error = norms(passed_on, 1)[:, None] * (blur * astray)[None]
+    error += norms(H, 1)[:, None] * (blur * norms(g - dot(G, e), 0))[None]
     inverse = H + ops.gain() * dot(passed_on, C.T, C, eye - P, passed_on.T)
     error += _through_inverse_gram(ops, v, rows, inverse, e)
     ok &= ~jnp.any(used & too_large(ops.factors.null_error[rows]))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.decompositions import over
 from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding
 from jaxols._factor.whitener import inflation, whitener
 from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
@@ -20,15 +19,15 @@ class _Pass(NamedTuple):
     halves: Halves
     gram: Array  # of Q, and of the rows stacked under it
     done: Array
-    count: Array
+    passes: Array
 
 
-def orthonormalize(
+def _orthonormalize(
     M: Array,
     gram: Array,
-    under: Callable[[Array], Array] = jnp.zeros_like,
-    go_on: Callable[[Array], Array | bool] = lambda W: True,
-    definite: Array | bool = False,
+    under: Callable[[Array], Array],
+    go_on: Callable[[Array], Array],
+    definite: Array,
 ) -> tuple[Halves, Array]:
     """Cholesky QR, repeated until Q is orthonormal (Fukaya and others, 2020), and whether it is.
 
@@ -42,15 +41,15 @@ def orthonormalize(
     def whiten(state: _Pass) -> _Pass:
         (W, Q), K = state.halves, state.gram
         last = squares(K - eye) < 0.5
-        K += jnp.where(last | (definite & (state.count == 0)), 0, shift * K * eye)
+        K += jnp.where(last | (definite & (state.passes == 0)), 0, shift * K * eye)
         R = lax.linalg.cholesky(K, symmetrize_input=False).T
-        W, Q = over(W, R), over(Q, R)
-        return _Pass(Halves(W, Q), cross(Q, Q) + under(W), last, state.count + 1)
+        W, Q = (lax.linalg.triangular_solve(R, each) for each in (W, Q))
+        return _Pass(Halves(W, Q), cross(Q, Q) + under(W), last, state.passes + 1)
 
     scale = lax.rsqrt(jnp.diag(gram))[None]
     start = Halves(eye * scale, M * scale), gram * scale * scale.T
     end = lax.while_loop(
-        lambda state: ~state.done & (state.count < _MOST_PASSES) & go_on(state.halves.W),
+        lambda state: ~state.done & (state.passes < _MOST_PASSES) & go_on(state.halves.W),
         whiten,
         _Pass(*start, jnp.bool_(False), jnp.int32(0)),
     )
@@ -128,7 +127,7 @@ def _more_passes(
     def full_rank(W: Array) -> Array:
         return jnp.maximum(rtol, epsilon(M.dtype)) * jnp.maximum(top, 1) * gram.condition(W) < 1
 
-    (W, Q), done = orthonormalize(M, gram.K, gram.under, lambda W: needed & full_rank(W), definite)
+    (W, Q), done = _orthonormalize(M, gram.K, gram.under, lambda W: needed & full_rank(W), definite)
     done &= full_rank(W) & ~_stiff(sizes * scale, Q)
     found = _Found(Halves(gram.off_null(W), Q), None, jnp.zeros((), M.dtype), done)
     if ridge is None:
@@ -137,7 +136,7 @@ def _more_passes(
     def under(W: Array) -> Array:
         return gram.under(W) + _gram_of(jnp.sqrt(ridge) * W)
 
-    (W, Q), also = orthonormalize(M, gram.ridged(ridge), under, lambda W: done, definite)
+    (W, Q), also = _orthonormalize(M, gram.ridged(ridge), under, lambda W: done, definite)
     return found._replace(ridged=Halves(gram.off_null(W), Q), trusted=done & also)
 
 

@@ -1,7 +1,7 @@
-"""QR and the SVD as plain loops.
+"""QR, LU and the SVD as plain loops, for the stable route.
 
-XLA's own take a TPU 7 and 15 seconds to compile, and a GPU runs them one problem at a time. These
-batch, and leave the rows of a sharded matrix where they are.
+XLA's own QR and SVD take a TPU 7 and 15 seconds to compile, and a GPU runs them one problem at a
+time. These batch, and leave the rows of a sharded matrix where they are.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, squares
+from jaxols._runtime.arithmetic import dot, epsilon, nonzero, squares
 from jaxols._runtime.batch import Batch, in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 
@@ -27,26 +27,44 @@ class QR(NamedTuple):
     order: Array
 
 
+def product(A: Array, B: Array) -> Array:
+    """A B. On a TPU, `dot` takes a second to compile, and these loops would hide its speed."""
+    return lax.platform_dependent(A, B, tpu=_product_by_sums, default=dot)
+
+
+def _product_by_sums(A: Array, B: Array) -> Array:
+    return jnp.sum(A[:, :, None] * B[None], axis=1)
+
+
 def over(V: Array, R: Array) -> Array:
-    """V R⁻¹ for an upper triangular R."""
-    return lax.linalg.triangular_solve(R, V, left_side=False, lower=False)
+    """V R⁻¹ for an upper triangular R. A TPU's own solver is several such products."""
+    return lax.platform_dependent(V, R, tpu=_over_by_columns, default=lax.linalg.triangular_solve)
+
+
+def _over_by_columns(V: Array, R: Array) -> Array:
+    def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = rest[j] / R[j, j]
+        return rest - jnp.outer(R[j], column), column
+
+    return lax.scan(substitute, V.T, lax.iota(jnp.int32, len(R)))[1].T
 
 
 def _largest(merit: Array, left: Array) -> Array:
     return lax.argmax(jnp.where(left, merit, -2), 0, jnp.int32)
 
 
-def pivoted_qr(A: Array) -> QR:
+def pivoted_qr(A: Array, *, in_order: bool = False) -> QR:
     """Householder's QR of a tall A, with the largest entry left as each pivot.
 
     That makes it accurate row by row however the rows are scaled (Cox and Higham, 1998), and lets
-    a reflection mix only the rows in which its column is not zero.
+    a reflection mix only the rows in which its column is not zero. With `in_order`, only the
+    rows are chosen.
     """
     rows, columns = (lax.iota(jnp.int32, size) for size in A.shape)
 
-    def reflect(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def reflect(state: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
         rest, rows_left, columns_left = state
-        j = _largest(jnp.max(jnp.abs(rest), axis=1), columns_left)
+        j = _largest(columns_left if in_order else jnp.max(jnp.abs(rest), axis=1), columns_left)
         i = _largest(jnp.abs(rest[j]), rows_left)
         u = jnp.where(rows == i, 1, rest[j] / nonzero(rest[j, i]))
         length = jnp.sqrt(squares(u))
@@ -59,9 +77,9 @@ def pivoted_qr(A: Array) -> QR:
     start = A.T, rows >= 0, columns >= 0
     U, R, pivots, order = lax.scan(reflect, start, length=len(columns))[1]
     # The product of the reflections is I - Uᵀ S⁻¹ U (Puglisi, 1992).
-    S = jnp.triu(cross(U.T, U.T), 1) + jnp.eye(len(U), dtype=A.dtype)
+    S = jnp.triu(product(U, U.T), 1) + jnp.eye(len(U), dtype=A.dtype)
     units = (rows[:, None] == pivots[None]).astype(A.dtype)
-    return QR(units - dot(over(U.T, S), dot(U, units)), R, order)
+    return QR(units - product(over(U.T, S), U[:, pivots]), R, order)
 
 
 def pivoted_lu(A: Array, sizes: Array, leading: int) -> tuple[Array, Array, Array]:
@@ -76,7 +94,7 @@ def pivoted_lu(A: Array, sizes: Array, leading: int) -> tuple[Array, Array, Arra
     def clean(a: Array, sizes: Array) -> Array:
         return jnp.where(jnp.abs(a) > _NOISE * epsilon(A.dtype) * sizes, a, 0)
 
-    def eliminate(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def eliminate(state: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
         rest, sizes, rows_left, columns_left = state
         merit = jnp.max(jnp.abs(clean(rest, sizes)), axis=1)
         first = jnp.where(merit > 0, jnp.inf, -1)

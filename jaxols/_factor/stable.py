@@ -9,8 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.cholesky import orthonormalize
-from jaxols._factor.decompositions import over, pivoted_lu, pivoted_qr, singular
+from jaxols._factor.decompositions import over, pivoted_lu, pivoted_qr, product, singular
 from jaxols._factor.pseudoinverse import (
     Halves,
     Pseudoinverse,
@@ -18,7 +17,7 @@ from jaxols._factor.pseudoinverse import (
     pseudoinverse_shapes,
 )
 from jaxols._factor.tangent import pseudoinverse_tangent
-from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
+from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, squares
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 
@@ -104,8 +103,8 @@ def _qr_beside(basis: Array, A: Array, sizes: Array) -> tuple[Array, Array, Arra
     m, t = basis.shape
     both, sizes = (_at_least_square(jnp.hstack(a)) for a in ((basis, A), (0 * basis, sizes)))
     L, U, order = pivoted_lu(both, sizes, t)
-    Q = orthonormalize(L, cross(L, L))[0].Q
-    R = dot(jnp.triu(cross(Q, L)), U)
+    Q, R, _ = pivoted_qr(L, in_order=True)
+    R = product(jnp.triu(R), U)
     if t:
         Q, R, order = (
             lax.dynamic_slice_in_dim(a, _rank_of(basis), A.shape[1], axis)
@@ -129,8 +128,8 @@ def stable_route(
     k, eps = M.shape[1], epsilon(M.dtype)
     V, keep = _split(M, rounding, rtol, null)
     kept = jnp.where(keep[None], V, 0)
-    sizes = dot(rounding.sizes(M), jnp.abs(kept))
-    Q, R, order = _qr_beside(M[:, :0] if beside is None else beside, dot(M, kept), sizes)
+    sizes = product(rounding.sizes(M), jnp.abs(kept))
+    Q, R, order = _qr_beside(M[:, :0] if beside is None else beside, product(M, kept), sizes)
     V, keep = V[:, order], keep[order]
     Q, dropped = jnp.where(keep[None], Q, 0), jnp.where(keep[None], 0, V)
     W = over(V - dropped, jnp.triu(R) + jnp.diag((~keep).astype(M.dtype)))
@@ -143,8 +142,8 @@ def stable_route(
         penalty = jnp.diag(jnp.where(keep | covers, jnp.sqrt(ridge), 1))
         stacked, R, order = pivoted_qr(jnp.vstack([R, penalty]))
         covered = jnp.where((keep | covers)[None], V, 0)
-        ridged = Halves(over(covered[:, order], R[:, order]), dot(Q, stacked[:k]))
-    rank, null = jnp.sum(keep, dtype=jnp.int32), dot(dropped, dropped.T)
+        ridged = Halves(over(covered[:, order], R[:, order]), product(Q, stacked[:k]))
+    rank, null = jnp.sum(keep, dtype=jnp.int32), product(dropped, dropped.T)
     return Pseudoinverse(Halves(W, Q), ridged, null, rank, covers, jnp.zeros((), M.dtype))
 
 

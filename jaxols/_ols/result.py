@@ -73,14 +73,15 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         design = state["design"]
-        if "_y" in state:  # from the first release, which held less of the solution
-            status = state["status"]
-            y = np.where(_expanded(status <= Status.STABLE, state["_y"]), state["_y"], np.nan)
-            solution = storage.recompute(solve, status, y, design, y)
-            solution = solution._replace(status=status, y=state["_y"])
-        else:
+        status = state["status"]
+        if "norms" in state.get("loo", ()):
             arrays = {name: state[name] for name in Solution._fields}
             solution = Solution(**{**arrays, "loo": HeldOut(**state["loo"])})
+        else:  # from a release that held less of the solution
+            stored = state["_y" if "_y" in state else "y"]
+            y = np.where(_expanded(status <= Status.STABLE, stored), stored, np.nan)
+            kept = {name: state[name] for name in ("coef", "intercept", "residuals", "status")}
+            solution = storage.recompute(solve, status, y, design, y)._replace(y=stored, **kept)
         solution = storage.placed(solution, on_host=isinstance(design.status, np.ndarray))
         vars(self).update(vars(fit_from(design, solution)))
 

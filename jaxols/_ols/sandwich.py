@@ -1,6 +1,5 @@
 """The variance of contrasts cᵀcoef = aᵀy by each method, and its degrees of freedom."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,9 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._design.clusters import Directions, cluster_directions
+from jaxols._design.clusters import cluster_directions, cr2_pulls
 from jaxols._design.directions import frame, loo_rows, residual_diagonal, satterthwaite
-from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
 from jaxols._design.leave_one import shortcut
 from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
 from jaxols._inputs.labels import Groups, from_labels
@@ -56,12 +54,6 @@ class Sandwich:
         self.size = nonzero(norms(self.a, 0))  # or squares could leave the dtype's range
         self.unit = self.a / self.size[None]
 
-    @functools.cached_property
-    def _directions(self) -> Directions:
-        assert self.groups is not None
-        view, jackknife = self.view, self.method == "hc3"
-        return cluster_directions(view, frame(view), self.groups, self.unit, jackknife=jackknife)
-
     def _by_cluster(self, terms: Array) -> Array:
         assert self.groups is not None
         return jax.ops.segment_sum(terms, self.groups.of_row, self.groups.size)
@@ -96,22 +88,12 @@ class Sandwich:
             return shifts / self.size[None, :, None], held.ok & unaffected(view, held.lost, c)
         count = occupied(view, groups)
         if self.method == "cr2":
-            u, v = (part[:, :, None] for part in self._directions)
-            terms = u * view.null(y)[:, None] + v * view.inverse_gram(y)[:, None]
-            pulls = self._by_cluster(terms)
-            return pulls, (count > 1) & view.loo.norms.any() & ~self._spoiled(pulls)
+            pulls, accurate = cr2_pulls(view, groups, self.unit, y)
+            return pulls, accurate & (count > 1) & view.loo.norms.any()
         pulls = self._by_cluster(self.unit[:, :, None] * view.residuals(y)[:, None])
         if self.method == "hc1":
             return jnp.sqrt(_correction(view, count)) * pulls, (count > 1) & ~view.interpolates()
         return pulls, (count > 1) & _has_residuals(view)
-
-    def _spoiled(self, pulls: Array) -> Array:
-        """The contrasts that noise in G leaves with too few digits. No refit gives CR2."""
-        view, v = self.view, self._directions.v
-        product, entries = inverse_gram_noise(view, view.scaled_y)
-        y = view.factors.off_span(view.scaled_y)
-        noise = product + entries[:, None] * view.root[:, None] * mean_size(view, y)[None]
-        return too_large(jnp.sqrt(cross(v**2, noise**2)) / 2, norms(pulls, 0)).any(1)
 
     def _each(self, defined: Array) -> Array:
         return jnp.broadcast_to(defined, self.size.shape)[:, None]
@@ -156,6 +138,7 @@ class Sandwich:
         return satterthwaite(u[:, None] * F, z, view.loo.norms, w)
 
     def _cluster_freedom(self) -> Array:
+        assert self.groups is not None
         F, Z = frame(self.view)
 
         def one(direction: tuple[Array, Array]) -> Array:
@@ -164,7 +147,7 @@ class Sandwich:
             own = self._by_cluster(u[:, 0] ** 2) - squares(f, 1) + squares(z, 1)
             return satterthwaite(f, z, own, jnp.ones((len(f), 1), f.dtype))[0]
 
-        u, v = self._directions
+        u, v = cluster_directions(self.view, self.groups, self.unit, jackknife=self.method == "hc3")
         return lax.map(one, (u.T, v.T))
 
     def freedom(self) -> Array:

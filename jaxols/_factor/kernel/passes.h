@@ -1,4 +1,4 @@
-// Cholesky QR, repeated until Q is orthonormal, as `orthonormalize` in `cholesky.py` does it.
+// Cholesky QR, repeated until Q is orthonormal, as `cholesky.py` does it.
 #pragma once
 
 #include "pseudoinverse.h"

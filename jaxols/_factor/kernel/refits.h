@@ -14,27 +14,48 @@ inline double Typical(const Design& design, const double* loo, const double* res
   return std::min(errors, responses) / design.n;
 }
 
-// Marks the rows that rounding in G spoils.
+// Marks the rows at which `error(i)`, in response r, is too large.
+template <typename Error>
+void Doubt(const Design& design, const Matrix& y, const Solution& found, Index r,
+           const Error& error, bool* doubtful) {
+  const Scratch scratch;
+  const double limit = design.tolerances.accuracy / 4;
+  double typical = -1;  // few problems need it
+  for (Index i = 0; i < design.n; ++i) {
+    const double size = std::abs(found.loo[r][i]);
+    if (error(i) <= limit * size) continue;
+    if (typical < 0) typical = Typical(design, found.loo[r], design.OffSpan(y.Rows(r, r + 1))[0]);
+    doubtful[i] |= !(error(i) <= limit * (size + design.root[i] * typical));
+  }
+}
+
 inline void DoubtInverseGram(const Design& design, const Matrix& y, const Solution& found,
                              bool* doubtful) {
-  const double limit = design.tolerances.accuracy / 4 / kEpsilon;
   const auto over = [&](Index i) {
     return design.wide && design.weighted ? 1 / design.root[i] : 1;
   };
+  const auto share = [&](Index i) { return kEpsilon * std::abs(found.exposure[i]) * over(i); };
   for (Index i = 0; i < design.n; ++i) {
     const double least = design.wide ? 1 : std::sqrt(found.loo_norms[i]);
-    doubtful[i] |= !(std::abs(found.exposure[i]) * found.top * Square(over(i)) <= limit * least);
+    doubtful[i] |= !(share(i) * found.top * over(i) <= design.tolerances.accuracy / 4 * least);
   }
   for (Index r = 0; r < y.rows; ++r) {
-    const Scratch scratch;
-    double typical = -1;  // few problems need it
-    for (Index i = 0; i < design.n; ++i) {
-      const double error = std::abs(found.exposure[i]) * found.spread[r] * over(i);
-      const double size = std::abs(found.loo[r][i]);
-      if (error <= limit * size) continue;
-      if (typical < 0) typical = Typical(design, found.loo[r], design.OffSpan(y.Rows(r, r + 1))[0]);
-      doubtful[i] |= !(error <= limit * (size + design.root[i] * typical));
-    }
+    Doubt(design, y, found, r, [&](Index i) { return share(i) * found.spread[r]; }, doubtful);
+  }
+}
+
+// N's noise meets all of N y, of which a row of high leverage may have little itself.
+inline void DoubtNull(const Design& design, const Matrix& y, const NullDiagonal& null,
+                      const Solution& found, bool* doubtful) {
+  for (Index i = 0; i < design.n; ++i)
+    doubtful[i] |= null.errors[i] > design.tolerances.accuracy / 4;
+  for (Index r = 0; r < y.rows; ++r) {
+    // `errors` is for the data's precision, and this rounding is the kernel's own.
+    const double size = Norm(found.residuals[r], design.n) * kEpsilon / design.tolerances.epsilon;
+    const auto error = [&](Index i) {
+      return null.values[i] > 0 ? null.errors[i] * size / std::sqrt(null.values[i] * design.n) : 0;
+    };
+    Doubt(design, y, found, r, error, doubtful);
   }
 }
 
@@ -72,8 +93,9 @@ void RefitDoubtfulRows(const Problem<Real>& problem, const Design& design, const
   bool* doubtful = Allocate<bool>(n);
   for (Index i = 0; i < n; ++i) {
     found.one[i] = null.values[i] == 0, found.defined[i] = !design.Essential(i);
-    doubtful[i] = null.errors[i] > design.tolerances.accuracy / 4;
+    doubtful[i] = false;
   }
+  if (null.count && !design.NullIsZero()) DoubtNull(design, y, null, found, doubtful);
   if (found.exposure) DoubtInverseGram(design, y, found, doubtful);
   if (std::count(found.defined, found.defined + n, false)) {
     // A row may only seem essential, as a heavy one does.
