@@ -38,10 +38,10 @@ def _product_by_sums(A: Array, B: Array) -> Array:
 
 def over(V: Array, R: Array) -> Array:
     """V R⁻¹ for an upper triangular R. A TPU's own solver is several such products."""
-    return lax.platform_dependent(V, R, tpu=_over_by_columns, default=lax.linalg.triangular_solve)
+    return lax.platform_dependent(R, V, tpu=_over_by_columns, default=lax.linalg.triangular_solve)
 
 
-def _over_by_columns(V: Array, R: Array) -> Array:
+def _over_by_columns(R: Array, V: Array) -> Array:
     def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
         column = rest[j] / R[j, j]
         return rest - jnp.outer(R[j], column), column
@@ -132,7 +132,7 @@ def _rotate(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
     return top - sine * (bottom + half * top), bottom + sine * (top - half * bottom), skew.any()
 
 
-def _orthogonal_rows(A: Array) -> Array:
+def orthogonal_rows(A: Array) -> Array:
     """Σ Vᵀ for A = U Σ Vᵀ, in any order, by Jacobi's rotations. A's entries are of order one."""
     k, half = len(A), (len(A) + 1) // 2
     # As in a tournament, all seats but the first move on, so every pair of rows meets in a sweep.
@@ -154,7 +154,7 @@ def _orthogonal_rows(A: Array) -> Array:
 
 
 def _by_jacobi(R: Array) -> tuple[Array, Array]:
-    rows = _orthogonal_rows(R)
+    rows = orthogonal_rows(R)
     found = pivoted_qr(rows.T)  # which also finds vectors for the rows that are zero
     return jnp.sqrt(squares(rows, 1))[found.order], found.Q
 

@@ -1,8 +1,9 @@
 """Making rows orthogonal, for the models of covariates. Neither way has a derivative."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxols._factor.decompositions import orthogonal_rows, pivoted_qr
 from jaxols._runtime.arithmetic import cross, dot
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
@@ -10,13 +11,19 @@ from jaxols._runtime.primitive import Operation
 
 def _gram_schmidt(A: Array) -> Array:
     """Orthonormal rows, each along the part of A's row that the earlier ones leave."""
-    Q, R = jnp.linalg.qr(A.T)
+    Q, R = lax.platform_dependent(
+        A.T,
+        cpu=lambda A: tuple(jnp.linalg.qr(A)),
+        default=lambda A: pivoted_qr(A, in_order=True)[:2],
+    )
     return jnp.where(jnp.diagonal(R)[:, None] < 0, -Q.T, Q.T)
 
 
 def _principal_rows(A: Array) -> Array:
     """Σ Vᵀ for A = U Σ Vᵀ, in any order and with any signs."""
-    return cross(jnp.linalg.eigh(dot(A, A.T))[1], A)
+    return lax.platform_dependent(
+        A, cpu=lambda A: cross(jnp.linalg.eigh(dot(A, A.T))[1], A), default=orthogonal_rows
+    )
 
 
 gram_schmidt, principal_rows = (

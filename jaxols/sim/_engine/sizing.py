@@ -17,6 +17,9 @@ _LIVE_ARRAYS = 16
 # The kernel's working memory, which the compiler does not count, in those arrays.
 _KERNEL_ARRAYS = 4
 _WIDEST = 2**14
+# A TPU compiles a batch of large products ten times as slowly as one, which alone fills its matrix
+# unit. So a short run of a trial with such arrays takes its replications one at a time.
+_TPU_TILE, _TPU_SHORT = 4 * 128**2, 1024
 _UNKNOWN_MEMORY = 2**32
 # One thread keeps a device computing while the other copies results to the host.
 ACCELERATOR_WORKERS = 2
@@ -64,7 +67,10 @@ def accelerator_program(
     )
     # The host takes callbacks one at a time, and `vmap` would call those of a branch not taken.
     width = 1 if traced.calls_back else power_of_two(min(*most, most_rows(traced), widest))
-    width = min(width, -(-longest // len(devices)))
+    share = -(-longest // len(devices))
+    if devices[0].platform == "tpu" and traced.largest_bytes >= _TPU_TILE and share <= _TPU_SHORT:
+        width = 1
+    width = min(width, share)
     while True:
         try:
             program = Program(traced, devices, width, longest)
