@@ -6,23 +6,24 @@ space of N_gg the ridge cancels, as for a row of leverage one, and within T's sp
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.directions import frame
-from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures
 from jaxols._factor.leverage import cancellation_floor
 from jaxols._factor.roots import inverse_root
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._inputs.labels import Groups
-from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows, squares
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows
 from jaxols._runtime.batch import varying
 from jaxols._runtime.rescue import for_each
+
+T = TypeVar("T")
 
 
 class Directions(NamedTuple):
@@ -30,6 +31,15 @@ class Directions(NamedTuple):
 
     u: Array
     v: Array
+
+
+class _Found(NamedTuple):
+    """By row."""
+
+    u: Array
+    v: Array
+    probe: Array  # a generic vector in the null space of the cluster's block of N
+    doubtful: Array
 
 
 class _Block(NamedTuple):
@@ -44,12 +54,20 @@ def _floor(ops: Operators) -> Array:
     return 4 * lax.stop_gradient(ops.inverse.error + ops.factors.cutoff())
 
 
+def within_span(ops: Operators, basis: Array) -> Array:
+    """From a cluster's rows of T's basis: the projector on its vectors that lie in T's span."""
+    eye = jnp.eye(len(basis), dtype=basis.dtype)
+    return (
+        inverse_root(eye - dot(basis, basis.T), _floor(ops)).null if can_lose_part(ops) else 0 * eye
+    )
+
+
 def _inside(
-    ops: Operators, core: Array, jackknife: bool, N: _Block, F: Array, T: Array, a: Array
+    ops: Operators, core: Array, jackknife: bool, N: _Block, F: Array, basis: Array, a: Array
 ) -> Directions:
     """From the cluster's rows of the frame, of T's basis and of a. G is F core Fᵀ."""
     eye, (K, root, P), floor = jnp.eye(len(F), dtype=F.dtype), N, _floor(ops)
-    L = inverse_root(eye - dot(T, T.T), floor).null if can_lose_part(ops) else 0 * eye
+    L = within_span(ops, basis)
     limit = (ops.gain() < epsilon(F.dtype) ** 0.5) & (jnp.trace(P - L) > 0.5)
     S = jnp.where(limit, P, eye) - L
     B = dot(core, F.T, S)
@@ -63,7 +81,7 @@ def _inside(
     return Directions(dot(eye - P, Y, Y, a - jnp.where(limit, dot(F, core, F.T, v), 0)), v)
 
 
-def _by_subtraction(ops: Operators, F: Array, U: Array | None) -> tuple[_Block, Array]:
+def _by_subtraction(ops: Operators, F: Array, U: Array) -> tuple[_Block, Array]:
     """N's block as I - F Fᵀ, and whether an eigenvalue has cancelled, though not to zero."""
     K = jnp.eye(len(F), dtype=F.dtype) - dot(F, F.T)
     found = inverse_root(K, _floor(ops))
@@ -82,96 +100,78 @@ def _from_columns(ops: Operators, F: Array, U: Array) -> tuple[_Block, Array]:
     return _Block(idle, root - dot(root, P), P), jnp.bool_(False)
 
 
+def range_basis(ops: Operators, F: Array) -> Array:
+    """Orthonormal columns or zeros that span a cluster's rows of the frame."""
+    return dot(F, inverse_root(cross(F, F), _floor(ops)).root)
+
+
 def _one_cluster(
-    inside: Callable[..., Directions],
-    block: Callable[..., tuple[_Block, Array]],
-    floor: Array,
+    ops: Operators,
+    core: Array,
+    jackknife: bool,
+    block: Callable[[Operators, Array, Array], tuple[_Block, Array]],
     used: Array,
-    F: Array,
-    T: Array,
-    a: Array,
-) -> tuple[Directions, Array, Array]:
-    """Also a generic vector of the block's null space, and whether the block is in doubt."""
-    F, T, a = (jnp.where(used[:, None], each, 0) for each in (F, T, a))
-    mix = jnp.where(used[:, None], mixtures(jnp.arange(len(F)), F.dtype)[:, :1], 0)
+    *by_row: Array,
+) -> _Found:
+    """From the rows of the frame, of T's basis and of a, among which the cluster's are `used`."""
+    generic = mixtures(jnp.arange(len(used)), core.dtype)[:, :1]
+    F, basis, a, generic = (jnp.where(used[:, None], each, 0) for each in (*by_row, generic))
     if len(F) <= F.shape[1]:
-        N, doubtful = block(F, jnp.diag(used.astype(F.dtype)))
-        (u, v), probe = inside(N, F, T, a), dot(N.null, mix)
+        N, doubtful = block(ops, F, jnp.diag(used.astype(F.dtype)))
+        (u, v), probe = _inside(ops, core, jackknife, N, F, basis, a), dot(N.null, generic)
     else:  # off the range of these rows, R is the identity
-        U = dot(F, inverse_root(cross(F, F), floor).root)
-        F, T, within = (cross(U, each) for each in (F, T, a))
-        N, doubtful = block(F, U)
-        u, v = inside(N, F, T, within)
-        u, v, probe = a + dot(U, u - within), dot(U, v), dot(U, N.null, cross(U, mix))
+        U = range_basis(ops, F)
+        F, basis, within, generic = (cross(U, each) for each in (F, basis, a, generic))
+        N, doubtful = block(ops, F, U)
+        u, v = _inside(ops, core, jackknife, N, F, basis, within)
+        u, v, probe = a + dot(U, u - within), dot(U, v), dot(U, N.null, generic)
     u, v, probe = (jnp.where(used[:, None], each, 0) for each in (u, v, probe))
-    return Directions(u, v), probe, doubtful
+    return _Found(u, v, probe, doubtful & used[:, None])
+
+
+def in_any_row(groups: Groups, flags: Array) -> Array:
+    return jax.ops.segment_sum(flags.astype(jnp.int32), groups.of_row, groups.size) > 0
+
+
+def _by_loop(groups: Groups, chosen: Array, most: int, one: Callable[[Array], T], found: T) -> T:
+    """`found`, with `one(a cluster's mask)` at the rows of each chosen cluster."""
+
+    def put(old: T, group: Array, new: T) -> T:
+        used = groups.of_row == group
+        return jax.tree.map(lambda a, b: jnp.where(used[:, None], b, a), old, new)
+
+    return for_each(chosen, most, lambda group: one(groups.of_row == group), put, found)
+
+
+def quick_directions(
+    ops: Operators, groups: Groups, a: Array, *, jackknife: bool
+) -> tuple[Directions, Array]:
+    """From the frame alone, and the clusters at which that has cancelled."""
+    F, Z = frame(ops)
+    one = functools.partial(_one_cluster, ops, cross(F, Z), jackknife, _by_subtraction)
+    by_row, zeros = (F, ops.span.basis, a), jnp.zeros_like(a)
+    found = varying(_Found(zeros, zeros, zeros[:, :1], zeros[:, :1] > 0), by_row, groups.of_row)
+    if groups.tables is None:
+        present = in_any_row(groups, jnp.ones(ops.n, bool))
+        found = _by_loop(groups, present, groups.size, lambda used: one(used, *by_row), found)
+    for table in groups.tables or ():
+        parts = jax.vmap(one)(table >= 0, *(each[table] for each in by_row))
+        rows = jnp.where(table >= 0, table, ops.n)
+        found = jax.tree.map(lambda old, new, rows=rows: set_rows(old, rows, new), found, parts)
+
+    # An eigenvalue that was taken for zero may only be small. One product checks them all.
+    leaks = ~(norms(ops.null(found.probe), 0) <= _floor(ops) * norms(found.probe, 0))
+    doubtful = found.doubtful | ((found.probe != 0) & leaks[None])
+    return Directions(found.u, found.v), in_any_row(groups, doubtful[:, 0]) & ops.design.ok
 
 
 def cluster_directions(ops: Operators, groups: Groups, a: Array, *, jackknife: bool) -> Directions:
-    F, Z = frame(ops)
-    inside = functools.partial(_inside, ops, cross(F, Z), jackknife)
-    by_row, zeros = (F, ops.span.basis, a), jnp.zeros_like(a)
+    (F, Z), (found, doubtful) = frame(ops), quick_directions(ops, groups, a, jackknife=jackknife)
 
-    def one(block: Callable[..., Any], used: Array, arrays: Any) -> tuple[Directions, Array, Array]:
-        found, probe, doubtful = _one_cluster(
-            inside, functools.partial(block, ops), _floor(ops), used, *arrays
-        )
-        return found, probe[:, 0], doubtful & used
+    def careful(used: Array) -> Directions:
+        by_row = F, ops.span.basis, a
+        u, v, *_ = _one_cluster(ops, cross(F, Z), jackknife, _from_columns, used, *by_row)
+        return Directions(u, v)
 
-    def put(old: Any, group: Array, new: Any) -> Any:
-        used = groups.of_row == group
-        return jax.tree.map(
-            lambda a, b: jnp.where(used.reshape(-1, *[1] * (a.ndim - 1)), b, a), old, new
-        )
-
-    def whole(block: Callable[..., Any]) -> Callable[[Array], Any]:
-        return lambda group: one(block, groups.of_row == group, by_row)
-
-    def any_in_group(flags: Array) -> Array:
-        return jax.ops.segment_sum(flags.astype(jnp.int32), groups.of_row, groups.size) > 0
-
-    found = varying(
-        (Directions(zeros, zeros), zeros[:, 0], jnp.zeros(ops.n, bool)), by_row, groups.of_row
-    )
-    if groups.tables is None:
-        present = any_in_group(jnp.ones(ops.n, bool))
-        found = for_each(present, groups.size, whole(_by_subtraction), put, found)
-    for table in groups.tables or ():
-        parts = jax.vmap(functools.partial(one, _by_subtraction))(
-            table >= 0, [a[table] for a in by_row]
-        )
-        rows = jnp.where(table >= 0, table, ops.n)
-        found = jax.tree.map(lambda a, new, rows=rows: set_rows(a, rows, new), found, parts)
-
-    # An eigenvalue that was taken for zero may only be small. One product checks them all.
-    _, probe, doubtful = found
-    leak = norms(ops.null(probe[:, None]), 0)[0]
-    doubtful |= (probe != 0) & ~(leak <= _floor(ops) * norms(probe, 0))
     most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
-    return for_each(any_in_group(doubtful) & ops.design.ok, most, whole(_from_columns), put, found)[
-        0
-    ]
-
-
-def cr2_pulls(ops: Operators, groups: Groups, a: Array, y: Array) -> tuple[Array, Array]:
-    """p_gᵀy by cluster, contrast and response, and the contrasts at which that is accurate.
-
-    No refit gives it, so there is nothing to turn to at the others.
-    """
-
-    def by_cluster(terms: Array) -> Array:
-        return jax.ops.segment_sum(terms, groups.of_row, groups.size)
-
-    # One more contrast, a generic one, shows how far each cluster magnifies the noise in N and G.
-    generic = 2 * mixtures(jnp.arange(ops.n), a.dtype)[:, :1] - 3
-    u, v = cluster_directions(ops, groups, jnp.hstack([a, generic]), jackknife=False)
-    Ny, Gy = ops.null(y), ops.inverse_gram(y)
-    pulls = by_cluster(u[:, :-1, None] * Ny[:, None] + v[:, :-1, None] * Gy[:, None])
-
-    product, entries = inverse_gram_noise(ops, y)
-    typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(y))[None]
-    blur = by_cluster((v[:, -1:] * entries[:, None] * typical) ** 2)[groups.of_row]
-    in_null = (4 * epsilon(a.dtype)) ** 2 * jnp.mean(Ny**2, axis=0)
-    variance = cross(a**2, blur) + cross(v[:, :-1] ** 2, product**2)
-    variance += squares(u[:, :-1], 0)[:, None] * in_null[None]
-    return pulls, ~too_large(jnp.sqrt(variance) / 2, norms(pulls, 0)).any(1)
+    return _by_loop(groups, doubtful, most, careful, found)

@@ -29,7 +29,7 @@ class Dispensability(NamedTuple):
     error: Array  # relative, of the direction in which the coefficients move without the column
 
 
-def _null(ops: Operators, x: Array) -> Array:
+def unreached(ops: Operators, x: Array) -> Array:
     """Project penalized coefficients on Z's null space; twice, for the small entries' sake."""
     if not ops.wide:
         return dot(ops.inverse.null, x)
@@ -54,7 +54,7 @@ def describe(ops: Operators) -> Dispensability:
         top = lax.top_k(lax.stop_gradient(seen), min(len(seen), 2 * ops.n))[1]
         unsure = jnp.concatenate([jnp.asarray(ops.penalized)[top], jnp.asarray(ops.free)])
     x = ops.reduce(_units(ops, unsure))
-    null = null.at[unsure].set(squares(_null(ops, x), 0))
+    null = null.at[unsure].set(squares(unreached(ops, x), 0))
 
     reach = norms((jnp.sqrt(null) * ops.factors.column_norms())[ops.penalized], 0)
     leftover = (ops.inverse.error + 64 * eps) ** 2 * norms(x, 0)
@@ -85,13 +85,13 @@ def beyond_rows(ops: Operators, x: Array, a: Array) -> Array:
     reach = norms(jnp.sqrt(jnp.abs(null)) * ops.factors.column_norms()[ops.penalized], 0)
     z = ops.reduce(x)
     leftover = (ops.inverse.error**2 + 64 * epsilon(x.dtype)) * norms(z, 0)
-    return norms(_null(ops, z), 0) > ops.factors.cutoff() * reach * norms(a, 0) + leftover
+    return norms(unreached(ops, z), 0) > ops.factors.cutoff() * reach * norms(a, 0) + leftover
 
 
 def _directions(ops: Operators, columns: Array) -> Array:
     """For each column j, the change in the coefficients that takes coefficient j down by one."""
     about, E = describe(ops), _units(ops, columns)
-    C = ops.assemble(_null(ops, ops.reduce(E)), jnp.zeros_like(E[ops.free]))
+    C = ops.assemble(unreached(ops, ops.reduce(E)), jnp.zeros_like(E[ops.free]))
     V = ops.solve(ops.columns(plain=True)[columns].T)
     free = jnp.zeros_like(E).at[ops.free].set(dot(ops.span.null, E[ops.free]))
     d = jnp.where(about.replaceable[None, columns], C + ops.ridge * V, V)

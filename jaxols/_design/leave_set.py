@@ -4,7 +4,6 @@ One small solve does it at full rank, and two at any rank. Each estimates its er
 too large, as when the rows left out are what made X ill conditioned, the rest is factored anew.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jaxols._design.design import Design
 from jaxols._design.doubts import coef_sizes, inverse_gram_noise, mean_size, solve_noise, too_large
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
+from jaxols._design.refits import without_rows
 from jaxols._design.solution import factorize_and_solve
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.whitener import whitener
@@ -151,13 +151,12 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
 
 def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     ops = Operators(design)
-    kept = jnp.zeros(ops.n, jnp.int32).at[rows].add(used.astype(jnp.int32)) == 0
-    weights = jnp.where(kept, ops.root**2, 0)
-    problem = dataclasses.replace(ops.factors.problem("auto"), weights=weights)
+    dropped = jnp.zeros(ops.n, jnp.int32).at[rows].add(used.astype(jnp.int32)) > 0
+    problem = without_rows(ops.factors.problem("auto"), dropped)
     rest, solution = factorize_and_solve(problem, v / nonzero(ops.root)[:, None])
     coef = finite(solution.coef)  # without any row, the fit is zero
     e = jnp.where(used[:, None], v[rows] - ops.root[rows, None] * dot(ops.X[rows], coef), 0)
-    solved = jnp.isfinite(solution.coef).all() | ~jnp.any(weights > 0)
+    solved = jnp.isfinite(solution.coef).all() | (rest.count == 0)
     same_rank, lost = rest.span.rank == ops.span.rank, nothing_lost(ops)
     if not can_lose_part(ops):
         return LeaveSet(ops.solve(v) - coef, e, solved & same_rank, lost)

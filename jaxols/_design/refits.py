@@ -19,12 +19,13 @@ from jaxols._runtime.rescue import for_each
 T = TypeVar("T")
 
 
+def without_rows(problem: Problem, dropped: Array) -> Problem:
+    weights = jnp.ones_like(problem.X[:, 0]) if problem.weights is None else problem.weights
+    return dataclasses.replace(problem, weights=jnp.where(dropped, 0, weights))
+
+
 def without_row(problem: Problem, row: Array) -> Problem:
-    n = len(problem.X)
-    weights = jnp.ones(n, problem.X.dtype) if problem.weights is None else problem.weights
-    return dataclasses.replace(
-        problem, weights=jnp.where(lax.iota(jnp.int32, n) == row, 0, weights)
-    )
+    return without_rows(problem, lax.iota(jnp.int32, len(problem.X)) == row)
 
 
 def without_column(problem: Problem, column: Array) -> Problem:

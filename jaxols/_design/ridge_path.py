@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.design import Design, design_from
+from jaxols._design.doubts import too_large
 from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors
 from jaxols._factor.pseudoinverse import Halves
-from jaxols._runtime.arithmetic import accuracy, dot, epsilon
+from jaxols._runtime.arithmetic import dot, epsilon
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 from jaxols._runtime.rescue import rescue
@@ -69,5 +70,9 @@ def at_ridge(design: Design, found: Spectrum, ridge: Array) -> Design:
     f = dataclasses.replace(f, ridge=ridge, inverse=inverse)
     # The SVD holds the small sizes only to epsilon times the largest, which a ridge far above
     # an ill-conditioned X's weakest direction would bring to the fore.
-    error = 16 * epsilon(ridge.dtype) * jnp.sqrt(ridge) * jnp.max(found.sizes, initial=0)
-    return design_from(rescue((error > accuracy(ridge.dtype)) & design.ok, f, _refactor, f))
+    error = 4 * epsilon(ridge.dtype) * jnp.sqrt(ridge) * jnp.max(found.sizes, initial=0)
+    if f.root is not None and not f.wide:
+        # Its rotation brings the rounding of heavy rows into directions that light ones determine.
+        steepness = f.root.max() / jnp.min(jnp.where(f.live, f.root, jnp.inf))
+        error += 8 * epsilon(ridge.dtype) * steepness**2
+    return design_from(rescue(too_large(error) & design.ok, f, _refactor, f))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxols._runtime.arithmetic import dot, epsilon, nonzero, squares
-from jaxols._runtime.batch import Batch, in_turn_on_cpu
+from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, squares, with_slope_of
+from jaxols._runtime.batch import Batch, in_turn_on_cpu, varying
 from jaxols._runtime.primitive import Operation
 
 _MOST_SWEEPS = 30
@@ -74,7 +74,7 @@ def pivoted_qr(A: Array, *, in_order: bool = False) -> QR:
         left = jnp.where(columns_left[:, None] & rows_left[None], rest - jnp.outer(along, u), 0)
         return (left, rows_left, columns_left), (u, rest[:, i] - along * u[i], i, j)
 
-    start = A.T, rows >= 0, columns >= 0
+    start = varying((A.T, rows >= 0, columns >= 0))
     U, R, pivots, order = lax.scan(reflect, start, length=len(columns))[1]
     # The product of the reflections is I - Uᵀ S⁻¹ U (Puglisi, 1992).
     S = jnp.triu(product(U, U.T), 1) + jnp.eye(len(U), dtype=A.dtype)
@@ -119,12 +119,12 @@ def pivoted_lu(A: Array, sizes: Array, leading: int) -> tuple[Array, Array, Arra
     return L.T, U, order
 
 
-def _rotate(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
+def _rotate(top: Array, bottom: Array, width: int, least: float) -> tuple[Array, Array, Array]:
     """Make each row of `top` orthogonal to that of `bottom`; also, whether any was not."""
-    a, b, c = (jnp.sum(x, 1, keepdims=True) for x in (top * top, bottom * bottom, top * bottom))
-    eps = epsilon(top.dtype)
-    # Rows below eps² of the others are zero for every purpose, and their squares underflow.
-    skew = (jnp.abs(c) > 4 * eps * jnp.sqrt(a) * jnp.sqrt(b)) & (jnp.minimum(a, b) > eps**4)
+    products = top * top, bottom * bottom, top * bottom
+    a, b, c = (jnp.sum(x[:, :width], 1, keepdims=True) for x in products)
+    skew = jnp.abs(c) > 4 * epsilon(top.dtype) * jnp.sqrt(a) * jnp.sqrt(b)
+    skew &= jnp.minimum(a, b) > least**2
     gap = (b - a) / 2
     tangent = jnp.where(skew, c / nonzero(gap + jnp.copysign(jnp.hypot(gap, c), gap)), 0)
     sine = tangent / jnp.sqrt(1 + tangent**2)
@@ -132,8 +132,8 @@ def _rotate(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
     return top - sine * (bottom + half * top), bottom + sine * (top - half * bottom), skew.any()
 
 
-def orthogonal_rows(A: Array) -> Array:
-    """Σ Vᵀ for A = U Σ Vᵀ, in any order, by Jacobi's rotations. A's entries are of order one."""
+def _sweeps(A: Array, width: int, least: float) -> Array:
+    """Jacobi's rotations, until the rows longer than `least` are orthogonal in `width` columns."""
     k, half = len(A), (len(A) + 1) // 2
     # As in a tournament, all seats but the first move on, so every pair of rows meets in a sweep.
     ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
@@ -142,15 +142,35 @@ def orthogonal_rows(A: Array) -> Array:
 
     def turn(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         rows, moved = state
-        top, bottom, skew = _rotate(rows[:half], rows[half:])
+        top, bottom, skew = _rotate(rows[:half], rows[half:], width, least)
         return (jnp.vstack([top, bottom])[seats], moved | skew), None
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rows, _, count = state
-        return *lax.scan(turn, (rows, jnp.bool_(False)), length=len(ring))[0], count + 1
+        rows, moved, count = state
+        return *lax.scan(turn, (rows, moved & False), length=len(ring))[0], count + 1
 
-    start = jnp.pad(A, ((0, k % 2), (0, 0))), jnp.bool_(True), jnp.int32(0)
+    start = varying((jnp.pad(A, ((0, k % 2), (0, 0))), jnp.bool_(True), jnp.int32(0)))
     return lax.while_loop(lambda s: s[1] & (s[2] < _MOST_SWEEPS), sweep, start)[0][:k]
+
+
+def orthogonal_rows(A: Array) -> Array:
+    """Σ Vᵀ for A = U Σ Vᵀ, in any order. A's entries are of order one."""
+    return _sweeps(A, A.shape[1], epsilon(A.dtype) ** 2)  # shorter rows are zero for every purpose
+
+
+def polar(Y: Array) -> Array:
+    """U Vᵀ for a square Y = U Σ Vᵀ of full rank, accurate however its rows are scaled."""
+    lengths, eye = norms(Y, 1), jnp.eye(len(Y), dtype=Y.dtype)
+    Y /= jnp.sqrt(lengths.max()) * jnp.sqrt(nonzero(lengths.min()))  # so that no square overflows
+    rows, Ut = jnp.hsplit(_sweeps(jnp.hstack([lax.stop_gradient(Y), eye]), len(Y), 0), 2)
+    values = nonzero(norms(rows, 1))
+    Vt, turn = rows / values[:, None], eye
+    # Each of Newton's steps changes nothing, and gives one more derivative.
+    for _ in range(2):
+        F = dot(turn.T, Ut, Y, Vt.T)
+        step = with_slope_of(0 * eye, (F - F.T) / (values[:, None] + values[None]))
+        turn = dot(turn, eye + step + dot(step, step) / 2)
+    return dot(Ut.T, turn, Vt)
 
 
 def _by_jacobi(R: Array) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._design.clusters import cluster_directions, cr2_pulls
+from jaxols._design.clusters import cluster_directions
+from jaxols._design.cr2 import cr2_pulls
 from jaxols._design.directions import frame, loo_rows, residual_diagonal, satterthwaite
 from jaxols._design.leave_one import shortcut
 from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
@@ -88,8 +89,7 @@ class Sandwich:
             return shifts / self.size[None, :, None], held.ok & unaffected(view, held.lost, c)
         count = occupied(view, groups)
         if self.method == "cr2":
-            pulls, accurate = cr2_pulls(view, groups, self.unit, y)
-            return pulls, accurate & (count > 1) & view.loo.norms.any()
+            return cr2_pulls(view, groups, self.unit, y), (count > 1) & view.loo.norms.any()
         pulls = self._by_cluster(self.unit[:, :, None] * view.residuals(y)[:, None])
         if self.method == "hc1":
             return jnp.sqrt(_correction(view, count)) * pulls, (count > 1) & ~view.interpolates()
