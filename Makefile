@@ -9,13 +9,16 @@ COMPILE_VENV ?= $(VENV)-compile
 COMPILE_PIP := $(COMPILE_VENV)/bin/python -m pip --quiet --disable-pip-version-check
 COMPILE := PYTHONPATH=. $(COMPILE_VENV)/bin/python benchmarks/accelerator.py
 
-.PHONY: run test lint docs bench bench-gpu compile clean
+.PHONY: run test audit lint docs bench bench-gpu compile clean
 
 run: $(VENV)/.has-runtime
 	$(BIN)/python -m jaxols run coverage $(ARGS)
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(ARGS)
+
+audit: $(VENV)/.has-test
+	PYTHONPATH=tests $(BIN)/python -m audit.long $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

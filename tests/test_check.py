@@ -38,16 +38,7 @@ def failures(lines):
     return [line.removeprefix("FAILED ") for line in lines if line.startswith("FAILED ")]
 
 
-@pytest.mark.parametrize(
-    "dtype",
-    [
-        pytest.param(
-            "float32",
-            marks=pytest.mark.xfail(strict=True, reason="gradients on awkward designs lose digits"),
-        ),
-        "float64",
-    ],
-)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_everything_passes(check, dtype):
     status, lines = check("--dtype", dtype)
     assert (status, failures(lines)) == (0, [])

@@ -85,8 +85,8 @@ def _split(M: Array, rounding: Rounding, rtol: Array, known: Array | None) -> tu
     if known is not None:
         # Last among the pivots, so that its reflections do not fill in the others' zeros.
         least = jnp.min(jnp.where(places < count, jnp.max(jnp.abs(null), axis=0), 1))
-        last = jnp.pad(known * least / 1024, ((0, 0), (0, len(V) - known.shape[1])))
-        null += jnp.roll(last, count, 1)
+        moved = count + lax.iota(jnp.int32, known.shape[1])[:, None] == places[None]
+        null += product(known * least / 1024, moved.astype(M.dtype))
         count += _rank_of(known)
     return pivoted_qr(null).Q, places >= count
 

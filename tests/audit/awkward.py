@@ -67,6 +67,16 @@ class Setup(NamedTuple):
     unpenalized: tuple[int, ...] = ()
 
 
+SETUPS = {
+    "tall": Setup(40, 12),
+    "square": Setup(24, 24),
+    "wide": Setup(16, 32, intercept=False),
+    "tall, weighted": Setup(30, 24, general=True, unpenalized=(0,)),
+    "wide, weighted": Setup(20, 30, general=True),
+    "nearly square": Setup(32, 28, intercept=False),
+}
+
+
 class Problem(NamedTuple):
     """The data, some rows and columns to leave out, and a direction that keeps every rank."""
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from audit.exact import PENALTIES, clusters, folds
 
 import jaxols
+from audit.exact import PENALTIES, clusters, folds
 from jaxols._ols.result import View
 from jaxols._ols.sandwich import Sandwich
 

@@ -4,13 +4,16 @@ A result is wrong if it is further off than the dtype's tolerance, plus what a f
 the data would do to the exact answer.
 """
 
+import dataclasses
 import functools
 import operator
-from collections import Counter
+from unittest import mock
 
 import jax
 import numpy as np
+
 from audit import awkward, exact
+from jaxols._design import operators
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-7}
 ROUNDINGS = 16
@@ -75,18 +78,55 @@ def excess(name, value, seed, setup, dtype):
 def run(topic, setup, dtype, seeds):
     """A topic's results on a batch of problems, in one program."""
     batch = jax.tree.map(lambda *a: np.stack(a), *(problem_at(s, setup, dtype) for s in seeds))
-    with jax.enable_x64(dtype == "float64"):
+    # Designs this small would otherwise be refitted in place of some shortcuts.
+    with jax.enable_x64(dtype == "float64"), mock.patch.object(operators, "_CHEAP", 0):
         return jax.device_get(jax.jit(jax.vmap(functools.partial(topic, setup)))(batch))
 
 
-def audit(topic, setup, dtype, seeds):
-    """The wrong results, by name and seed, and how many problems had a NaN in each result."""
-    wrong, missing = {}, Counter()
-    for name, values in run(topic, setup, dtype, seeds).items():
-        for i, seed in enumerate(seeds):
-            value = jax.tree.map(operator.itemgetter(i), values)
-            ratios = excess(name, value, seed, setup, dtype)
-            missing[name] += int(np.isnan(ratios).any())
-            if np.any(ratios > 1):
-                wrong[name, seed] = float(np.nanmax(ratios))
-    return wrong, missing
+def has_full_rank(problem, setup):
+    X = problem.X[problem.weights > 0].astype(float)
+    X = np.column_stack([X, np.ones(len(X))]) if setup.intercept else X
+    return np.linalg.matrix_rank(X / (np.abs(X).max(0) + 1e-300)) == min(X.shape)
+
+
+@dataclasses.dataclass
+class Tally:
+    """Each count is of one statistic on one design. `wrong` says how far beyond the allowance."""
+
+    checked: int = 0
+    missing: int = 0
+    wrong: dict = dataclasses.field(default_factory=dict)
+    # The manual's known limit: derivatives at deficient rank, which get a count of their own.
+    limited: int = 0
+    beyond: dict = dataclasses.field(default_factory=dict)
+
+    def add(self, topic, setup, dtype, seeds):
+        for name, values in run(topic, setup, dtype, seeds).items():
+            for i, seed in enumerate(seeds):
+                ratios = excess(
+                    name, jax.tree.map(operator.itemgetter(i), values), seed, setup, dtype
+                )
+                limited = name.startswith("d.") and not has_full_rank(
+                    problem_at(seed, setup, dtype), setup
+                )
+                self.checked += 1
+                self.limited += limited
+                self.missing += bool(np.isnan(ratios).any())
+                if np.any(ratios > 1):
+                    (self.beyond if limited else self.wrong)[name, setup, seed] = np.nanmax(ratios)
+        return self
+
+    @property
+    def passes(self):
+        few = self.missing < self.checked / 100 and len(self.beyond) <= self.limited / 100
+        return few and not self.wrong
+
+    def __str__(self):
+        lines = (f"  {key}: {ratio:.2g} times" for key, ratio in (self.wrong | self.beyond).items())
+        return "\n".join(
+            [
+                f"{self.checked} results: {len(self.wrong)} wrong, {self.missing} NaN; "
+                f"{len(self.beyond)} inaccurate of {self.limited} derivatives at deficient rank",
+                *lines,
+            ]
+        )

@@ -1,0 +1,56 @@
+"""The long audit: `make audit`. It runs outside pytest, and so with XLA's default settings."""
+
+import argparse
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+
+from audit import found
+from audit.awkward import SETUPS
+from audit.judge import Tally
+from lowerings import lowering
+
+# The fit and its rows are audited on every setup. Compiling is most of the time, so the other
+# topics are shared out, and float32 on plain JAX, which accelerators run, gets the most.
+EVERY_TOPIC = {
+    ("float32", "none"): ("square", "tall, weighted"),
+    ("float32", "default"): ("wide, weighted",),
+    ("float64", "none"): ("wide",),
+    ("float64", "default"): ("square", "tall, weighted", "nearly square"),
+}
+
+
+def audit(dtype, seeds, everything):
+    """Both lowerings in one process, as they share the exact answers."""
+    passed = True
+    for kernel in "none", "default":
+        tally = Tally()
+        with lowering(kernel):
+            for name, setup in SETUPS.items():
+                chosen = everything or name in EVERY_TOPIC[dtype, kernel]
+                for topic in found.TOPICS if chosen else [found.rows]:
+                    tally.add(topic, setup, dtype, seeds)
+                    jax.clear_caches()  # compiled programs hold memory maps
+        print(f"{dtype}, kernel {kernel}, {len(SETUPS) * len(seeds)} designs, {tally}", flush=True)
+        passed &= tally.passes
+    return passed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--designs", type=int, default=210, help="for each setup and dtype")
+    parser.add_argument("--everything", action="store_true", help="every topic on every setup")
+    args = parser.parse_args()
+    seeds = range(args.first, args.first + args.designs)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the two processes fill two cores
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        jobs = [pool.submit(audit, each, seeds, args.everything) for each in ("float32", "float64")]
+        return 0 if all([job.result() for job in jobs]) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

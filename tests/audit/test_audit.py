@@ -1,0 +1,60 @@
+"""A short run of the audit, and that its reference and its judge are sound."""
+
+import numpy as np
+import pytest
+
+import reference
+from audit import exact, found, judge
+from audit.awkward import KINDS, SETUPS, draw
+from lowerings import lowering
+
+SEEDS = range(6 * len(KINDS))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "dtype", "name", "topics"),
+    [
+        ("none", "float32", "square", (found.rows, found.row_statistics)),
+        ("none", "float32", "tall, weighted", (found.rows,)),
+        # Their loops take the place of LAPACK's SVD.
+        ("accelerator", "float32", "square", (found.rows,)),
+        ("default", "float32", "square", (found.rows, found.sets, found.cr2, found.columns)),
+        ("default", "float32", "tall, weighted", (found.rows, found.path, found.gradient)),
+        ("default", "float64", "square", (found.rows,)),
+        ("default", "float64", "wide, weighted", (found.rows,)),
+    ],
+)
+def test_no_result_is_wrong(kernel, dtype, name, topics):
+    tally = judge.Tally()
+    with lowering(kernel):
+        for topic in topics:
+            tally.add(topic, SETUPS[name], dtype, SEEDS)
+    assert tally.passes, str(tally)
+
+
+@pytest.mark.parametrize("seed", range(len(KINDS)))
+def test_the_exact_leave_one_out_residuals_are_refits(seed):
+    setup = SETUPS["wide, weighted"]
+    problem = draw(seed, setup, "float32")
+    X, y, weights = map(exact.precise, problem[:3])
+    refits = exact.Refits(setup, X, y, weights, exact.arb(float(problem.ridge)))
+    each = refits.groups(np.arange(setup.n))[1]
+    np.testing.assert_allclose(refits.loo(refits.operator()).astype(float), each.astype(float))
+
+
+def test_the_exact_answers_equal_numpy_s_on_a_healthy_design():
+    setup = SETUPS["tall"]
+    problem = draw(6, setup, "float64")._replace(X=np.random.default_rng(0).normal(size=(40, 12)))
+    answers, (X, y) = exact.answers(setup, problem), problem[:2]
+    reference.assert_close(answers["coef"], reference.coef(X, y, intercept=True))
+    reference.assert_close(answers["loo"], reference.loo_residuals(X, y, intercept=True))
+
+
+@pytest.mark.parametrize("factor", [1.01, np.nan])
+def test_the_judge_notices(factor):
+    def spoiled(setup, problem):
+        return {"loo": found.rows(setup, problem)["loo"] * factor}
+
+    tally = judge.Tally().add(spoiled, SETUPS["square"], "float32", SEEDS)
+    assert not tally.passes
+    assert (len(tally.wrong) if factor > 1 else tally.missing) == len(SEEDS)
