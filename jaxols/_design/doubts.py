@@ -45,18 +45,34 @@ def inverse_gram_noise(ops: Operators, v: Array) -> Noise:
     return lax.stop_gradient(Noise(each[:, None] * product[None], each * top))
 
 
-def coef_sizes(ops: Operators, b: Array) -> Array:
-    """The lengths of b's columns, as they are and as terms of the fitted values.
+def in_both_units(ops: Operators, b: Array) -> Array:
+    """Coefficients as they are, and as terms of the fitted values, along a new first axis.
 
-    A coefficient's error is negligible only if it is so in both. They are the new first axis.
+    An error in them is negligible only if it is so in both.
     """
     scales = norms(jnp.where(ops.live[:, None], ops.X, 0), 0)
-    return jnp.stack([norms(b, 0), norms(scales.reshape(-1, *[1] * (b.ndim - 1)) * b, 0)])
+    return lax.stop_gradient(jnp.stack([b, scales.reshape(-1, *[1] * (b.ndim - 1)) * b]))
+
+
+def coef_sizes(ops: Operators, b: Array) -> Array:
+    return norms(in_both_units(ops, b), 1)
+
+
+def shift_cancels(ops: Operators, coef: Array, rows: Array, e: Array, error: Array) -> Array:
+    """Whether `coef - A[:, rows] e` has too few digits, given an `error` in e."""
+    A, (e, error) = ops.columns(), lax.stop_gradient((e, error))
+    size = coef_sizes(ops, coef)
+    # The refit is at least as long as its part along `coef`, which takes no pass over it.
+    along = dot(in_both_units(ops, A).mT, in_both_units(ops, coef) / nonzero(size)[:, None])
+    least = jnp.abs(size - jnp.sum(along[:, rows] * e[None], axis=1))
+    moves = coef_sizes(ops, A)[:, rows, None] * (error + solve_noise(ops) * jnp.abs(e))[None]
+    return too_large(jnp.sum(moves, axis=1), least).any()
 
 
 def solve_noise(ops: Operators) -> Array:
     """The relative error of A's entries, from the condition of the equilibrated X and its route."""
     Z = ops.factors.off_span(ops.weigh(ops.factors.columns.split(ops.X)[1]))
-    sizes = norms(Z, 0) * norms(ops.columns(plain=True)[ops.penalized], 1)
+    A = ops.columns(plain=True)[ops.penalized] if ops.wide else ops.inverse.plain.W
+    condition = jnp.max(norms(Z, 0) * norms(A, 1), initial=0)
     by_column = lax.stop_gradient(ops.inverse.error) / min(ops.n, ops.p)  # the estimate is a sum
-    return epsilon(sizes.dtype) * (4 + jnp.max(sizes, initial=0) / 4) + by_column
+    return epsilon(Z.dtype) * (4 + condition / 4) + by_column

@@ -4,6 +4,7 @@ One small solve does it at full rank, and two at any rank. Each estimates its er
 too large, as when the rows left out are what made X ill conditioned, the rest is factored anew.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.design import Design
-from jaxols._design.doubts import coef_sizes, inverse_gram_noise, mean_size, solve_noise, too_large
+from jaxols._design.doubts import (
+    inverse_gram_noise,
+    mean_size,
+    shift_cancels,
+    solve_noise,
+    too_large,
+)
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
 from jaxols._design.refits import without_rows
@@ -53,23 +60,19 @@ def _keeps_span(basis: Array) -> Array:
     return ~too_large(_solve_complement(basis, basis)[1] * epsilon(basis.dtype))
 
 
-def _accurate(ops: Operators, v: Array, rows: Array, out: LeaveSet, error: Array) -> Array:
-    """Whether an `error` in the residuals leaves them accurate, and the coefficients too."""
-    e, error = lax.stop_gradient((out.residuals, error))
+def _accurate(ops: Operators, v: Array, rows: Array, e: Array, error: Array, coefs: bool) -> Array:
+    """Whether an `error` in e leaves it accurate, and the coefficients too if `coefs`."""
     # A held-out residual may be small by chance, but a typical one is not far below y's own size.
-    typical = ops.root[rows, None] * mean_size(ops, ops.factors.off_span(v))[None] / 16
-    reach = coef_sizes(ops, ops.columns())[:, rows]
-    moves = dot(reach, error + solve_noise(ops) * jnp.abs(e))
-    spoiled = too_large(moves, coef_sizes(ops, ops.solve(v) - out.shift))
-    return ~(too_large(error, jnp.abs(e) + typical).any() | spoiled.any())
+    typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(v))[None] / 16
+    spoiled = too_large(error, jnp.abs(e) + typical[rows]).any()
+    return ~(spoiled | shift_cancels(ops, ops.solve(v), rows, e, error)) if coefs else ~spoiled
 
 
-def _through_inverse_gram(ops: Operators, v: Array, rows: Array, inverse: Array, e: Array) -> Array:
-    """The error that noise in G leaves in e, which is `inverse` times (G v)_S."""
-    product, entries = (a[rows] for a in inverse_gram_noise(ops, v))
-    entries = jnp.sqrt(entries)[:, None]
-    pushes = product + entries * norms(entries * e, 0)[None]
-    return jnp.sqrt(dot(lax.stop_gradient(inverse) ** 2, pushes**2))
+def _pushes(ops: Operators, v: Array, rows: Array, e: Array) -> Array:
+    """The noise in (G v)_S - G_SS e."""
+    product, entries = inverse_gram_noise(ops, v)
+    entries = jnp.sqrt(entries)[rows, None]
+    return product[rows] + entries * jnp.max(entries * jnp.abs(e), axis=0, keepdims=True)
 
 
 def _combine(A: Array, rows: Array, e: Array) -> Array:
@@ -80,7 +83,7 @@ def _combine(A: Array, rows: Array, e: Array) -> Array:
     return dot(jnp.zeros((m, n), e.dtype).at[:, rows].add(e.T), A.T).T
 
 
-def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+def _full_rank(design: Design, v: Array, rows: Array, used: Array, coefs: bool = True) -> LeaveSet:
     ops = Operators(design)
     if ops.wide:
         F = ops.inverse_gram_root()
@@ -89,8 +92,8 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
         e = dot(C.T, C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0))
         ok &= ops.factors.null_is_zero()
         ok &= _keeps_span(jnp.where(used[:, None], ops.span.basis[rows], 0))
-        inverse = jnp.where(used[:, None] & used[None], dot(C.T, C), 0)
-        error = _through_inverse_gram(ops, v, rows, inverse, e)
+        reach = jnp.where(used, jnp.sqrt(squares(C, 0)), 0)[:, None]
+        error = reach * jnp.max(reach * _pushes(ops, v, rows, e), axis=0, keepdims=True)
     else:
         F, r = (jnp.where(used[:, None], a[rows], 0) for a in (ops.hat_root(), ops.residuals(v)))
         e, growth = _solve_complement(F, r)
@@ -98,8 +101,8 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
         spread = norms(e, 0) / jnp.sqrt(nonzero(used.sum()).astype(v.dtype))
         spread += norms(ops.residuals(v), 0) / ops.n**0.5
         error = jnp.where(ok & used[:, None], growth * solve_noise(ops) * spread[None], 0)
-    out = LeaveSet(_combine(ops.columns(), rows, e), e, ok, nothing_lost(ops))
-    return out._replace(ok=ok & _accurate(ops, v, rows, out, error))
+    ok &= _accurate(ops, v, rows, e, error, coefs)
+    return LeaveSet(_combine(ops.columns(), rows, e), e, ok, nothing_lost(ops))
 
 
 def _within_span(ops: Operators, E: Array, rows: Array, used: Array) -> tuple[Array, Array]:
@@ -135,7 +138,6 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     u = dot(C.T, C, eye - P, dot(B.T, ops.null(v)) + ops.gain() * pull)
     e = jnp.where(used[:, None], u + dot(H, g - dot(G, u)), 0)
     ok = first & second & _keeps_span(dot(E.T, ops.span.basis))
-    out = LeaveSet(dot(ops.columns(rows), e), e, ok, lost)
 
     # N's columns are known to epsilon times their sensitivity, which B's inverse magnifies.
     blur = epsilon(v.dtype) * norms(norms(sensitivity[:, None] * split.plain.W, 0), 0)
@@ -144,9 +146,10 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     error = norms(passed_on, 1)[:, None] * (blur * astray)[None]
     error += norms(H, 1)[:, None] * (blur * norms(g - dot(G, e), 0))[None]
     inverse = H + ops.gain() * dot(passed_on, C.T, C, eye - P, passed_on.T)
-    error += _through_inverse_gram(ops, v, rows, inverse, e)
+    error += jnp.sqrt(dot(inverse**2, _pushes(ops, v, rows, e) ** 2))
     ok &= ~jnp.any(used & too_large(ops.factors.null_error[rows]))
-    return out._replace(ok=ok & _accurate(ops, v, rows, out, jnp.where(used[:, None], error, 0)))
+    ok &= _accurate(ops, v, rows, e, jnp.where(used[:, None], error, 0), coefs=True)
+    return LeaveSet(dot(ops.columns(rows), e), e, ok, lost)
 
 
 def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
@@ -192,7 +195,10 @@ def leave_sets(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     ops = Operators(design)
     cheap = ops.refits_are_cheap(len(rows))
     design, v, rows, used = varying((design, v, rows, used & ops.live[rows]))
-    out = varying(jax.vmap(_full_rank, (None, None, 0, 0))(design, v, rows, used))
+    # Folds and clusters read the refits' coefficients only to predict rows of weight zero.
+    out = varying(
+        jax.vmap(functools.partial(_full_rank, design, v, coefs=ops.weighted))(rows, used)
+    )
     repair = jax.checkpoint(lambda each: _repair(each[0], design, v, *each[1:], refit=cheap))
     sick = anywhere(~out.ok.all() & design.ok)
     return lax.cond(sick, lambda: lax.map(repair, (out, rows, used)), lambda: out)

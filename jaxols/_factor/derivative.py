@@ -1,42 +1,67 @@
 """The derivative of the factorization, from the stored factors alone."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxols._factor.factors import Factors
 from jaxols._factor.leverage import cancellation_floor
-from jaxols._factor.problem import Problem, sanitize, weigh
+from jaxols._factor.problem import Problem, Status, sanitize, weigh
 from jaxols._factor.pseudoinverse import Pseudoinverse
-from jaxols._factor.tangent import Moving, pseudoinverse_tangent
+from jaxols._factor.tangent import Moving, needs_care, pseudoinverse_tangent
 from jaxols._factor.unpenalized import Span
 from jaxols._runtime.arithmetic import cross, dot
-from jaxols._runtime.batch import anywhere
+from jaxols._runtime.batch import varying
+from jaxols._runtime.rescue import either
 
 
-def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse) -> Array:
-    """N is the null projector less B Bᵀ when wide, and I - Q Qᵀ - B Bᵀ when tall."""
-    B, Q, n = f.span.basis, f.inverse.plain.Q, len(f.X)
+def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse, careful: bool) -> Array:
+    """N is the null projector less B Bᵀ when wide, and I - F Fᵀ for F = [B, Q] when tall."""
+    B, Q = f.span.basis, f.inverse.plain.Q
     if f.wide:
-        ddiagonal = jnp.sum(dinverse.null * jnp.eye(n, dtype=B.dtype), axis=1)
+        ddiagonal = jnp.sum(dinverse.null * jnp.eye(len(B), dtype=B.dtype), axis=1)
         return ddiagonal - 2 * jnp.sum(B * dspan.basis, axis=1)
-
-    def along(dB: Array, dQ: Array) -> Array:
-        return -2 * (jnp.sum(B * dB, axis=1) + jnp.sum(Q * dQ, axis=1))
-
-    def off_range(v: Array) -> Array:
-        F = jnp.hstack([B, Q])
-        for _ in range(2):
-            v = v - dot(F, cross(F, v))
-        return v
-
+    if not careful:
+        return -2 * (jnp.sum(B * dspan.basis, axis=1) + jnp.sum(Q * dinverse.plain.Q, axis=1))
     # A turn within X's range adds nothing but rounding, which would swamp a small N_ii.
-    small = jnp.any((f.null_diagonal > 0) & (f.null_diagonal < cancellation_floor(f)))
-    return lax.cond(
-        anywhere(small), lambda *d: along(*map(off_range, d)), along, dspan.basis, dinverse.plain.Q
+    F, dF = jnp.hstack([B, Q]), jnp.hstack([dspan.basis, dinverse.plain.Q])
+    for _ in range(2):
+        dF -= dot(F, cross(F, dF))
+    return -2 * jnp.sum(F * dF, axis=1)
+
+
+def _needs_care(f: Factors) -> Array:
+    needed = needs_care(f.inverse, f.expected_null()) | needs_care(f.span.as_pseudoinverse())
+    if not f.wide:
+        needed |= jnp.any((f.null_diagonal > 0) & (f.null_diagonal < cancellation_floor(f)))
+    return needed & (f.status <= int(Status.STABLE))
+
+
+def _changes(
+    f: Factors, dweighted: Array, dridge: Array | None, *, careful: bool
+) -> dict[str, Any]:
+    (_, W), (dT, dW) = f.columns.split(weigh(f.root, f.X)), f.columns.split(dweighted)
+
+    # Z = W - B BᵀW and slopes = span.W BᵀW, for the span's basis B.
+    B, dspan, dZ, dslopes = f.span.basis, f.span.tangent(dT, careful=careful), dW, f.slopes
+    if B.shape[1]:
+        along, dalong = cross(B, W), cross(dspan.basis, W) + cross(B, dW)
+        dZ = dW - dot(dspan.basis, along) - dot(B, dalong)
+        dslopes = dot(dspan.W, along) + dot(f.span.W, dalong)
+    dinverse = pseudoinverse_tangent(
+        f.inverse,
+        dZ.T if f.wide else dZ,
+        None if f.ridge is None or dridge is None else Moving(f.ridge, dridge),
+        careful=careful,
+        expected=f.expected_null(),
+        beside=Moving(B, dspan.basis) if B.shape[1] and not f.wide else None,
     )
+    ddiagonal = jnp.where(f.null_diagonal > 0, _diagonal_tangent(f, dspan, dinverse, careful), 0)
+    changes = {"span": dspan, "slopes": dslopes, "inverse": dinverse, "null_diagonal": ddiagonal}
+    return varying(changes, dweighted)
 
 
 def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> Factors:
@@ -44,32 +69,11 @@ def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> 
     (problem,), (change,) = args, dargs
     droot, dridge = jax.jvp(lambda problem: sanitize(problem)[1:], args, dargs)[1]
     dX = jnp.pad(change.X, ((0, 0), (0, f.columns.width - problem.X.shape[1])))
-    dweighted = dX if droot is None else weigh(f.root, dX) + weigh(droot, f.X)
-    (_, W), (dT, dW) = f.columns.split(weigh(f.root, f.X)), f.columns.split(dweighted)
 
-    # Z = W - B BᵀW and slopes = span.W BᵀW, for the span's basis B.
-    B, dspan, dZ, dslopes = f.span.basis, f.span.tangent(dT), dW, f.slopes
-    if B.shape[1]:
-        along, dalong = cross(B, W), cross(dspan.basis, W) + cross(B, dW)
-        dZ = dW - dot(dspan.basis, along) - dot(B, dalong)
-        dslopes = dot(dspan.W, along) + dot(f.span.W, dalong)
-    ridge = None if f.ridge is None else Moving(f.ridge, dridge)
-    if f.wide:
-        dinverse = pseudoinverse_tangent(f.inverse, dZ.T, ridge, expected=f.expected_null())
-    else:
-        beside = Moving(B, dspan.basis) if B.shape[1] else None
-        dinverse = pseudoinverse_tangent(f.inverse, dZ, ridge, beside=beside)
+    def rule(careful: bool) -> dict[str, Any]:
+        dweighted = dX if droot is None else weigh(f.root, dX) + weigh(droot, f.X)
+        return _changes(f, dweighted, dridge, careful=careful)
 
-    ddiagonal = _diagonal_tangent(f, dspan, dinverse)
-    return dataclasses.replace(
-        f,
-        X=dX,
-        root=droot,
-        ridge=dridge,
-        rtol=jnp.zeros_like(f.rtol),
-        span=dspan,
-        slopes=dslopes,
-        inverse=dinverse,
-        null_error=jnp.zeros_like(f.null_error),
-        null_diagonal=jnp.where(f.null_diagonal > 0, ddiagonal, 0),
-    )
+    changes = either(_needs_care(f), lambda: rule(True), lambda: rule(False))
+    changes |= {"rtol": jnp.zeros_like(f.rtol), "null_error": jnp.zeros_like(f.null_error)}
+    return dataclasses.replace(f, X=dX, root=droot, ridge=dridge, **changes)

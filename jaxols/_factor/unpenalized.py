@@ -34,12 +34,17 @@ class Span(NamedTuple):
         """The rows without which T loses rank."""
         return 1 - squares(self.basis, 1) < 32 * epsilon(self.basis.dtype)
 
-    def tangent(self, dT: Array) -> "Span":
+    def as_pseudoinverse(self) -> Pseudoinverse:
+        halves, zero = Halves(self.W, self.basis), jnp.zeros((), self.W.dtype)
+        return Pseudoinverse(halves, None, self.null, self.rank, zero, zero)
+
+    def tangent(self, dT: Array, *, careful: bool) -> "Span":
         if not self.basis.shape[1]:
             return self
-        zero = jnp.zeros((), dT.dtype)
-        found = Pseudoinverse(Halves(self.W, self.basis), None, self.null, self.rank, zero, zero)
-        change = pseudoinverse_tangent(found, dT)
+        # One column has no conditioning, and if it is zero then so is its change.
+        change = pseudoinverse_tangent(
+            self.as_pseudoinverse(), dT, careful=careful and len(self.W) > 1
+        )
         return Span(change.plain.Q, change.plain.W, change.null, self.rank)
 
 

@@ -34,8 +34,6 @@ class Operation:
         shapes: Its results' shapes. It takes the same arguments, and spares tracing `formula`.
         tangent: `tangent(results, args, dargs)`, the derivative rule. The results that it sees have
             this same derivative, so it nests to any order. Without it, `formula` is differentiated.
-        transpose: `transpose(cotangents, *args[1:])`, if a derivative rule applies the operation to
-            a tangent. That is its first argument, and must be batched wherever another is.
         kernel: The attributes with which the native kernel computes it, if it can.
         over_batch: `over_batch(batch, *args, cpu=...)`, a plain lowering other than `vmap`.
         staged: Whether the first result depends on the first argument alone, so that work on it
@@ -45,7 +43,6 @@ class Operation:
     formula: Callable[..., Any]
     shapes: Callable[..., Any]
     tangent: Callable[..., Any] | None = None
-    transpose: Callable[..., Array] | None = None
     kernel: Callable[..., dict[str, Any]] | None = None
     over_batch: Callable[..., Any] | None = None
     staged: bool = False
@@ -184,19 +181,6 @@ def _jvp(arrays: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list[
     ]
 
 
-def _transpose(cotangents: Any, _: Any, *others: Array, call: _Call) -> list[Array | None]:
-    given = iter(map(ad.instantiate_zeros, cotangents))
-    batch = Batch.of([getattr(c, "aval", c) for c in cotangents], call.depth)
-    pulled = [
-        next(given) if wanted else jnp.zeros((*batch.shape, *shape), dtype)
-        for wanted, (shape, dtype) in zip(call.wanted, call.types, strict=True)
-    ]
-    rest = jax.tree.unflatten(call.arguments, [None, *others])[1:]
-    assert call.operation.transpose is not None
-    pulled = varying(jax.tree.unflatten(call.results, pulled), others)
-    return [batch.vectorize(call.operation.transpose, pulled, *rest), *[None] * len(others)]
-
-
 def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
     """A result that nothing reads is not computed: a batch of fits need not store its factors."""
     equation = context[-1]  # newer versions of JAX pass more before it
@@ -285,7 +269,6 @@ def _as_called(rule: Callable[..., Any], **fixed: Any) -> Callable[..., Any]:
 
 batching.primitive_batchers[_primitive] = _as_called(_batch)
 ad.primitive_jvps[_primitive] = _as_called(_jvp)
-ad.primitive_transposes[_primitive] = _as_called(_transpose)
 pe.dce_rules[_primitive] = _drop_unused
 mlir.register_lowering(_primitive, _as_called(_lower))
 mlir.register_lowering(_primitive, _as_called(_lower, cpu=True), platform="cpu")

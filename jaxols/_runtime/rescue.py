@@ -19,15 +19,11 @@ _ABREAST = 32  # the problems that an accelerator redoes at a time
 def _rescue(needed: Array, value: T, args: Any, *, careful: Callable[..., T]) -> T:
     """The form that is differentiated, which a loop of unknown length could not be."""
 
-    def replace(needed: Array, value: T, args: Any) -> T:
+    def replace() -> T:
         better = jax.tree.map(lambda new, old: jnp.where(needed, new, old), careful(*args), value)
         return varying(better, value)
 
-    # Rematerialized, or a healthy gradient would fill this branch's intermediates with zeros.
-    return jax.checkpoint(
-        lambda *given: lax.cond(anywhere(given[0]), replace, lambda _, value, __: value, *given),
-        prevent_cse=False,
-    )(needed, value, args)
+    return either(needed, replace, lambda: value)
 
 
 def redo(
@@ -65,6 +61,13 @@ def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
     return _operation(needed, value, args, careful=careful)
 
 
+def either(needed: Array, careful: Callable[[], T], quick: Callable[[], T]) -> T:
+    """`careful()` for the whole batch if any problem needs it, and otherwise `quick()`."""
+    # Rematerialized, or a gradient would fill the other branch's intermediates with zeros.
+    branches = (jax.checkpoint(branch, prevent_cse=False) for branch in (careful, quick))
+    return lax.cond(anywhere(needed), *branches)
+
+
 def for_each(
     needed: Array, most: int, find: Callable[[Array], U], use: Callable[[T, Array, U], T], total: T
 ) -> T:
@@ -91,7 +94,4 @@ def for_each(
     def loop() -> T:
         return lax.scan(turn, (total, varying(jnp.int32(-1), needed)), length=most)[0][0]
 
-    # Rematerialized, or a healthy gradient would fill the loop's intermediates with zeros.
-    return jax.checkpoint(
-        lambda: lax.cond(anywhere(needed.any()), loop, lambda: total), prevent_cse=False
-    )()
+    return either(needed.any(), loop, lambda: total)

@@ -136,9 +136,11 @@ inline void MorePasses(const Matrix& M, const Span& null, const Ridge& ridge, co
   out.error = 0, out.found = true;
 }
 
-// Factors M if its only null space is `null`.
+// Factors M if its only null space is `null`. Where the first pass breaks down the rank is mostly
+// lost and more would be wasted, so it goes on only if it is the `last_resort`.
 inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridge& ridge,
-                                   const Rounding& rounding, const Tolerances& tolerances) {
+                                   const Rounding& rounding, const Tolerances& tolerances,
+                                   bool last_resort) {
   const Index k = M.columns;
   Pseudoinverse out;
   out.null = null.basis;
@@ -163,7 +165,8 @@ inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridg
   const auto same_rank = [&](double top) { return tolerances.rtol * condition * top < 1; };
   if (!accurate ||
       !(same_rank(std::sqrt(k)) || same_rank(TopBound(FilledGram(M, null, typical), sizes)))) {
-    MorePasses(M, null, ridge, sizes, rounding, tolerances, out);
+    if (last_resort || out.error < 0.5)
+      MorePasses(M, null, ridge, sizes, rounding, tolerances, out);
     return out;
   }
   if (ridge.value > 0) {

@@ -96,7 +96,8 @@ Pseudoinverse Invert(const Matrix& M, const Span& null, const Matrix& beside, co
                      const Rounding& rounding, const Tolerances& tolerances, Solver solver,
                      const Finite& finite, Status& status) {
   if (solver != kStableOnly) {
-    const Pseudoinverse out = CholeskyRoute(M, null, ridge, rounding, tolerances);
+    const Pseudoinverse out =
+        CholeskyRoute(M, null, ridge, rounding, tolerances, solver == kCholeskyOnly);
     if (out.found) return out;
   }
   if (!finite() || solver == kCholeskyOnly) {

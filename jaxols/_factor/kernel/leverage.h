@@ -99,6 +99,7 @@ NullDiagonal FindNullDiagonal(const Problem<Real>& problem, const Design& design
     const Matrix N = design.Null(E);
     for (Index r = 0; r < E.rows; ++r) {
       const double length = Norm(N[r], N.columns);
+      if (length <= cutoff && !design.weighted) continue;
       const double sensitivity = std::max(NullSensitivity(design, E.Rows(r, r + 1), norms), 1.0);
       const Index i = rows[r];
       if (length > cutoff * sensitivity) {

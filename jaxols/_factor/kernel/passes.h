@@ -72,8 +72,9 @@ Halves Orthonormalize(const Matrix& M, const Matrix& gram, const Matrix& under, 
     const bool last = SquaredDistanceFromIdentity(K) < 0.5;
     for (Index i = 0; !last && (pass || !definite) && i < k; ++i) K[i][i] *= 1 + shift;
     Cholesky(K);
-    Substitute(K, f.Wt), Divide(f.Q, K);
+    Substitute(K, f.Wt);
     if (!full_rank(f.Wt)) break;
+    Divide(f.Q, K);
     if (last) return f;
     Assign(K, Cross(f.Q, f.Q, Skip::kBelowResult));
     const auto add = [&](const Matrix& rows) {

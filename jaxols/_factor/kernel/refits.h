@@ -89,25 +89,24 @@ template <typename Real>
 void RefitDoubtfulRows(const Problem<Real>& problem, const Design& design, const Matrix& y,
                        const NullDiagonal& null, Solution& found) {
   const Index n = design.n;
-  found.one = Allocate<bool>(n), found.defined = Allocate<bool>(n);
-  bool* doubtful = Allocate<bool>(n);
-  for (Index i = 0; i < n; ++i) {
-    found.one[i] = null.values[i] == 0, found.defined[i] = !design.Essential(i);
-    doubtful[i] = false;
-  }
+  bool* doubtful = Allocate<bool>(3 * n);
+  found.one = doubtful + n, found.defined = doubtful + 2 * n;
+  std::fill_n(doubtful, n, false);
+  std::transform(null.values, null.values + n, found.one, [](double N_ii) { return N_ii == 0; });
+  std::fill_n(found.defined, n, true);
+  for (Index i = 0; design.span.rank && i < n; ++i) found.defined[i] = !design.Essential(i);
   if (null.count && !design.NullIsZero()) DoubtNull(design, y, null, found, doubtful);
   if (found.exposure) DoubtInverseGram(design, y, found, doubtful);
-  if (std::count(found.defined, found.defined + n, false)) {
+  if (std::memchr(found.defined, false, n)) {
     // A row may only seem essential, as a heavy one does.
     const bool* alone = FindOutstanding(problem, design, {&problem.options.free}).alone;
     for (Index i = 0; i < n; ++i) doubtful[i] = found.defined[i] ? doubtful[i] : !alone[i];
   }
-  const Index count = std::count(doubtful, doubtful + n, true);
-  if (!count) return;
-  Index* rows = Count(n);
-  std::stable_partition(rows, rows + n, [&](Index i) { return doubtful[i]; });
+  if (!std::memchr(doubtful, true, n)) return;
   const Matrix rest = design.OffSpan(y);
-  for (Index r = 0; r < count; ++r) Refit(problem, design, rows[r], rest, found);
+  for (Index i = 0; i < n; ++i) {
+    if (doubtful[i]) Refit(problem, design, i, rest, found);
+  }
 }
 
 }  // namespace jaxols

@@ -81,7 +81,8 @@ inline Solution SolveWide(const Design& design, const Matrix& y, const NullDiago
       if (out.loo_norms) out.loo_norms[i] = blend.SquaredNorm(null.values[i], out.loo_norms[i]);
     }
     out.exposure = of_inverse, out.spread = ZeroRow(y.rows);
-    for (Index i = 0; i < design.n; ++i) out.top += G[i] * Square(design.root[i]) / design.n;
+    for (Index i = 0; i < design.n; ++i) out.top += G[i] * Square(design.root[i]);
+    out.top /= design.n;
     double* bare = ZeroRow(design.n);
     for (Index r = 0; r < y.rows; ++r) {
       for (Index i = 0; i < design.n; i += kLanes)
