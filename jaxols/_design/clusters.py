@@ -137,10 +137,10 @@ def _by_loop(groups: Groups, chosen: Array, most: int, one: Callable[[Array], T]
     """`found`, with `one(a cluster's mask)` at the rows of each chosen cluster."""
 
     def put(old: T, group: Array, new: T) -> T:
-        used = groups.of_row == group
+        used = groups.holds(group)
         return jax.tree.map(lambda a, b: jnp.where(used[:, None], b, a), old, new)
 
-    return for_each(chosen, most, lambda group: one(groups.of_row == group), put, found)
+    return for_each(chosen, most, lambda group: one(groups.holds(group)), put, found)
 
 
 def quick_directions(

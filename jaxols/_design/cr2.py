@@ -86,6 +86,6 @@ def cr2_pulls(ops: Operators, groups: Groups, a: Array, y: Array) -> Array:
     size = max(table.shape[1] for table in groups.tables) if groups.tables else ops.n
 
     def refit(problem: Problem, group: Array) -> Array:
-        return _by_refit(ops, problem, groups.of_row == group, size, a, y)
+        return _by_refit(ops, problem, groups.holds(group), size, a, y)
 
     return redo_each(ops, cancelled | spoiled, min(groups.size, 2 * ops.p), pulls[:, :-1], refit)

@@ -64,7 +64,8 @@ def pivoted_qr(A: Array, *, in_order: bool = False) -> QR:
 
     def reflect(state: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
         rest, rows_left, columns_left = state
-        j = _largest(columns_left if in_order else jnp.max(jnp.abs(rest), axis=1), columns_left)
+        merit = jnp.zeros_like(rest[:, 0]) if in_order else jnp.max(jnp.abs(rest), axis=1)
+        j = _largest(merit, columns_left)
         i = _largest(jnp.abs(rest[j]), rows_left)
         u = jnp.where(rows == i, 1, rest[j] / nonzero(rest[j, i]))
         length = jnp.sqrt(squares(u))
@@ -99,7 +100,7 @@ def pivoted_lu(A: Array, sizes: Array, leading: int) -> tuple[Array, Array, Arra
         merit = jnp.max(jnp.abs(clean(rest, sizes)), axis=1)
         first = jnp.where(merit > 0, jnp.inf, -1)
         j = _largest(jnp.where(columns < leading, first, merit), columns_left)
-        strictness = merit[j] > 0  # rounding serves where nothing else is left
+        strictness = jnp.sign(merit[j])  # rounding serves where nothing else is left
         column = clean(rest[j], strictness * sizes[j])
         i = _largest(jnp.abs(column), rows_left)
         row, pivot = clean(rest[:, i], strictness * sizes[:, i]), nonzero(column[i])

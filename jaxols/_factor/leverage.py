@@ -41,7 +41,7 @@ def from_columns(f: Factors, rows: Array) -> tuple[Array, Array]:
     threshold = f.cutoff() * sensitivity
     error = 4 * epsilon(f.X.dtype) * sensitivity / nonzero(lengths)
     clear, unsure = lengths > threshold, _may_hide(f, rows, threshold) & ~f.null_is_zero()
-    return jnp.where(clear, lengths**2, 0), jnp.where(clear, error, unsure)
+    return jnp.where(clear, lengths**2, 0), jnp.where(clear, error, unsure.astype(error.dtype))
 
 
 def _mend(f: Factors, cancelled: Array) -> tuple[Array, Array, Array]:

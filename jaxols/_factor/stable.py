@@ -1,4 +1,4 @@
-"""The stable route: an SVD of the equilibrated matrix finds the rank, and QR does the rest.
+"""The stable route: an SVD of the equilibrated matrix finds the rank, and LU and QR do the rest.
 
 The SVD only names the null space. The factors come from M as given, because a rescaled
 solution would have the smallest of another norm.
@@ -99,6 +99,7 @@ def _qr_beside(basis: Array, A: Array, sizes: Array) -> tuple[Array, Array, Arra
     """A[:, order] = Q R with Q orthogonal to `basis`, as A is but for rounding.
 
     In heavy rows that rounding would pass for a direction which only light rows determine.
+    Elimination removes it, and leaves a well-conditioned L (Peters and Wilkinson, 1970).
     """
     m, t = basis.shape
     both, sizes = (_at_least_square(jnp.hstack(a)) for a in ((basis, A), (0 * basis, sizes)))

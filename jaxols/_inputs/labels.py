@@ -25,6 +25,10 @@ class Groups(NamedTuple):
     def size(self) -> int:
         return len(self.of_row) if self.tables is None else sum(map(len, self.tables))
 
+    def holds(self, group: Array) -> Array:
+        """The mask of a group's rows."""
+        return self.of_row == group.astype(self.of_row.dtype)
+
 
 def _tabulate(of_row: np.ndarray) -> Groups:
     sizes = np.bincount(of_row)

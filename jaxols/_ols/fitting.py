@@ -38,9 +38,9 @@ def factor(
             as the names that they have in a frame.
         weights: One weight for each row. Zero deletes the row, and gets a gradient of zero.
         ridge: The penalty on the squared norm of the penalized coefficients.
-        solver: `"auto"` takes Cholesky where that is accurate to about 1e-8 (1e-3 in float32)
-            and the stable route otherwise. `"cholesky"` gives NaN and `ok=False` instead of
-            falling back. `"svd"` always takes the stable route.
+        solver: `"auto"` takes Cholesky, in more than one pass if it must, and the stable route
+            where the rank is lost. `"cholesky"` gives NaN and `ok=False` instead of falling
+            back. `"svd"` always takes the stable route.
         rtol: Singular values of the equilibrated design below this fraction of the largest
             count as zero. The default is a small multiple of epsilon times `sqrt(max(n, p))`,
             and discounts the rank that rounding to float16 or bfloat16 has clearly added.

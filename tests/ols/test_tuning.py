@@ -110,9 +110,11 @@ def test_accelerators_factor_the_whole_batch_at_once(platform, n):
             )(*batch(256, n, 200)).mlir_module()
             for solver in ("auto", "cholesky")
         )
-    assert "stablehlo.while" not in fast
-    factorizations = re.findall(r"(?:stablehlo\.cholesky|custom_call @\w*potrf).*", auto)
-    assert sum(f"256x{n}x{n}" in line for line in factorizations) == 1
-    # A TPU's SVD has Choleskys of its own, on the few problems that are redone at a time.
-    assert all(re.search(f"(256|32)x{n}x{n}", line) for line in factorizations)
+    for program in auto, fast:
+        factorizations = re.findall(r"(?:stablehlo\.cholesky|custom_call @\w*potrf).*", program)
+        assert factorizations
+        assert all(f"256x{n}x{n}" in line for line in factorizations)
+        # These are slow to compile for a TPU, and a GPU runs them one problem at a time.
+        assert not re.search(r"custom_call @\w*(Qr|Eigh|geqr|gesv|syev)", program)
+    assert fast.count("stablehlo.while") == 1  # the further passes
     assert "callback" not in re.sub(r"#loc.*", "", auto)
