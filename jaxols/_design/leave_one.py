@@ -131,9 +131,9 @@ def refit_rows(
     """`values`, with `use(row of M, the refit's operators)` at the doubtful rows."""
 
     def refit(problem: Problem, i: Array) -> T:
-        rest = factored(without_row(problem, i))
-        others = rest.solve_transposed(ops.root[i] * problem.X[i][:, None])[:, 0]
-        return use(jnp.where(lax.iota(jnp.int32, ops.n) == i, 1, -others), rest)
+        rest, unit = factored(without_row(problem, i)), lax.iota(jnp.int32, ops.n) == i
+        row = cross(problem.X, jnp.where(unit, ops.root, 0)[:, None])  # an index would gather X
+        return use(jnp.where(unit, 1, -rest.solve_transposed(row)[:, 0]), rest)
 
     # Only rows with a leverage above a half are in doubt, and leverages add up to at most p.
     return redo_each(ops, doubtful, min(ops.n, 2 * ops.p), values, refit)

@@ -32,8 +32,8 @@ def _orthonormalize(
     """Cholesky QR, repeated until Q is orthonormal (Fukaya and others, 2020), and whether it is.
 
     `under(W)` is the Gram matrix of any rows stacked under M, times W. Unless `gram` is known to be
-    `definite` to rounding, a shift makes it so. Substitution, unlike a product with the inverse,
-    keeps each pass backward stable.
+    `definite` to rounding, a shift makes it so. One refinement makes the product with R's inverse
+    backward stable, as substitution would, and leaves sharded rows where they are.
     """
     (m, k), eye = M.shape, jnp.eye(len(gram), dtype=M.dtype)
     shift = epsilon(M.dtype) * k**0.5 * (4 + min(m, 1024) ** 0.5)  # above the Gram's rounding
@@ -43,7 +43,9 @@ def _orthonormalize(
         last = squares(K - eye) < 0.5
         K += jnp.where(last | (definite & (state.passes == 0)), 0, shift * K * eye)
         R = lax.linalg.cholesky(K, symmetrize_input=False).T
-        W, Q = (lax.linalg.triangular_solve(R, each) for each in (W, Q))
+        W, inverse = jnp.split(lax.linalg.triangular_solve(R, jnp.vstack([W, eye])), 2)
+        rough = dot(Q, inverse)
+        Q = rough + dot(Q - dot(rough, R), inverse)
         return _Pass(Halves(W, Q), cross(Q, Q) + under(W), last, state.passes + 1)
 
     scale = lax.rsqrt(jnp.diag(gram))[None]

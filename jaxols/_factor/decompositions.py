@@ -49,6 +49,11 @@ def _over_by_columns(R: Array, V: Array) -> Array:
     return lax.scan(substitute, V.T, lax.iota(jnp.int32, len(R)))[1].T
 
 
+def _at(A: Array, mask: Array) -> Array:
+    """The column of A that `mask` marks. An index would gather a sharded A."""
+    return jnp.sum(jnp.where(mask[None], A, 0), axis=1)
+
+
 def _largest(merit: Array, left: Array) -> Array:
     return lax.argmax(jnp.where(left, merit, -2), 0, jnp.int32)
 
@@ -73,14 +78,20 @@ def pivoted_qr(A: Array, *, in_order: bool = False) -> QR:
         along = dot(rest, u)  # the reflection is I - u uᵀ
         rows_left, columns_left = rows_left & (rows != i), columns_left & (columns != j)
         left = jnp.where(columns_left[:, None] & rows_left[None], rest - jnp.outer(along, u), 0)
-        return (left, rows_left, columns_left), (u, rest[:, i] - along * u[i], i, j)
+        return (left, rows_left, columns_left), (
+            u,
+            _at(rest - jnp.outer(along, u), rows == i),
+            i,
+            j,
+        )
 
     start = varying((A.T, rows >= 0, columns >= 0))
     U, R, pivots, order = lax.scan(reflect, start, length=len(columns))[1]
     # The product of the reflections is I - Uᵀ S⁻¹ U (Puglisi, 1992).
     S = jnp.triu(product(U, U.T), 1) + jnp.eye(len(U), dtype=A.dtype)
     units = (rows[:, None] == pivots[None]).astype(A.dtype)
-    return QR(units - product(over(U.T, S), U[:, pivots]), R, order)
+    T = over(jnp.eye(len(S), dtype=A.dtype), S)
+    return QR(units - product(U.T, product(T, product(U, units))), R, order)
 
 
 def pivoted_lu(A: Array, sizes: Array, leading: int) -> tuple[Array, Array, Array]:
@@ -103,13 +114,14 @@ def pivoted_lu(A: Array, sizes: Array, leading: int) -> tuple[Array, Array, Arra
         strictness = jnp.sign(merit[j])  # rounding serves where nothing else is left
         column = clean(rest[j], strictness * sizes[j])
         i = _largest(jnp.abs(column), rows_left)
-        row, pivot = clean(rest[:, i], strictness * sizes[:, i]), nonzero(column[i])
+        row_sizes = _at(sizes, rows == i)
+        row, pivot = clean(_at(rest, rows == i), strictness * row_sizes), nonzero(column[i])
         multiples = jnp.where(rows == i, 1, column / pivot)
         rows_left, columns_left = rows_left & (rows != i), columns_left & (columns != j)
         left = columns_left[:, None] & rows_left[None]
         rest = jnp.where(left, rest - jnp.outer(row, multiples), 0)
         inherited = (
-            jnp.outer(sizes[:, i], jnp.abs(multiples)),
+            jnp.outer(row_sizes, jnp.abs(multiples)),
             jnp.outer(jnp.abs(row / pivot), sizes[j]),
         )
         sizes = jnp.maximum(sizes, jnp.maximum(*inherited))

@@ -41,7 +41,9 @@ def from_columns(f: Factors, rows: Array) -> tuple[Array, Array]:
     threshold = f.cutoff() * sensitivity
     error = 4 * epsilon(f.X.dtype) * sensitivity / nonzero(lengths)
     clear, unsure = lengths > threshold, _may_hide(f, rows, threshold) & ~f.null_is_zero()
-    return jnp.where(clear, lengths**2, 0), jnp.where(clear, error, unsure.astype(error.dtype))
+    # A tall G mixes all its rows, so one of leverage one shares the worst conditioning.
+    shared = 0 if f.wide else epsilon(error.dtype) * jnp.max(sensitivity, initial=0) / 2
+    return jnp.where(clear, lengths**2, 0), jnp.where(clear, error, jnp.where(unsure, 1, shared))
 
 
 def _mend(f: Factors, cancelled: Array) -> tuple[Array, Array, Array]:

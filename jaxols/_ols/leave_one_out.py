@@ -88,7 +88,9 @@ def _mended(view: View, values: Array, use: Callable[[Array], Array]) -> Array:
     def refit(problem: Problem, i: Array) -> Array:
         return use(factored(without_row(problem, i)).solve(view.scaled_y))
 
-    return redo_each(view, too_large(error, left).any((0, 2)), view.n, values, refit)
+    # More rows than can have a high leverage cancel only a `coef` that is itself rounding.
+    most = min(view.n, 2 * view.p)
+    return redo_each(view, too_large(error, left).any((0, 2)), most, values, refit)
 
 
 @program

@@ -1,7 +1,9 @@
 """A tall X whose rows are sharded. Each case runs this file in a process with four devices."""
 
 import contextlib
+import math
 import os
+import re
 import subprocess
 import sys
 
@@ -68,11 +70,11 @@ def every_statistic_takes_explicit_axes():
         assert jax.eval_shape(jax.grad(everything), *given).sharding.spec == jax.P("i", None)
 
 
-def cholesky_reserves_no_whole_x():
+def no_route_gathers_x():
     given = on(jax.make_mesh((4,), ("i",)), normal(0, 4096, 32), normal(1, 4096))
-    program = jax.jit(lambda X, y: jaxols.fit(X, y, intercept=True, solver="cholesky"))
-    memory = program.lower(*given).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < given[0].nbytes
+    compiled = jax.jit(lambda X, y: jaxols.fit(X, y, intercept=True)).lower(*given).compile()
+    gathered = re.findall(r"= \w+\[([\d,]+)\]\S* all-gather\(", compiled.as_text())
+    assert max(math.prod(map(int, shape.split(","))) for shape in gathered) <= 4096
 
 
 @pytest.mark.parametrize(
@@ -81,7 +83,7 @@ def cholesky_reserves_no_whole_x():
         ("explicit", ""),
         ("automatic", "none"),
         ("every_statistic_takes_explicit_axes", ""),
-        ("cholesky_reserves_no_whole_x", ""),
+        ("no_route_gathers_x", ""),
     ],
 )
 def test_on_four_devices(case, kernel):
