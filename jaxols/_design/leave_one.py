@@ -148,4 +148,6 @@ def leave_one(ops: Operators, v: Array) -> LeaveOne:
         m = jnp.where(defined, m, 0)
         return LeaveOne(dot(m, off_span), squares(m), rest.design.rank < ops.design.rank, defined)
 
-    return refit_rows(ops, quick.doubtful, LeaveOne(*quick[:3], ~ops.span.essential()), use)
+    defined = ~ops.span.essential()
+    found = LeaveOne(quick.residuals, quick.norms, quick.one & defined, defined)
+    return refit_rows(ops, quick.doubtful, found, use)

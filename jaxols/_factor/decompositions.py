@@ -71,8 +71,9 @@ def pivoted_qr(A: Array, *, in_order: bool = False) -> QR:
         rest, rows_left, columns_left = state
         merit = jnp.zeros_like(rest[:, 0]) if in_order else jnp.max(jnp.abs(rest), axis=1)
         j = _largest(merit, columns_left)
-        i = _largest(jnp.abs(rest[j]), rows_left)
-        u = jnp.where(rows == i, 1, rest[j] / nonzero(rest[j, i]))
+        column = rest[j]
+        i = _largest(jnp.abs(column), rows_left)
+        u = jnp.where(rows == i, 1, column / nonzero(column[i]))
         length = jnp.sqrt(squares(u))
         u = jnp.where(rows == i, 1 + length, u) / jnp.sqrt(length * (1 + length))
         along = dot(rest, u)  # the reflection is I - u uᵀ

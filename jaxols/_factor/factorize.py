@@ -77,7 +77,7 @@ def _by_route(problem: Problem, *, stable: bool) -> tuple[dict[str, Any], Array]
         f, rank=span.rank + inverse.rank, span=span, slopes=slopes, inverse=inverse
     )
     if stable and f.wide:
-        diagonal, error = from_columns(f, jnp.arange(n))
+        diagonal, error, _ = from_columns(f, jnp.arange(n))
         f = dataclasses.replace(f, null_diagonal=diagonal, null_error=error)
     return {name: getattr(f, name) for name in _FOUND}, jnp.stack(verdicts).all()
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxols._factor.factors import Factors
 from jaxols._factor.problem import weigh
-from jaxols._runtime.arithmetic import accuracy, epsilon, nonzero, norms, set_rows, squares
+from jaxols._runtime.arithmetic import accuracy, epsilon, nonzero, norms, squares
 from jaxols._runtime.rescue import rescue
 
 _BLOCKS = 8
@@ -34,16 +34,18 @@ def _may_hide(f: Factors, rows: Array, threshold: Array) -> Array:
     return (dominant | (threshold > 0.01)) & ~has_own_column(X, f.live)[rows]
 
 
-def from_columns(f: Factors, rows: Array) -> tuple[Array, Array]:
-    """N_ii as the squared length of N's column i, free of cancellation, and its relative error."""
+def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
+    """N_ii as the squared length of N's column i, which is free of cancellation.
+
+    Also its relative error, and the column's `null_sensitivity`.
+    """
     units = (jnp.arange(len(f.X), dtype=rows.dtype)[:, None] == rows[None]).astype(f.X.dtype)
     lengths, sensitivity = norms(f.null(units), 0), f.null_sensitivity(rows)
     threshold = f.cutoff() * sensitivity
-    error = 4 * epsilon(f.X.dtype) * sensitivity / nonzero(lengths)
     clear, unsure = lengths > threshold, _may_hide(f, rows, threshold) & ~f.null_is_zero()
-    # A tall G mixes all its rows, so one of leverage one shares the worst conditioning.
-    shared = 0 if f.wide else epsilon(error.dtype) * jnp.max(sensitivity, initial=0) / 2
-    return jnp.where(clear, lengths**2, 0), jnp.where(clear, error, jnp.where(unsure, 1, shared))
+    error = 4 * epsilon(f.X.dtype) * sensitivity / nonzero(lengths)
+    error = jnp.where(clear, error, unsure.astype(error.dtype))
+    return jnp.where(clear, lengths**2, 0), error, sensitivity
 
 
 def _mend(f: Factors, cancelled: Array) -> tuple[Array, Array, Array]:
@@ -51,12 +53,12 @@ def _mend(f: Factors, cancelled: Array) -> tuple[Array, Array, Array]:
     # In blocks, so that their columns together take a fraction of X's memory.
     blocks = jnp.pad(rows, (0, -len(rows) % _BLOCKS), mode="edge").reshape(_BLOCKS, -1)
     found = lax.map(lambda block: from_columns(f, block), blocks)
+    diagonal, error, sensitivity = (each.ravel()[: len(rows)] for each in found)
+    # A tall G mixes all its rows, so each shares the worst conditioning among them.
+    error = jnp.maximum(error, 2 * epsilon(error.dtype) * sensitivity.max())
     rows = jnp.where(cancelled[rows], rows, len(f.X))
-    diagonal, error = (
-        set_rows(old, rows, new.ravel()[: len(rows)])
-        for old, new in zip((f.null_diagonal, f.null_error), found, strict=True)
-    )
-    return diagonal, error, rows
+    diagonal = f.null_diagonal.at[rows].set(diagonal, mode="drop")
+    return diagonal, f.null_error.at[rows].set(error, mode="drop"), rows
 
 
 def with_tall_diagonal(f: Factors, ok: Array) -> Factors:
