@@ -34,6 +34,8 @@ except _metadata.PackageNotFoundError:  # a checkout that is not installed
 # Pickles name these by their public path, which outlives any move of the code.
 for _class in (Design, Fit, OnlineState):
     _class.__module__ = __name__
+    # Their parts are private. The named tuples are left to programs, as JAX takes each type once.
+    _serialization.make_serializable(_class)
 
 __all__ = [
     "Design",
@@ -84,9 +86,3 @@ __all__ = [
     "summary",
     "wald_test",
 ]
-
-for _module, _names in (globals(), __all__), (vars(causal), causal.__all__):
-    for _name in _names:
-        # A summary is a table on the host, and no pytree.
-        if isinstance(_module[_name], type) and _name != "Summary":
-            _serialization.make_serializable(_module[_name])

@@ -113,9 +113,11 @@ def every_result(X, y):
     ]
 
 
-def test_every_type_of_result_is_serialized():
+def test_every_result_is_serialized_once_a_program_registers_the_named_tuples():
     pytest.importorskip("flatbuffers")
     shapes = jax.eval_shape(every_result, normal(0, *TALL), normal(1, TALL[0]))
+    for kind in {type(result) for result in shapes if isinstance(result, tuple)}:
+        jax.export.register_namedtuple_serialization(kind, serialized_name=kind.__name__)
     exported = jax.export.export(jax.jit(lambda results: results))(shapes)
     assert jax.export.deserialize(exported.serialize()).out_tree == jax.tree.structure(shapes)
 

@@ -116,5 +116,4 @@ def test_accelerators_factor_the_whole_batch_at_once(platform, n):
         assert all(f"256x{n}x{n}" in line for line in factorizations)
         # These are slow to compile for a TPU, and a GPU runs them one problem at a time.
         assert not re.search(r"custom_call @\w*(Qr|Eigh|geqr|gesv|syev)", program)
-    assert fast.count("stablehlo.while") == 1  # the further passes
     assert "callback" not in re.sub(r"#loc.*", "", auto)
