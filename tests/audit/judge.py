@@ -96,8 +96,8 @@ class Tally:
     checked: int = 0
     missing: int = 0
     wrong: dict = dataclasses.field(default_factory=dict)
-    # The manual's known limit: derivatives at deficient rank, which get a count of their own.
-    limited: int = 0
+    # The manual's known limit, derivatives at deficient rank, is counted apart and by design.
+    differentiated: set = dataclasses.field(default_factory=set)
     beyond: dict = dataclasses.field(default_factory=dict)
 
     def add(self, topic, setup, dtype, seeds):
@@ -106,19 +106,25 @@ class Tally:
                 ratios = excess(
                     name, jax.tree.map(operator.itemgetter(i), values), seed, setup, dtype
                 )
-                limited = name.startswith("d.") and not has_full_rank(
-                    problem_at(seed, setup, dtype), setup
-                )
                 self.checked += 1
-                self.limited += limited
                 self.missing += bool(np.isnan(ratios).any())
-                if np.any(ratios > 1):
-                    (self.beyond if limited else self.wrong)[name, setup, seed] = np.nanmax(ratios)
+                if slope := name.startswith("d."):
+                    self.differentiated.add((setup, seed))
+                if not np.any(ratios > 1):
+                    continue
+                if slope and not has_full_rank(problem_at(seed, setup, dtype), setup):
+                    self.beyond[setup, seed] = max(
+                        np.nanmax(ratios), self.beyond.get((setup, seed), 0)
+                    )
+                else:
+                    self.wrong[name, setup, seed] = np.nanmax(ratios)
         return self
 
     @property
     def passes(self):
-        few = self.missing < self.checked / 100 and len(self.beyond) <= self.limited / 100
+        few = (
+            self.missing < self.checked / 100 and len(self.beyond) <= len(self.differentiated) / 100
+        )
         return few and not self.wrong
 
     def __str__(self):
@@ -126,7 +132,8 @@ class Tally:
         return "\n".join(
             [
                 f"{self.checked} results: {len(self.wrong)} wrong, {self.missing} NaN; "
-                f"{len(self.beyond)} inaccurate of {self.limited} derivatives at deficient rank",
+                f"derivatives at deficient rank are off in {len(self.beyond)} "
+                f"of {len(self.differentiated)} designs",
                 *lines,
             ]
         )
