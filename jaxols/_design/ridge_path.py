@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.design import Design, design_from
-from jaxols._design.doubts import too_large
+from jaxols._design.doubts import solve_noise, too_large
+from jaxols._design.operators import Operators
 from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors
 from jaxols._factor.pseudoinverse import Halves
@@ -74,5 +75,5 @@ def at_ridge(design: Design, found: Spectrum, ridge: Array) -> Design:
     if f.root is not None and not f.wide:
         # Its rotation brings the rounding of heavy rows into directions that light ones determine.
         steepness = f.root.max() / jnp.min(jnp.where(f.live, f.root, jnp.inf))
-        error += 8 * epsilon(ridge.dtype) * steepness**2
+        error += 2 * solve_noise(Operators(design)) * steepness**2
     return design_from(rescue(too_large(error) & design.ok, f, _refactor, f))
