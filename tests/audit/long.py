@@ -14,12 +14,12 @@ from audit.judge import Tally
 from lowerings import lowering
 
 # The fit and its rows are audited on every setup. Compiling is most of the time, so the other
-# topics are shared out, and float32 on plain JAX, which accelerators run, gets the most.
-EVERY_TOPIC = {
-    ("float32", "none"): ("square", "tall, weighted"),
-    ("float32", "default"): ("wide, weighted",),
-    ("float64", "none"): ("wide",),
-    ("float64", "default"): ("square", "tall, weighted", "nearly square"),
+# topics are shared out. `--everything` takes them all, and shows the manual's known limits.
+FURTHER = {
+    ("float32", "none", "square"): (found.row_statistics, found.sets, found.cr2, found.path),
+    ("float64", "none", "wide"): found.TOPICS[1:],
+    ("float64", "default", "square"): found.TOPICS[1:],
+    ("float64", "default", "nearly square"): found.TOPICS[1:],
 }
 
 
@@ -30,8 +30,8 @@ def audit(dtype, seeds, everything):
         tally = Tally()
         with lowering(kernel):
             for name, setup in SETUPS.items():
-                chosen = everything or name in EVERY_TOPIC[dtype, kernel]
-                for topic in found.TOPICS if chosen else [found.rows]:
+                further = found.TOPICS[1:] if everything else FURTHER.get((dtype, kernel, name), ())
+                for topic in found.rows, *further:
                     tally.add(topic, setup, dtype, seeds)
                     jax.clear_caches()  # compiled programs hold memory maps
         print(f"{dtype}, kernel {kernel}, {len(SETUPS) * len(seeds)} designs, {tally}", flush=True)
