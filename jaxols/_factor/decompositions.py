@@ -46,7 +46,7 @@ def _over_by_columns(R: Array, V: Array) -> Array:
         column = rest[j] / R[j, j]
         return rest - jnp.outer(R[j], column), column
 
-    return lax.scan(substitute, V.T, lax.iota(jnp.int32, len(R)))[1].T
+    return lax.scan(substitute, varying(V.T, R), lax.iota(jnp.int32, len(R)))[1].T
 
 
 def _at(A: Array, mask: Array) -> Array:

@@ -97,12 +97,12 @@ void RefitDoubtfulRows(const Problem<Real>& problem, const Design& design, const
   for (Index i = 0; design.span.rank && i < n; ++i) found.defined[i] = !design.Essential(i);
   if (null.count && !design.NullIsZero()) DoubtNull(design, y, null, found, doubtful);
   if (found.exposure) DoubtInverseGram(design, y, found, doubtful);
-  if (std::memchr(found.defined, false, n)) {
+  if (std::count(found.defined, found.defined + n, false)) {
     // A row may only seem essential, as a heavy one does.
     const bool* alone = FindOutstanding(problem, design, {&problem.options.free}).alone;
     for (Index i = 0; i < n; ++i) doubtful[i] = found.defined[i] ? doubtful[i] : !alone[i];
   }
-  if (!std::memchr(doubtful, true, n)) return;
+  if (!std::count(doubtful, doubtful + n, true)) return;
   const Matrix rest = design.OffSpan(y);
   for (Index i = 0; i < n; ++i) {
     if (doubtful[i]) Refit(problem, design, i, rest, found);
