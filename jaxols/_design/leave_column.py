@@ -30,11 +30,12 @@ class Dispensability(NamedTuple):
 
 
 def unreached(ops: Operators, x: Array) -> Array:
-    """Project penalized coefficients on Z's null space; twice, for the small entries' sake."""
+    """Project penalized coefficients on Z's null space."""
     if not ops.wide:
         return dot(ops.inverse.null, x)
     Q = ops.inverse.plain.Q
-    for _ in range(2):
+    # At a large column the result can be as small as epsilon squared, and each turn gains epsilon.
+    for _ in range(3):
         x = x - dot(Q, Q.T, x)
     return jnp.where(ops.inverse.rank < len(Q), x, 0)
 

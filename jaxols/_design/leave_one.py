@@ -27,6 +27,7 @@ class LeaveOne(NamedTuple):
     norms: Array  # the squared norm of each row of M
     one: Array  # where the row of M comes from G
     defined: Array  # false where T loses rank without the row
+    refitted: Array
 
 
 class Shortcut(NamedTuple):
@@ -139,15 +140,18 @@ def refit_rows(
     return redo_each(ops, doubtful, min(ops.n, 2 * ops.p), values, refit)
 
 
-def leave_one(ops: Operators, v: Array) -> LeaveOne:
+def leave_one(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
     """Apply M to v, whose rows are scaled by the roots of the weights."""
     quick, off_span = shortcut(ops, v), ops.factors.off_span(v)
 
     def use(m: Array, rest: Operators) -> LeaveOne:
         defined = rest.design.ok & (rest.span.rank == ops.span.rank)
         m = jnp.where(defined, m, 0)
-        return LeaveOne(dot(m, off_span), squares(m), rest.design.rank < ops.design.rank, defined)
+        one = rest.design.rank < ops.design.rank
+        return LeaveOne(dot(m, off_span), squares(m), one, defined, jnp.bool_(True))
 
     defined = ~ops.span.essential()
-    found = LeaveOne(quick.residuals, quick.norms, quick.one & defined, defined)
-    return refit_rows(ops, quick.doubtful, found, use)
+    found = LeaveOne(
+        quick.residuals, quick.norms, quick.one & defined, defined, quick.doubtful & False
+    )
+    return refit_rows(ops, quick.doubtful, found, use) if refit else found

@@ -9,12 +9,14 @@ from jax import Array, lax
 from jaxols._design.design import Design, design_from
 from jaxols._design.leave_one import leave_one
 from jaxols._design.operators import Operators
+from jaxols._factor.derivative import factors_need_care, tangent_with
 from jaxols._factor.factorize import factorize, kernel_attributes
 from jaxols._factor.factors import Factors, factor_shapes
 from jaxols._factor.problem import Problem, Status
 from jaxols._runtime.arithmetic import dot, finite, nan_unless
-from jaxols._runtime.batch import in_turn_on_cpu
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.batch import in_turn_on_cpu, varying
+from jaxols._runtime.primitive import Operation, tangent_of
+from jaxols._runtime.rescue import either
 
 
 class HeldOut(NamedTuple):
@@ -25,6 +27,7 @@ class HeldOut(NamedTuple):
     defined: Array  # false at the rows without which the unpenalized columns lose rank
     norms: Array  # squared, of the rows of the matrix that maps y to `weighted`
     one: Array  # the rows without which X loses rank; arbitrary with a ridge
+    refitted: Array  # the rows at which the shortcut doubted itself
 
 
 class Solution(NamedTuple):
@@ -42,11 +45,11 @@ def as_matrix(y: Array) -> Array:
     return y[:, None] if y.ndim == 1 else y
 
 
-def solve(design: Design, y: Array) -> Solution:
+def solve(design: Design, y: Array, *, refit: bool = True) -> Solution:
     y = lax.optimization_barrier(y)  # or the compiler works through a fixed y, a row at a time
     ops, clean = Operators(design), as_matrix(finite(y))
     v = ops.weigh(clean)
-    coef, loo = ops.solve(v), leave_one(ops, v)
+    coef, loo = ops.solve(v), leave_one(ops, v, refit=refit)
     status = jnp.where(design.ok & ~jnp.isfinite(coef).all(), int(Status.OVERFLOW), design.status)
     status = jnp.where(jnp.isfinite(y).all(), status, int(Status.BAD_INPUT))
     ok, errors = status <= int(Status.STABLE), clean - dot(ops.X, coef)
@@ -61,6 +64,7 @@ def solve(design: Design, y: Array) -> Solution:
         loo.defined,
         loo.norms,
         loo.one,
+        loo.refitted,
     )
     intercept = coef[-1] if ops.intercept else jnp.zeros_like(coef[-1])
     residuals = result(ops.unweigh(ops.residuals(v), errors))
@@ -77,18 +81,38 @@ def _fit(problem: Problem, y: Array) -> Solved:
     return Solved(factors, solve(design_from(factors), y))
 
 
+def _tangent(solved: Solved, args: tuple[Problem, Array], dargs: tuple[Problem, Array]) -> Solved:
+    """One choice for the whole derivative, so that a healthy batch copies nothing for a refit."""
+    (f, solution), (problem, y), (dproblem, dy) = solved, args, dargs
+
+    def rule(careful: bool) -> Solved:
+        def formula(f: Factors, y: Array) -> Solution:
+            return solve(design_from(f), y, refit=careful)
+
+        df = tangent_with(f, problem, dproblem, careful=careful)
+        return varying(Solved(df, tangent_of(formula, (f, y), (df, dy))), args)
+
+    doubts = factors_need_care(f) | solution.loo.refitted.any()
+    return either(doubts, lambda: rule(True), lambda: rule(False))
+
+
 def _shapes(problem: Problem, y: Array) -> Solved:
     def array(*shape: int, dtype: Any = y.dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     n, *targets = y.shape
     flags = array(n, dtype=bool)
-    held = HeldOut(y, array(n, *targets or [1]), flags, array(n), flags)
+    held = HeldOut(y, array(n, *targets or [1]), flags, array(n), flags, flags)
     coef, status = array(problem.columns.width, *targets), array(dtype=jnp.int32)
     return Solved(factor_shapes(problem), Solution(coef, array(*targets), y, status, y, held))
 
 
 # One step, so that the kernel can solve each problem while its factors are still in the cache.
 factorize_and_solve = Operation(
-    _fit, _shapes, kernel=kernel_attributes, over_batch=in_turn_on_cpu(_fit), staged=True
+    _fit,
+    _shapes,
+    tangent=_tangent,
+    kernel=kernel_attributes,
+    over_batch=in_turn_on_cpu(_fit),
+    staged=True,
 )

@@ -1,6 +1,7 @@
 """The derivative of the factorization, from the stored factors alone."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -33,7 +34,7 @@ def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse, careful:
     return -2 * jnp.sum(F * dF, axis=1)
 
 
-def _needs_care(f: Factors) -> Array:
+def factors_need_care(f: Factors) -> Array:
     needed = needs_care(f.inverse, f.expected_null()) | needs_care(f.span.as_pseudoinverse())
     if not f.wide:
         needed |= jnp.any((f.null_diagonal > 0) & (f.null_diagonal < cancellation_floor(f)))
@@ -64,16 +65,16 @@ def _changes(
     return varying(changes, dweighted)
 
 
-def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> Factors:
+def tangent_with(f: Factors, problem: Problem, change: Problem, *, careful: bool) -> Factors:
     # A bad value in X makes every factor zero, so its tangent needs no mask.
-    (problem,), (change,) = args, dargs
-    droot, dridge = jax.jvp(lambda problem: sanitize(problem)[1:], args, dargs)[1]
+    droot, dridge = jax.jvp(lambda problem: sanitize(problem)[1:], (problem,), (change,))[1]
     dX = jnp.pad(change.X, ((0, 0), (0, f.columns.width - problem.X.shape[1])))
-
-    def rule(careful: bool) -> dict[str, Any]:
-        dweighted = dX if droot is None else weigh(f.root, dX) + weigh(droot, f.X)
-        return _changes(f, dweighted, dridge, careful=careful)
-
-    changes = either(_needs_care(f), lambda: rule(True), lambda: rule(False))
+    dweighted = dX if droot is None else weigh(f.root, dX) + weigh(droot, f.X)
+    changes = _changes(f, dweighted, dridge, careful=careful)
     changes |= {"rtol": jnp.zeros_like(f.rtol), "null_error": jnp.zeros_like(f.null_error)}
     return dataclasses.replace(f, X=dX, root=droot, ridge=dridge, **changes)
+
+
+def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> Factors:
+    rule = functools.partial(tangent_with, f, *args, *dargs)
+    return either(factors_need_care(f), lambda: rule(careful=True), lambda: rule(careful=False))

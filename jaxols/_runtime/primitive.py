@@ -147,6 +147,18 @@ def _is_float(a: Array) -> bool:
     return jnp.issubdtype(a.dtype, jnp.floating)
 
 
+def tangent_of(f: Callable[..., Any], args: Any, dargs: Any) -> Any:
+    """The derivative of `f` for a rule, in which integers stand in for their own tangents."""
+    arrays, tree = jax.tree.flatten(args)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(dargs)) if _is_float(t)}
+
+    def formula(moved: dict[int, Array]) -> Any:
+        return f(*jax.tree.unflatten(tree, [moved.get(i, a) for i, a in enumerate(arrays)]))
+
+    found = jax.jvp(formula, ({i: arrays[i] for i in moving},), (moving,))
+    return jax.tree.map(lambda a, da: da if _is_float(a) else a, *found)
+
+
 def _by_rule(call: _Call, arrays: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     """Integers have no tangents, and stand in for their own."""
     results = dataclasses.replace(call, wanted=(True,) * len(call.types)).bind(arrays)
@@ -173,8 +185,12 @@ def _by_formula(call: _Call, arrays: Any, tangents: Any) -> tuple[list[Array], l
 
 
 def _jvp(arrays: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list[Any]]:
-    results, changes = (_by_rule if call.operation.tangent else _by_formula)(call, arrays, tangents)
-    still = call.untouched([not isinstance(t, ad.Zero) for t in tangents])
+    moving = [not isinstance(t, ad.Zero) for t in tangents]
+    by_rule, still = (
+        call.operation.tangent and not call.spares_first(moving),
+        call.untouched(moving),
+    )
+    results, changes = (_by_rule if by_rule else _by_formula)(call, arrays, tangents)
     return results, [
         ad.Zero(jax.typeof(a).to_tangent_aval()) if fixed or not _is_float(a) else varying(da, a)
         for a, da, fixed in zip(results, changes, still, strict=True)

@@ -89,7 +89,7 @@ template <typename Real>
 void RefitDoubtfulRows(const Problem<Real>& problem, const Design& design, const Matrix& y,
                        const NullDiagonal& null, Solution& found) {
   const Index n = design.n;
-  bool* doubtful = Allocate<bool>(3 * n);
+  bool* doubtful = found.refitted = Allocate<bool>(3 * n);
   found.one = doubtful + n, found.defined = doubtful + 2 * n;
   std::fill_n(doubtful, n, false);
   std::transform(null.values, null.values + n, found.one, [](double N_ii) { return N_ii == 0; });

@@ -148,10 +148,11 @@ struct SolutionFields {
               loo = a.Out<Real>("solution.loo.residuals"),
               weighted_loo = a.Out<Real>("solution.loo.weighted"),
               loo_norms = a.Out<Real>("solution.loo.norms");
-  Field<bool> defined = a.Out<bool>("solution.loo.defined"), one = a.Out<bool>("solution.loo.one");
+  Field<bool> defined = a.Out<bool>("solution.loo.defined"), one = a.Out<bool>("solution.loo.one"),
+              refitted = a.Out<bool>("solution.loo.refitted");
   Field<std::int32_t> status = a.Out<std::int32_t>("solution.status");
   Wanted wanted{bool{residuals(0)},
-                loo(0) || weighted_loo(0) || loo_norms(0) || defined(0) || one(0),
+                loo(0) || weighted_loo(0) || loo_norms(0) || defined(0) || one(0) || refitted(0),
                 bool{loo_norms(0)}};
 
   void WriteFailure(Index i, Status why) const {
@@ -166,6 +167,7 @@ struct SolutionFields {
                      [](Real x) { return x - x == 0 ? x : Real{0}; });
     }
     weighted_loo(i).Fill(0), loo_norms(i).Fill(0), defined(i).Fill(true), one(i).Fill(false);
+    refitted(i).Fill(false);
   }
 
   // At the rows of weight zero, both kinds of residual are y minus its prediction.
@@ -200,7 +202,7 @@ struct SolutionFields {
     const Part<Real> plain = residuals(i), held = loo(i), weighted = weighted_loo(i);
     if (!wanted.residuals && !wanted.loo) return;
     const Part<Real> norms = loo_norms(i);
-    const Part<bool> exists = defined(i), alone = one(i);
+    const Part<bool> exists = defined(i), alone = one(i), doubted = refitted(i);
     for (Index k = 0; k < design.n; ++k) {
       const Index row = design.live[k];
       const double scale = 1 / design.root[k];
@@ -213,6 +215,7 @@ struct SolutionFields {
       if (norms && known) *norms[row] = static_cast<Real>(found.loo_norms[k]);
       if (exists) *exists[row] = known;
       if (alone) *alone[row] = found.one[k];
+      if (doubted) *doubted[row] = found.refitted[k];
     }
   }
 

@@ -11,6 +11,7 @@ struct Solution {
   Matrix residuals, loo;
   bool* one = nullptr;          // the rows without which X loses rank
   bool* defined = nullptr;      // those without which T does not
+  bool* refitted = nullptr;     // those at which the shortcut doubted itself
   double* loo_norms = nullptr;  // squared, of the rows of the matrix that maps y to `loo`
   // Rounding adds epsilon times `exposure[i]` times `spread[r]` to `loo[r][i]`, and the same with
   // `top` to row i of that matrix, but for a wide design's weights. Null where no row reads G.
