@@ -200,6 +200,7 @@ def table() -> list[Program]:
         Call(jaxols.prediction_interval, fit, new, method="cv+", folds=GROUPS),
         Call(jaxols.prediction_interval, fit, new, method="conformal"),
         Call(jaxols.wald_test, fit, Given.CONTRASTS),
+        Call(jaxols.f_test, fit, Given.CONTRASTS, clusters=groups),
         Call(jaxols.online_init, p, max_rows=n),
         Call(jaxols.online_update, Given.STATE, row, number),
         Call(jaxols.minimize_loo, jnp.tanh, X, y, optax.adam(0.1), steps=10),
@@ -218,6 +219,7 @@ def table() -> list[Program]:
         Call(jaxols.standard_errors, fit, method="hc1", clusters=groups),
         Call(causal.difference_in_means, y, treated),
         Call(causal.two_stage_least_squares, *instrumented),
+        Call(causal.two_stage_least_squares, *instrumented, clusters=groups),
         Call(causal.jackknife_iv, *instrumented),
         Call(causal.first_stage_f, X, treated, Given.INSTRUMENTS),
     ]

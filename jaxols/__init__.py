@@ -2,7 +2,7 @@
 
 from importlib import metadata as _metadata
 
-from jaxols import causal, sim
+from jaxols import _released, causal, sim
 from jaxols._design.design import Design
 from jaxols._factor.problem import Status
 from jaxols._ols.columns import OmittedVariableBias, omitted_variable_bias, partial_out
@@ -22,7 +22,7 @@ from jaxols._ols.online import OnlineState, online_init, online_update
 from jaxols._ols.prediction import prediction_interval
 from jaxols._ols.result import Fit
 from jaxols._ols.summary import Summary, summary
-from jaxols._ols.wald import WaldTest, wald_test
+from jaxols._ols.wald import FTest, WaldTest, f_test, wald_test
 from jaxols._runtime import serialization as _serialization
 from jaxols._runtime.native import load_kernel
 
@@ -31,14 +31,13 @@ try:
 except _metadata.PackageNotFoundError:  # a checkout that is not installed
     __version__ = "0+unknown"
 
-# Pickles name these by their public path, which outlives any move of the code.
+# Their parts are private. The named tuples are left to programs, as JAX takes each type once.
 for _class in (Design, Fit, OnlineState):
-    _class.__module__ = __name__
-    # Their parts are private. The named tuples are left to programs, as JAX takes each type once.
     _serialization.make_serializable(_class)
 
 __all__ = [
     "Design",
+    "FTest",
     "Fit",
     "Influence",
     "Interval",
@@ -55,6 +54,7 @@ __all__ = [
     "covariance",
     "cv_residuals",
     "exact_covariance",
+    "f_test",
     "factor",
     "fit",
     "gls",
@@ -86,3 +86,5 @@ __all__ = [
     "summary",
     "wald_test",
 ]
+
+_released.name_publicly(__name__, causal.__name__)

@@ -25,6 +25,7 @@ class Matrices:
         self.A = np.array(inverse.tolist()) @ X.T
         H = X @ self.A
         self.R = np.eye(len(X), dtype=int) - H
+        self.overdetermined = len(X) > X.shape[1] and not ridge
         if not ridge:  # rounding leaves singular values near 1e-16, which A alone would magnify
             self.A = self.A @ H @ H
 
@@ -39,20 +40,37 @@ def _power(K, exponent, zero):
 
 
 @precisely
-def sandwich(m, y, method, labels=None, contrasts=None):
-    """For each contrast the standard error sqrt(Σ (p_gᵀy)²), and Satterthwaite's df."""
+def directions(m, method, labels=None, contrasts=None):
+    """The p_g, by row or cluster, live row and contrast."""
     a = m.A.T if contrasts is None else m.A.T @ to_mpf(contrasts.T)
     labels = np.arange(len(m.R)) if labels is None else labels[m.live]
     p = []
     for g in (labels == label for label in np.unique(labels)):
-        if method == "cr2":
-            middle = _power(m.R[g] @ m.R[:, g], -0.5, ZERO**2)
+        if method == "cr2":  # Bell and McCaffrey count what only the ridge lifts as zero
+            middle = _power(m.R[g] @ m.R[:, g], -0.5, 1e-26 if m.overdetermined else ZERO**2)
         else:
             middle = _power(m.R[np.ix_(g, g)], {"hc3": -1, "hc2": -0.5}[method], ZERO)
         p.append((m.R[:, g] @ middle @ a[g]).astype(float))
+    return np.array(p)
+
+
+def sandwich(m, y, method, labels=None, contrasts=None):
+    """For each contrast the standard error sqrt(Σ (p_gᵀy)²), and Satterthwaite's df."""
+    p = directions(m, method, labels, contrasts)
     errors = np.linalg.norm(np.einsum("gnt,n->gt", p, m.scaled(y).astype(float)), axis=0)
     S = np.einsum("git,gjt->ijt", p, p)
-    return errors, np.trace(S) ** 2 / np.sum(S**2, axis=(0, 1))
+    return errors, np.trace(S) ** 2 / np.maximum(np.sum(S**2, axis=(0, 1)), 1e-300)
+
+
+def hotelling(m, y, method, labels, contrasts):
+    """The test HTZ that the contrasts are zero: F, and its denominator's df."""
+    p, y, q = directions(m, method, labels, contrasts), m.scaled(y), len(contrasts)
+    gap, pulls = contrasts @ (m.A @ y).astype(float), np.einsum("gnt,n->gt", p, y.astype(float))
+    p = p @ np.linalg.inv(np.linalg.cholesky(np.einsum("gns,gnt->st", p, p))).T
+    S = np.einsum("gis,gjt->stij", p, p)
+    S = (S + S.swapaxes(2, 3)) / 2  # each entry of the covariance is yᵀSy, of variance 2 |S|²
+    eta = q * (q + 1) / (2 * np.sum(S**2))
+    return gap @ np.linalg.solve(pulls.T @ pulls, gap) * (eta - q + 1) / (eta * q), eta - q + 1
 
 
 def _bisect(passes):

@@ -19,6 +19,7 @@ RUN = "chunk_size=None, devices=None, checkpoint=None, progress=None, workers=No
 SURFACE = {
     jaxols: {
         "Design": "rank status ok",
+        "FTest": "statistic df_numerator df_denominator p_value ok",
         "Fit": "coef intercept residuals status design ok rank",
         "Influence": "cooks_distance studentized dffits dfbetas",
         "Interval": "lower upper",
@@ -36,6 +37,7 @@ SURFACE = {
         "covariance": "(fit, *, method='hc3', clusters=None)",
         "cv_residuals": "(fit, folds)",
         "exact_covariance": "(design, noise_cov)",
+        "f_test": "(fit, contrasts, value=0.0, *, method='cr2', clusters=None)",
         "factor": f"(X, *, {FIT})",
         "fit": f"(X, y, *, {FIT})",
         "gls": "(X, y, noise_cov, **options)",
@@ -69,15 +71,16 @@ SURFACE = {
     },
     jaxols.causal: {
         "Effect": "estimate standard_error lower upper ok",
-        "difference_in_means": "(y, treated, *, alpha=0.05, weights=None)",
+        "difference_in_means": "(y, treated, *, alpha=0.05, weights=None, clusters=None)",
         "RandomizationInterval": "estimate lower upper p_value ok",
         "first_stage_f": "(X, treated, instruments, *, weights=None)",
         "jackknife_iv": "(X, y, treated, instruments, *, alpha=0.05, weights=None)",
-        "lin": f"({ADJUST})",
+        "lin": f"({ADJUST}, clusters=None)",
         "loop": "(X, y, treated, probability, *, alpha=0.05, ridge=0.0)",
         "randomization_interval": "(X, y, treated, assignments, *, alpha=0.05, ridge=0.0)",
-        "regression_adjustment": f"({ADJUST}, bound=None)",
-        "two_stage_least_squares": "(X, y, treated, instruments, *, alpha=0.05, weights=None)",
+        "regression_adjustment": f"({ADJUST}, bound=None, clusters=None)",
+        "two_stage_least_squares": "(X, y, treated, instruments, *, alpha=0.05, weights=None, "
+        "clusters=None)",
     },
     jaxols.sim: {
         "load": "(checkpoint)",

@@ -110,6 +110,10 @@ def test_adjusted_estimators_equal_refits(estimator, refit, penalize_all, name):
     for weights, ridge in [(ONES, 0.0), (WEIGHTS, 0.0), (WEIGHTS, 0.7)]:
         options = {"weights": weights, "ridge": np.array(ridge), "penalize_all": penalize_all}
         data = COVARIATES[name], Y, TREATED
+        if estimator is causal.lin and name.endswith(("one", "arm")) and not ridge:
+            with pytest.raises(ValueError, match="cannot predict at the mean"):
+                estimator(*data, **options)
+            continue
         check(estimator(*data, **options), refit(*data, **options))
 
 

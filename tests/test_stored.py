@@ -40,6 +40,11 @@ def opened(pickled):
 
 
 @pytest.fixture(scope="module")
+def results():
+    return write.results()
+
+
+@pytest.fixture(scope="module")
 def hard():
     return pickle.loads((FOLDER / "970ad99" / "hard.pickle").read_bytes())
 
@@ -106,7 +111,22 @@ def test_a_regressor_keeps_float64_with_x64_off(pickled, fresh):
     assert_close(found["tall"].coef, fresh["tall"].coef, 1e-4)
 
 
-def test_new_pickles_name_only_public_classes(fresh):
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_kind_of_result_opens(release, results):
+    stored = pickle.loads((FOLDER / release / "results.pickle").read_bytes())
+    assert {name: type(a) for name, a in stored.items()}.items() <= {
+        name: type(a) for name, a in results.items()
+    }.items()
+    table, now = stored.pop("summary"), results["summary"]
+    assert str(table).splitlines()[-7:] == str(now).splitlines()[-7:]
+    for field in "lower", "estimable", "df", "p_value":
+        assert_close(getattr(table, field), getattr(now, field))
+    for name, result in stored.items():
+        for found, expected in zip(*map(jax.tree.leaves, (result, results[name])), strict=True):
+            assert_close(found, expected)
+
+
+def test_new_pickles_name_only_public_classes(fresh, results):
     named = set()
 
     class Recorder(pickle.Unpickler):
@@ -114,6 +134,9 @@ def test_new_pickles_name_only_public_classes(fresh):
             named.add(f"{module}.{name}")
             return super().find_class(module, name)
 
+    Recorder(io.BytesIO(pickle.dumps(results))).load()
+    assert [name for name in named if name.startswith("jaxols") and "._" in name] == []
+    named.clear()
     Recorder(io.BytesIO(pickle.dumps(fresh))).load()
     assert {name for name in named if name.startswith("jax")} == {
         "jaxols.Design",

@@ -1,7 +1,7 @@
 """For each cluster g and contrast a, the vector p_g = R[:, g] Γ a_g as N u_g + G v_g.
 
-Γ is (R²)_gg to the power -1/2 for CR2, and R_gg to the power -1 for the jackknife. On the null
-space of N_gg the ridge cancels, as for a row of leverage one, and within T's span p_g is zero.
+Γ is (R²)_gg to the power -1/2 for CR2, and R_gg to the power -1 for the jackknife. The notes derive
+the steps, under "One cluster's direction".
 """
 
 import functools
@@ -31,73 +31,56 @@ class Directions(NamedTuple):
 
     u: Array
     v: Array
+    alone: Array  # the part of a_g in the null space of N_gg, which no other cluster can check
 
 
 class _Found(NamedTuple):
     """By row."""
 
-    u: Array
-    v: Array
-    probe: Array  # a generic vector in the null space of the cluster's block of N
+    directions: Directions
+    probe: Array  # a generic vector in the null space of N_gg
     doubtful: Array
 
 
-class _Block(NamedTuple):
-    """A cluster's block of N, as K + rootᵀroot, and the projector on its null space."""
+class _Rows(NamedTuple):
+    """A cluster's rows of the frame, of T's basis and of the contrasts; zeros pad them."""
 
-    K: Array
+    frame: Array
+    span: Array
+    a: Array
+
+
+class _NullBlock(NamedTuple):
+    """N_gg, as rest + rootᵀroot."""
+
+    rest: Array
     root: Array
-    null: Array
+    null: Array  # projects on its null space
+    doubtful: Array
+
+
+class _RidgeTerm(NamedTuple):
+    """What a ridge adds to R_gg: `scale` times G_gg, within the projector `acts`."""
+
+    acts: Array
+    scale: Array
+    root: Array  # of (G²)_gg within `acts`
+    vanishing: Array  # whether it only settles the null space of N_gg, so that its size cancels
 
 
 def _floor(ops: Operators) -> Array:
     return 4 * lax.stop_gradient(ops.inverse.error + ops.factors.cutoff())
 
 
+def _identity(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype)
+
+
 def within_span(ops: Operators, basis: Array) -> Array:
     """From a cluster's rows of T's basis: the projector on its vectors that lie in T's span."""
-    eye = jnp.eye(len(basis), dtype=basis.dtype)
-    return (
-        inverse_root(eye - dot(basis, basis.T), _floor(ops)).null if can_lose_part(ops) else 0 * eye
-    )
-
-
-def _inside(
-    ops: Operators, core: Array, jackknife: bool, N: _Block, F: Array, basis: Array, a: Array
-) -> Directions:
-    """From the cluster's rows of the frame, of T's basis and of a. G is F core Fᵀ."""
-    eye, (K, root, P), floor = jnp.eye(len(F), dtype=F.dtype), N, _floor(ops)
-    L = within_span(ops, basis)
-    limit = (ops.gain() < epsilon(F.dtype) ** 0.5) & (jnp.trace(P - L) > 0.5)
-    S = jnp.where(limit, P, eye) - L
-    B = dot(core, F.T, S)
-    scale = jnp.where(limit, 1 / nonzero(lax.stop_gradient(jnp.abs(B).max())), ops.gain())
-    if not jackknife:
-        e = dot(inverse_root(K + L, floor, jnp.vstack([root, scale * B])).root, a)
-        return Directions(e - dot(P, e), scale * dot(S, e))
-    K += cross(root, root)
-    Y = inverse_root(dot(eye - P, K, eye - P) + L + scale * dot(S, F, B), 0 * floor).root
-    v = scale * dot(S, Y, Y, a)
-    return Directions(dot(eye - P, Y, Y, a - jnp.where(limit, dot(F, core, F.T, v), 0)), v)
-
-
-def _by_subtraction(ops: Operators, F: Array, U: Array) -> tuple[_Block, Array]:
-    """N's block as I - F Fᵀ, and whether an eigenvalue has cancelled, though not to zero."""
-    K = jnp.eye(len(F), dtype=F.dtype) - dot(F, F.T)
-    found = inverse_root(K, _floor(ops))
-    doubtful = jnp.max(found.values) ** -2 < cancellation_floor(ops.factors) / 8
-    return _Block(K, F.T[:0], found.null), doubtful
-
-
-def _from_columns(ops: Operators, F: Array, U: Array) -> tuple[_Block, Array]:
-    """N's block from its whole columns N U, which are free of cancellation."""
-    root, idle = ops.null(U), jnp.eye(len(F), dtype=F.dtype) - cross(U, U)
-    sensitivity = jnp.max(
-        jnp.where(jnp.any(U != 0, axis=1), ops.factors.null_sensitivity(jnp.arange(ops.n)), 1)
-    )
-    sizes = jnp.full(len(F), sensitivity)
-    P = noisy_pseudoinverse(jnp.vstack([root, idle]), sizes, ops.factors.cutoff()).null
-    return _Block(idle, root - dot(root, P), P), jnp.bool_(False)
+    if not can_lose_part(ops):
+        return 0 * _identity(basis)
+    return inverse_root(_identity(basis) - dot(basis, basis.T), _floor(ops)).null
 
 
 def range_basis(ops: Operators, F: Array) -> Array:
@@ -105,32 +88,85 @@ def range_basis(ops: Operators, F: Array) -> Array:
     return dot(F, inverse_root(cross(F, F), _floor(ops)).root)
 
 
+def _by_subtraction(ops: Operators, F: Array, basis: Array) -> _NullBlock:
+    """N_gg as I - F Fᵀ. It is in doubt if an eigenvalue has cancelled, though not to zero."""
+    block = _identity(F) - dot(F, F.T)
+    found = inverse_root(block, _floor(ops))
+    doubtful = jnp.max(found.values) ** -2 < cancellation_floor(ops.factors) / 8
+    return _NullBlock(block, F.T[:0], found.null, doubtful)
+
+
+def _from_columns(ops: Operators, F: Array, basis: Array) -> _NullBlock:
+    """N_gg from N's whole columns along `basis`, which are free of cancellation."""
+    columns, padding = ops.null(basis), _identity(F) - cross(basis, basis)
+    sensitivity = ops.factors.null_sensitivity(jnp.arange(ops.n))
+    sizes = jnp.full(len(F), jnp.max(jnp.where(jnp.any(basis != 0, axis=1), sensitivity, 1)))
+    null = noisy_pseudoinverse(jnp.vstack([columns, padding]), sizes, ops.factors.cutoff()).null
+    return _NullBlock(padding, columns - dot(columns, null), null, jnp.bool_(False))
+
+
+def _ridge_term(ops: Operators, core: Array, F: Array, null: Array, idle: Array) -> _RidgeTerm:
+    """G is F core Fᵀ. Along the projector `idle`, p_g is to be zero."""
+    vanishing = (ops.gain() < epsilon(F.dtype) ** 0.5) & (jnp.trace(null - idle) > 0.5)
+    acts = jnp.where(vanishing, null, _identity(F)) - idle
+    root = dot(core, F.T, acts)
+    any_size = 1 / nonzero(lax.stop_gradient(jnp.abs(root).max()))
+    return _RidgeTerm(acts, jnp.where(vanishing, any_size, ops.gain()), root, vanishing)
+
+
+def cr2(ops: Operators, core: Array, rows: _Rows, N: _NullBlock) -> tuple[Array, Array]:
+    """u and v from Γ a, where (R²)_gg = N_gg + ridge² (G²)_gg."""
+    # With rows to spare it is Bell and McCaffrey's, which leaves out the null space of N_gg.
+    idle = jnp.where(ops.overdetermined(), N.null, within_span(ops, rows.span))
+    ridge = _ridge_term(ops, core, rows.frame, N.null, idle)
+    roots = jnp.vstack([N.root, ridge.scale * ridge.root])
+    adjusted = dot(inverse_root(N.rest + idle, _floor(ops), roots).root, rows.a)
+    return adjusted - dot(N.null, adjusted), ridge.scale * dot(ridge.acts, adjusted)
+
+
+def jackknife(ops: Operators, core: Array, rows: _Rows, N: _NullBlock) -> tuple[Array, Array]:
+    """u and v from Γ a, where R_gg = N_gg + ridge G_gg."""
+    F, idle, regular = rows.frame, within_span(ops, rows.span), _identity(N.null) - N.null
+    ridge = _ridge_term(ops, core, F, N.null, idle)
+    block = dot(regular, N.rest + cross(N.root, N.root), regular)
+    block += idle + ridge.scale * dot(ridge.acts, F, ridge.root)
+    half = inverse_root(block, 0 * _floor(ops)).root
+    v = ridge.scale * dot(ridge.acts, half, half, rows.a)
+    left = rows.a - jnp.where(ridge.vanishing, dot(F, core, F.T, v), 0)
+    return dot(regular, half, half, left), v
+
+
+Adjustment = Callable[[Operators, Array, _Rows, _NullBlock], tuple[Array, Array]]
+
+
 def _one_cluster(
     ops: Operators,
     core: Array,
-    jackknife: bool,
-    block: Callable[[Operators, Array, Array], tuple[_Block, Array]],
+    adjust: Adjustment,
+    null_block: Callable[[Operators, Array, Array], _NullBlock],
     used: Array,
-    *by_row: Array,
+    rows: _Rows,
 ) -> _Found:
-    """From the rows of the frame, of T's basis and of a, among which the cluster's are `used`."""
-    generic = mixtures(jnp.arange(len(used)), core.dtype)[:, :1]
-    F, basis, a, generic = (jnp.where(used[:, None], each, 0) for each in (*by_row, generic))
-    if len(F) <= F.shape[1]:
-        N, doubtful = block(ops, F, jnp.diag(used.astype(F.dtype)))
-        (u, v), probe = _inside(ops, core, jackknife, N, F, basis, a), dot(N.null, generic)
-    else:  # off the range of these rows, R is the identity
-        U = range_basis(ops, F)
-        F, basis, within, generic = (cross(U, each) for each in (F, basis, a, generic))
-        N, doubtful = block(ops, F, U)
-        u, v = _inside(ops, core, jackknife, N, F, basis, within)
-        u, v, probe = a + dot(U, u - within), dot(U, v), dot(U, N.null, generic)
-    u, v, probe = (jnp.where(used[:, None], each, 0) for each in (u, v, probe))
-    return _Found(u, v, probe, doubtful & used[:, None])
+    """For the cluster whose rows are `used` among `rows`."""
 
+    def own(tree: T) -> T:
+        return jax.tree.map(lambda a: jnp.where(used[:, None], a, jnp.zeros_like(a)), tree)
 
-def in_any_row(groups: Groups, flags: Array) -> Array:
-    return jax.ops.segment_sum(flags.astype(jnp.int32), groups.of_row, groups.size) > 0
+    def solve(rows: _Rows, generic: Array, basis: Array) -> _Found:
+        N = null_block(ops, rows.frame, basis)
+        directions = Directions(*adjust(ops, core, rows, N), alone=dot(N.null, rows.a))
+        return _Found(directions, dot(N.null, generic), N.doubtful)
+
+    rows, generic = own((rows, mixtures(jnp.arange(len(used)), core.dtype)[:, :1]))
+    if len(used) <= len(core):
+        return own(solve(rows, generic, jnp.diag(used.astype(core.dtype))))
+    # A large cluster is solved within the range of its rows of the frame. Off that, R is I.
+    basis = range_basis(ops, rows.frame)
+    inside, generic = jax.tree.map(lambda a: cross(basis, a), (rows, generic))
+    found = solve(inside, generic, basis)
+    (u, v, alone), probe = jax.tree.map(lambda a: dot(basis, a), found[:2])
+    outside = rows.a - dot(basis, inside.a)
+    return own(_Found(Directions(outside + u, v, alone), probe, found.doubtful))
 
 
 def _by_loop(groups: Groups, chosen: Array, most: int, one: Callable[[Array], T], found: T) -> T:
@@ -144,34 +180,39 @@ def _by_loop(groups: Groups, chosen: Array, most: int, one: Callable[[Array], T]
 
 
 def quick_directions(
-    ops: Operators, groups: Groups, a: Array, *, jackknife: bool
+    ops: Operators, groups: Groups, a: Array, adjust: Adjustment
 ) -> tuple[Directions, Array]:
     """From the frame alone, and the clusters at which that has cancelled."""
     F, Z = frame(ops)
-    one = functools.partial(_one_cluster, ops, cross(F, Z), jackknife, _by_subtraction)
-    by_row, zeros = (F, ops.span.basis, a), jnp.zeros_like(a)
-    found = varying(_Found(zeros, zeros, zeros[:, :1], zeros[:, :1] > 0), by_row, groups.of_row)
+    one = functools.partial(_one_cluster, ops, cross(F, Z), adjust, _by_subtraction)
+    rows, zeros = _Rows(F, ops.span.basis, a), jnp.zeros_like(a)
+    found = _Found(Directions(zeros, zeros, zeros), zeros[:, :1], zeros[:, :1] > 0)
+    found = varying(found, rows, groups.of_row)
     if groups.tables is None:
-        present = in_any_row(groups, jnp.ones(ops.n, bool))
-        found = _by_loop(groups, present, groups.size, lambda used: one(used, *by_row), found)
+        present = groups.any(jnp.ones(ops.n, bool))
+        found = _by_loop(groups, present, groups.size, lambda used: one(used, rows), found)
     for table in groups.tables or ():
-        parts = jax.vmap(one)(table >= 0, *(each[table] for each in by_row))
-        rows = jnp.where(table >= 0, table, ops.n)
-        found = jax.tree.map(lambda old, new, rows=rows: set_rows(old, rows, new), found, parts)
+        parts = jax.vmap(one)(table >= 0, _Rows(*(each[table] for each in rows)))
+        places = jnp.where(table >= 0, table, ops.n)
+        found = jax.tree.map(lambda old, new, at=places: set_rows(old, at, new), found, parts)
 
     # An eigenvalue that was taken for zero may only be small. One product checks them all.
     leaks = ~(norms(ops.null(found.probe), 0) <= _floor(ops) * norms(found.probe, 0))
     doubtful = found.doubtful | ((found.probe != 0) & leaks[None])
-    return Directions(found.u, found.v), in_any_row(groups, doubtful[:, 0]) & ops.design.ok
+    return found.directions, groups.any(doubtful[:, 0]) & ops.design.ok
 
 
-def cluster_directions(ops: Operators, groups: Groups, a: Array, *, jackknife: bool) -> Directions:
-    (F, Z), (found, doubtful) = frame(ops), quick_directions(ops, groups, a, jackknife=jackknife)
+def cluster_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustment) -> Directions:
+    (F, Z), (found, doubtful) = frame(ops), quick_directions(ops, groups, a, adjust)
 
     def careful(used: Array) -> Directions:
-        by_row = F, ops.span.basis, a
-        u, v, *_ = _one_cluster(ops, cross(F, Z), jackknife, _from_columns, used, *by_row)
-        return Directions(u, v)
+        rows = _Rows(F, ops.span.basis, a)
+        return _one_cluster(ops, cross(F, Z), adjust, _from_columns, used, rows).directions
 
     most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
     return _by_loop(groups, doubtful, most, careful, found)
+
+
+def alone(ops: Operators, groups: Groups, a: Array) -> Array:
+    """The part of a that rests on single clusters: without one, X's rows no longer determine it."""
+    return quick_directions(ops, groups, a, lambda ops, core, rows, N: (rows.a, rows.a))[0].alone

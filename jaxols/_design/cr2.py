@@ -5,11 +5,10 @@ and D hold the part of those rows of X that the others do not reach. Then R[g] =
 Σ = M Mᵀ + DᵀD / ridge, and for Mᵀ = U T the pull is a_gᵀ polar(Σ T⁻¹) Uᵀ y.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._design.clusters import quick_directions, range_basis, within_span
+from jaxols._design.clusters import cr2, quick_directions, range_basis, within_span
 from jaxols._design.directions import frame
 from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
 from jaxols._design.leave_column import unreached
@@ -61,6 +60,9 @@ def _by_refit(
     x, idle = cross(ops.weigh(problem.X), E), jnp.eye(E.shape[1], dtype=E.dtype) - cross(E, E)
     U, T, order = pivoted_qr(jnp.vstack([E - rest.solve_transposed(x), idle]))
     V, Y = _scaled_inverse(ops, rest, x, T, order)
+    # V's first columns span what the other rows lose, which Bell and McCaffrey leave out.
+    lost = lax.iota(jnp.int32, len(V)) < ops.inverse.rank - rest.inverse.rank
+    V = jnp.where(lost[None] & ops.overdetermined(), 0, V)
     inside = dot(cross(a, E), V, polar(Y), cross(U[: ops.n], ops.factors.off_span(y)))
     return inside + cross(outside, ops.residuals(y))
 
@@ -68,20 +70,17 @@ def _by_refit(
 def cr2_pulls(ops: Operators, groups: Groups, a: Array, y: Array) -> Array:
     """By cluster, by column of a and by response."""
 
-    def by_cluster(terms: Array) -> Array:
-        return jax.ops.segment_sum(terms, groups.of_row, groups.size)
-
     # One more column, a generic one, shows how far each cluster magnifies the noise in N and G.
     generic = jnp.where(ops.live[:, None], 2 * mixtures(jnp.arange(ops.n), a.dtype)[:, :1] - 3, 0)
-    (u, v), cancelled = quick_directions(ops, groups, jnp.hstack([a, generic]), jackknife=False)
+    (u, v, _), cancelled = quick_directions(ops, groups, jnp.hstack([a, generic]), cr2)
     Ny, Gy = ops.null(y), ops.inverse_gram(y)
-    pulls = by_cluster(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
+    pulls = groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
 
     product, entries = inverse_gram_noise(ops, y)
     typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(y))[None]
     noise = jnp.abs(v[:, -1:]) * (product + entries[:, None] * typical)
     noise += jnp.abs(u[:, -1:]) * epsilon(a.dtype) * norms(Ny, 0)[None] / ops.n**0.5
-    spoiled = too_large(by_cluster(noise), by_cluster(jnp.abs(generic) * typical) / 4).any(1)
+    spoiled = too_large(groups.total(noise), groups.total(jnp.abs(generic) * typical) / 4).any(1)
 
     size = max(table.shape[1] for table in groups.tables) if groups.tables else ops.n
 

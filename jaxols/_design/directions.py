@@ -1,4 +1,4 @@
-"""Vectors of the form N u + G v, and sums over pairs of them, with no n×n array when tall.
+"""Vectors of the form N u + G v, with no n×n array when tall.
 
 A variance adds up the squares of y's products with such vectors, one for each row or cluster.
 """
@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from jaxols._design.leave_one import Shortcut, refit_rows
 from jaxols._design.operators import Operators
-from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
+from jaxols._design.pairs import Square
+from jaxols._runtime.arithmetic import dot, nonzero, squares
 from jaxols._runtime.batch import anywhere
-
-_LEAST_BLOCK = 8
 
 
 class Frame(NamedTuple):
@@ -33,12 +32,39 @@ def frame(ops: Operators) -> Frame:
     return Frame(F, ops.inverse_gram(F))
 
 
-def loo_rows(ops: Operators, loo: Shortcut) -> tuple[Array, Array, Array]:
-    """The frame's F, and u and z for which row i of the leave-one-out map is u_i N[i] + F z_i."""
-    F, Z = frame(ops)
-    over = jnp.where(loo.diagonal > 0, 1 / nonzero(loo.diagonal), 0)
-    u, z = jnp.where(loo.one, 0, over), (jnp.where(loo.one, 1, ops.gain()) * over)[:, None] * Z
-    return F, u, refit_rows(ops, loo.doubtful & (over > 0), z, lambda m, _: dot(m, F))
+def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
+    """u and v, as columns, for which row i of the leave-one-out map M is u_i N[i] + v_i G[i]."""
+    over = jnp.where(loo.diagonal > 0, 1 / nonzero(loo.diagonal), 0)[:, None]
+    return jnp.where(loo.one[:, None], 0, over), jnp.where(loo.one[:, None], 1, ops.gain()) * over
+
+
+def _whole(ops: Operators, loo: Shortcut) -> Array:
+    """M itself. Near n = p every row of N is short, and I - F Fᵀ would cancel."""
+    (u, v), eye = _coefficients(ops, loo), jnp.eye(ops.n, dtype=ops.X.dtype)
+    M = u * ops.null(eye).T + v * ops.inverse_gram(eye).T
+    return refit_rows(ops, loo.doubtful & (loo.diagonal > 0), M, lambda row, _: row)
+
+
+def _in_frame(ops: Operators, loo: Shortcut) -> tuple[Array, Array, Array]:
+    """F, and f and z for which M is (z - f) Fᵀ off its diagonal."""
+    (u, v), (F, Z) = _coefficients(ops, loo), frame(ops)
+    z = refit_rows(ops, loo.doubtful & (loo.diagonal > 0), v * Z, lambda row, _: dot(row, F))
+    return F, u * F, z
+
+
+def loo_map(ops: Operators, loo: Shortcut) -> Square:
+    """M."""
+    F, f, z = _in_frame(ops, loo)
+    return Square(z - f, F, jnp.ones_like(loo.diagonal))
+
+
+def loo_products(ops: Operators, loo: Shortcut, diagonal: Array) -> Square:
+    """M Mᵀ, given its diagonal."""
+    if ops.n <= 2 * ops.p:
+        M = _whole(ops, loo)
+        return Square(M, M, diagonal)
+    _, f, z = _in_frame(ops, loo)
+    return Square(jnp.hstack([f, z]), jnp.hstack([-f, z]), diagonal)
 
 
 def residual_diagonal(ops: Operators, loo: Shortcut) -> Array:
@@ -57,45 +83,3 @@ def quadratic_forms(ops: Operators, D: Array) -> tuple[Array, Array]:
         lambda: jnp.zeros_like(G_forms),
     )
     return N_forms, G_forms
-
-
-def sum_over_pairs(left: Array, right: Array, diagonal: Array, w: Array) -> Array:
-    """Σ w_i w_j K_ij K_ji for each column of w. K is left rightᵀ, but for its `diagonal`."""
-    (n, r), t = left.shape, w.shape[1]
-    size, every = max(r, _LEAST_BLOCK), jnp.arange(n, dtype=jnp.int32)
-
-    def through(rows: Array, others: Array) -> Array:
-        """The terms with i among `rows`, where n is padding."""
-        used, rows = rows < n, jnp.minimum(rows, n - 1)
-        both = dot(left[rows], right.T) * dot(right[rows], left.T)
-        both = jnp.where(rows[:, None] == every[None], diagonal[rows, None] ** 2, both)
-        return jnp.sum(jnp.where(used[:, None], w[rows], 0) * dot(both, others), axis=0)
-
-    if n <= size:
-        return through(every, w)
-    if n * (2 * r + t) <= t * r * r:
-        blocks = jnp.arange(n + -n % size, dtype=jnp.int32).reshape(-1, size)
-        return lax.map(lambda rows: through(rows, w), blocks).sum(0)
-
-    # An r×r product gives the sum, but mending its diagonal cancels at rows of high leverage.
-    bulk = lax.stop_gradient(jnp.sqrt(squares(left, 1) * squares(right, 1)))
-    heavy = lax.top_k(bulk.astype(jnp.float32), size)[1]
-    light = w.at[heavy].set(0)
-
-    def among_light(weights: Array) -> Array:
-        inner = cross(right * weights[:, None], left)
-        return jnp.sum(inner * inner.T)
-
-    mend = dot(diagonal**2 - jnp.sum(left * right, axis=1) ** 2, light**2)
-    return through(heavy, w + light) + lax.map(among_light, light.T) + mend
-
-
-def satterthwaite(f: Array, z: Array, lengths: Array, w: Array) -> Array:
-    """tr(S)² / tr(S²) for S = Σ w_i p_i p_iᵀ, for each column of w; infinite if S is zero.
-
-    `lengths` holds |p_i|², and otherwise p_i·p_j = z_i·z_j - f_i·f_j.
-    """
-    trace = dot(lengths, w)
-    w = w / nonzero(trace)[None]
-    overlap = sum_over_pairs(jnp.hstack([f, z]), jnp.hstack([-f, z]), lengths, w)
-    return jnp.where(trace > 0, jnp.maximum(1 / nonzero(overlap), 1), jnp.inf)

@@ -23,6 +23,7 @@ from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
 from jaxols._design.refits import without_rows
 from jaxols._design.solution import factorize_and_solve
+from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.whitener import whitener
 from jaxols._runtime.arithmetic import accuracy, dot, epsilon, finite, nonzero, norms, squares
@@ -115,41 +116,85 @@ def _within_span(ops: Operators, E: Array, rows: Array, used: Array) -> tuple[Ar
     return found.null, jnp.where(found.rank < used.sum(), lost, 0)
 
 
-def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
-    """Solve R_SS e = (R v)_S, with the ridge cancelled where N_SS is singular."""
-    ops, k = Operators(design), len(rows)
-    eye = jnp.eye(k, dtype=v.dtype)
-    E = ((jnp.arange(ops.n, dtype=rows.dtype)[:, None] == rows[None]) & used[None]).astype(v.dtype)
-    B = ops.null(E)
+class _Blocks(NamedTuple):
+    """N, G and their products with v, at the rows S. The notes name the steps that use them."""
+
+    null_columns: Array  # N[:, S], whose Gram matrix is N_SS
+    split: Pseudoinverse  # of those; its `null` is the projector P
+    G: Array  # G_SS, filled in where e is set to zero
+    Gv: Array
+    size: Array  # of G_SS
+    ok: Array
+    lost: Array
+
+
+def _blocks(ops: Operators, v: Array, rows: Array, used: Array) -> _Blocks:
+    units = (lax.iota(rows.dtype, ops.n)[:, None] == rows[None]) & used[None]
+    units, eye = units.astype(v.dtype), jnp.eye(len(rows), dtype=v.dtype)
+    null_columns, sensitivity = ops.null(units), ops.factors.null_sensitivity(rows)
+    split = noisy_pseudoinverse(null_columns, sensitivity, ops.factors.cutoff())
+    idle, lost = _within_span(ops, units, rows, used)  # R_SS vanishes there, so e is set to zero
+    units = dot(units, eye - idle)
+    G, Gv = dot(units.T, ops.inverse_gram(units)), dot(units.T, ops.inverse_gram(v))
+    size = jnp.where(jnp.trace(idle) < len(rows) - 0.5, nonzero(jnp.max(jnp.diag(G))), 1)
+    ok = _keeps_span(dot(units.T, ops.span.basis))
+    return _Blocks(null_columns, split, G + size * idle, Gv, size, ok, lost)
+
+
+def _inverse_within(projector: Array, K: Array, size: Array) -> tuple[Array, Array]:
+    """C with CᵀC = K†, for a K of about this size that is definite within the projector."""
+    elsewhere = jnp.eye(len(K), dtype=K.dtype) - projector
+    C, ok = whitener(K + size * elsewhere, jnp.full(len(K), size))
+    return dot(C, projector), ok
+
+
+class _Parts(NamedTuple):
+    """e = u + H ((G v)_S - G_SS u), where u lies off the null space of N_SS."""
+
+    e: Array
+    u: Array
+    H: Array  # the inverse of G_SS within that null space
+    schur_root: Array  # C with CᵀC the inverse that gives u
+    ok: Array
+
+
+def _solve_blocks(ops: Operators, v: Array, blocks: _Blocks) -> _Parts:
+    """Solve R_SS e = (R v)_S by eliminating the null space of N_SS, where the ridge cancels."""
+    columns, P, G, Gv = blocks.null_columns, blocks.split.null, blocks.G, blocks.Gv
+    root, first = _inverse_within(P, dot(P, G, P), blocks.size)
+    H = dot(root.T, root)
+    schur = dot(columns.T, columns) + ops.gain() * (G - dot(G, H, G))
+    target = dot(columns.T, ops.null(v)) + ops.gain() * (Gv - dot(G, H, Gv))
+    size = nonzero(jnp.max(squares(columns, 0)) + ops.gain() * blocks.size)
+    root, second = _inverse_within(jnp.eye(len(P), dtype=P.dtype) - P, schur, size)
+    u = dot(root.T, root, target)
+    return _Parts(u + dot(H, Gv - dot(G, u)), u, H, root, first & second)
+
+
+def _error_of(ops: Operators, v: Array, rows: Array, blocks: _Blocks, parts: _Parts) -> Array:
+    """The error in e, from the noise in N's columns and from that in G."""
+    W, H, G = blocks.split.plain.W, parts.H, blocks.G
+    # N's columns are known to epsilon times their sensitivity, which their inverse W magnifies.
     sensitivity = ops.factors.null_sensitivity(rows)
-    split = noisy_pseudoinverse(B, sensitivity, ops.factors.cutoff())
-    P = split.null
-    L, lost = _within_span(ops, E, rows, used)  # R_SS vanishes there, so e is set to zero
-    E = dot(E, eye - L)
-    G, g = dot(E.T, ops.inverse_gram(E)), dot(E.T, ops.inverse_gram(v))
-    top = jnp.where(jnp.trace(L) < k - 0.5, nonzero(jnp.max(jnp.diag(G))), 1)
-    G += top * L
+    tilt = epsilon(v.dtype) * norms(norms(sensitivity[:, None] * W, 0), 0)
+    astray = norms(parts.u, 0) + norms(norms(W, 0), 0) * norms(ops.null(v), 0) / ops.n**0.5
+    u_to_e = jnp.eye(len(H), dtype=H.dtype) - dot(H, G)
+    through_u = norms(u_to_e, 1)[:, None] * astray[None]
+    through_P = norms(H, 1)[:, None] * norms(blocks.Gv - dot(G, parts.e), 0)[None]
+    Gv_to_e = H + ops.gain() * dot(u_to_e, parts.schur_root.T, parts.schur_root, u_to_e.T)
+    through_G = jnp.sqrt(dot(Gv_to_e**2, _pushes(ops, v, rows, parts.e) ** 2))
+    return 2 * (tilt * (through_u + through_P) + through_G)
 
-    C, first = whitener(dot(P, G, P) + top * (eye - P), jnp.full(k, top))
-    H = dot(P, C.T, C, P)
-    schur, pull = G - dot(G, H, G), g - dot(G, H, g)
-    size = nonzero(jnp.max(squares(B, 0)) + ops.gain() * top)
-    C, second = whitener(dot(B.T, B) + ops.gain() * schur + size * P, jnp.full(k, size))
-    u = dot(C.T, C, eye - P, dot(B.T, ops.null(v)) + ops.gain() * pull)
-    e = jnp.where(used[:, None], u + dot(H, g - dot(G, u)), 0)
-    ok = first & second & _keeps_span(dot(E.T, ops.span.basis))
 
-    # N's columns are known to epsilon times their sensitivity, which B's inverse magnifies.
-    blur = epsilon(v.dtype) * norms(norms(sensitivity[:, None] * split.plain.W, 0), 0)
-    passed_on = eye - dot(H, G)
-    astray = norms(u, 0) + norms(norms(split.plain.W, 0), 0) * norms(ops.null(v), 0) / ops.n**0.5
-    error = norms(passed_on, 1)[:, None] * (blur * astray)[None]
-    error += norms(H, 1)[:, None] * (blur * norms(g - dot(G, e), 0))[None]
-    inverse = H + ops.gain() * dot(passed_on, C.T, C, eye - P, passed_on.T)
-    error += jnp.sqrt(dot(inverse**2, _pushes(ops, v, rows, e) ** 2))
-    ok &= ~jnp.any(used & too_large(ops.factors.null_error[rows]))
-    ok &= _accurate(ops, v, rows, e, jnp.where(used[:, None], error, 0), coefs=True)
-    return LeaveSet(dot(ops.columns(rows), e), e, ok, lost)
+def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
+    ops = Operators(design)
+    blocks = _blocks(ops, v, rows, used)
+    parts = _solve_blocks(ops, v, blocks)
+    e, error = parts.e, _error_of(ops, v, rows, blocks, parts)
+    e, error = jnp.where(used[:, None], e, 0), jnp.where(used[:, None], error, 0)
+    ok = blocks.ok & parts.ok & ~jnp.any(used & too_large(ops.factors.null_error[rows]))
+    ok &= _accurate(ops, v, rows, e, error, coefs=True)
+    return LeaveSet(dot(ops.columns(rows), e), e, ok, blocks.lost)
 
 
 def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:

@@ -123,6 +123,10 @@ class Operators:
         """Whether X has full row rank, so that N is zero."""
         return self.design.rank >= self.count
 
+    def overdetermined(self) -> Array:
+        """More rows than columns, and no ridge: where no inference should depend on the norm."""
+        return (self.count > self.p) & (self.ridge == 0) if self.n > self.p else jnp.bool_(False)
+
     def leverage_is_one(self) -> Array:
         """The rows whose residual is zero whatever y is."""
         alone = (self.factors.null_diagonal == 0) & (self.ridge == 0)

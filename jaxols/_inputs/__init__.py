@@ -8,7 +8,6 @@ from jaxols._inputs.checks import (
     check_static,
     check_values,
     check_vector,
-    known,
     traced,
     warn,
 )
@@ -25,7 +24,6 @@ __all__ = [
     "check_vector",
     "data_like",
     "floats",
-    "known",
     "like",
     "numbers",
     "traced",

@@ -22,6 +22,8 @@ def numbers(name: str, value: Any, *, finite: bool = True) -> Host:
         raise TypeError(f"{name} is sparse, and jaxols needs dense arrays: convert it first.")
     if frames.is_labeled(value):
         return frames.to_array(name, value, finite=finite)
+    if hasattr(value, "__jax_array__") and not isinstance(value, Array):  # as Flax's parameters do
+        value = value.__jax_array__()
     if isinstance(value, list | tuple):
         value = unmasked(value) if holds_masks(value) else value
         value = jnp.asarray(value) if traced(value) else value

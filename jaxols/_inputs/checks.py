@@ -2,7 +2,6 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +25,6 @@ def warn(message: str) -> None:
 def traced(*trees: Any) -> bool:
     """Whether any value is inside a JAX transformation, where it cannot raise an error."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def known(condition: Callable[..., Array], *args: Any) -> bool:
-    """Whether the condition holds, and can be seen to: it is not traced."""
-    return not traced(args) and not traced(holds := condition(*args)) and bool(holds)
 
 
 def check_static(name: str, value: Host) -> None:

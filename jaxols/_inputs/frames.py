@@ -105,15 +105,21 @@ def _from_arrow(column: Any) -> np.ndarray | None:
 _CONVERTERS = {"pandas": _from_pandas, "polars": _from_polars, "pyarrow": _from_arrow}
 
 
+def _remedy(kind: Any) -> str:
+    if str(kind).lower().startswith(("timedelta", "duration")):
+        return "Divide it by a unit, such as datetime.timedelta(days=1)."
+    return (
+        "Encode it (dummies for text or categories, elapsed time in days or seconds for dates), or "
+        "drop it. To absorb a factor with too many levels for dummies, use pyfixest."
+    )
+
+
 def _column(label: str, column: Any, finite: bool) -> np.ndarray:
     library = _library(column, _COLUMNS)
     array = _CONVERTERS[str(library)](column)
     if array is None:
-        raise TypeError(
-            f"{label} has type {column.type if library == 'pyarrow' else column.dtype}, but must "
-            "hold real numbers. Encode it (dummies for text or categories, elapsed time for "
-            "dates), or drop it."
-        )
+        kind = column.type if library == "pyarrow" else column.dtype
+        raise TypeError(f"{label} has type {kind}, but must hold real numbers. {_remedy(kind)}")
     if finite and not np.isfinite(array).all():
         row = np.isfinite(array).argmin()
         found = "a missing value (NaN)" if np.isnan(array[row]) else "an infinity"

@@ -29,6 +29,13 @@ class Groups(NamedTuple):
         """The mask of a group's rows."""
         return self.of_row == group.astype(self.of_row.dtype)
 
+    def total(self, terms: Array) -> Array:
+        """The sum over each group's rows."""
+        return jax.ops.segment_sum(terms, self.of_row, self.size)
+
+    def any(self, flags: Array) -> Array:
+        return self.total(flags.astype(jnp.int32)) > 0
+
 
 def _tabulate(of_row: np.ndarray) -> Groups:
     sizes = np.bincount(of_row)
@@ -48,7 +55,7 @@ def _tabulate(of_row: np.ndarray) -> Groups:
 def _as_array(labels: Any) -> np.ndarray:
     """The labels as they are. NumPy would turn NaN among strings into "nan", and 1 into "1"."""
     if isinstance(labels, list | tuple):
-        if any(isinstance(label, list | np.ndarray | Array) and np.ndim(label) for label in labels):
+        if any(isinstance(each, list) or getattr(each, "ndim", 0) for each in labels):
             return np.array(labels, object)  # for its shape to be refused
         items = (label.item() if isinstance(label, Array) else label for label in labels)
         return np.fromiter(items, object, len(labels))
@@ -67,15 +74,25 @@ def _factorize(labels: np.ndarray) -> np.ndarray:
     return np.array([seen.setdefault(key, len(seen)) for key in keys])
 
 
+def _check_shape(name: str, labels: Host, n: int) -> None:
+    if name == "clusters" and labels.ndim == 2 and n in labels.shape and labels.size > n:
+        raise ValueError(
+            f"clusters must have shape ({n},), one label for each row, but has shape "
+            f"{labels.shape}. Two-way clustering is pyfixest's work. To cluster by the columns' "
+            "combinations, pass one label for each combination."
+        )
+    check_vector(name, labels, n)
+
+
 def from_labels(name: str, labels: Any, n: int, digest: Host) -> Groups:
     """Group the n rows of a fit, whose index has this `digest`, by labels of any type."""
     if traced(labels):
         labels = jnp.asarray(labels)
-        check_vector(name, labels, n)
+        _check_shape(name, labels, n)
         of_row = jnp.unique(labels, return_inverse=True, size=n)[1]
         return Groups(jnp.where(jnp.isfinite(labels).all(), of_row, -1), None)
     array = _as_array(labels)
-    check_vector(name, array, n)
+    _check_shape(name, array, n)
     aligned, values = index.in_order(name, labels, digest, n), np.asarray(np.ma.getdata(array))
     missing = gaps(array)
     if values.dtype.kind in "fO":

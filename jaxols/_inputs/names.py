@@ -184,3 +184,19 @@ def positions(name: str, value: Any, codes: Host) -> tuple[Any, ...]:
         shown = [item if isinstance(item, str | tuple) else int(item) for item in items]
         raise ValueError(f"{name} repeats a column: {shown}. List each once.")
     return found
+
+
+def _is_name(item: Any) -> bool:
+    return any(isinstance(part, str) for part in (item if isinstance(item, tuple) else [item]))
+
+
+def contrasts_like(value: Any, codes: Host, other: Array, intercept: bool) -> Array:
+    """Rows of contrasts, or a unit row for each name, where "intercept" names the intercept."""
+    items = [] if isinstance(value, Array) or frames.is_frame(value) else _items(value)
+    if not items or not all(map(_is_name, items)):
+        return rows_like("contrasts", value, codes, other, intercept)
+    if intercept and "intercept" in items:
+        codes = (jnp if traced(codes) else np).vstack([codes, encode(["intercept"])])
+    places = jnp.array(positions("contrasts", items, codes))[:, None]
+    units = (places == jnp.arange(len(other))[None]).astype(other.dtype)
+    return jnp.where(places < 0, jnp.nan, units)

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._design.leave_column import beyond_span, missed
+from jaxols._design.leave_column import beyond_rows, beyond_span, missed
+from jaxols._inputs.faults import Checked, Fault, checked, clear, given, warning
 from jaxols._inputs.labels import Groups
 from jaxols._ols import critical
+from jaxols._ols.methods import check_method
 from jaxols._ols.result import Fit, View, check_new_rows, per_row
-from jaxols._ols.sandwich import Sandwich, check_method, warn_if_negative
+from jaxols._ols.sandwich import Sandwich
 from jaxols._runtime.arithmetic import dot, lengths
 from jaxols._runtime.batch import over_new_rows
-from jaxols._runtime.sharding import program
 
 
 class Interval(NamedTuple):
@@ -28,33 +29,52 @@ class Interval(NamedTuple):
     upper: Array
 
 
-@functools.partial(program, static_argnums=(4, 5))
+def _half_length(sandwich: Sandwich, alpha: Array, dist: str) -> tuple[Array, list[Fault]]:
+    if dist == "normal":
+        return critical.normal_quantile(alpha) * sandwich.errors, []
+    df, no_freedom = sandwich.degrees_of_freedom()
+    return critical.t_quantile(alpha, jnp.maximum(df, 1)) * sandwich.errors, [no_freedom]
+
+
+def _not_estimable(view: View, x: Array, a: Array) -> Fault:
+    hidden = beyond_rows(view, x, a) | beyond_span(view, x)
+    return warning(
+        hidden[:, None] & view.overdetermined(),
+        "The mean at a row of X_new is not estimable: the row is not a combination of X's rows, as "
+        "at an empty cell. Its interval depends on how X is coded, unless bound= is given.",
+    )
+
+
+@functools.partial(checked, static_argnums=(4, 6))
 def _confidence_interval(
     fit: Fit,
     X_new: Array,
     alpha: Array,
     bound: Array | None,
-    method: str,
-    dist: str,
+    method: type[Sandwich],
     groups: Groups | None,
-) -> Interval:
+    dist: str,
+) -> Checked[Interval]:
     view = View(fit)
-    rows, good = view.new_rows(X_new)
-    sandwich = Sandwich(view, method, groups, rows.T)
-    (error, defined), (alpha, valid) = sandwich.errors(), critical.valid_alpha(alpha)
-    if bound is not None:
-        bound, allowed = critical.valid_bound(bound)
-        bias = bound * lengths(missed(view, rows.T, sandwich.a))
-        half, valid = critical.bias_aware(alpha, error, bias[:, None]), valid & allowed
-        half = jnp.where(beyond_span(view, rows.T)[:, None], jnp.inf, half)
-    elif dist == "t":
-        df = sandwich.freedom()
-        half, valid = critical.t_quantile(alpha, jnp.maximum(df, 1)) * error, valid & (df > 0)
+    (rows, good), (alpha, valid) = view.new_rows(X_new), critical.valid_alpha(alpha)
+    sandwich = method(view, groups, rows.T)
+    (lone, rests), noiseless, hidden = sandwich.resting(), sandwich.noiseless(), []
+    if bound is None:
+        half, errors = _half_length(sandwich, alpha, dist)
+        hidden = [_not_estimable(view, rows.T, sandwich.a)]
     else:
-        half = critical.normal_quantile(alpha) * error
-    center = dot(rows, view.coef)
-    ends = (view.result(end, good & defined & valid) for end in (center - half, center + half))
-    return Interval(*(per_row(end, X_new) for end in ends))
+        (bound, allowed), errors = critical.valid_bound(bound), []
+        bias = bound * lengths(missed(view, rows.T, sandwich.a))
+        half, valid = critical.bias_aware(alpha, sandwich.errors, bias[:, None]), valid & allowed
+        half = jnp.where(beyond_span(view, rows.T)[:, None], jnp.inf, half)
+    center, half = dot(rows, view.coef), half + sandwich.slack()
+
+    def interval(ok: Array) -> Interval:
+        return Interval(*(per_row(view.result(center + a, ok), X_new) for a in (-half, half)))
+
+    ok = good & valid & sandwich.defined & clear(errors)
+    faults = given(view.ok, [*sandwich.faults(), *errors, *hidden, lone, noiseless])
+    return Checked(interval(ok), faults, interval(ok & ~rests & clear([*hidden, noiseless])))
 
 
 def confidence_interval(
@@ -83,6 +103,13 @@ def confidence_interval(
     interval against C, with `jax.vmap`. It is infinite if x asks for an unpenalized coefficient
     that is not identified.
 
+    The default method takes `weights` for precisions. With sampling weights it covers as little as
+    64%: use `method="cr2", dist="t"`.
+
+    With more rows than columns and no ridge, a warning says if x is not estimable, or rests on one
+    row or cluster. Another says if the rows that x rests on show no noise. When traced, an interval
+    that would then mislead is NaN.
+
     Example:
         >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
         >>> for dist in "normal", "t":
@@ -90,13 +117,9 @@ def confidence_interval(
         -0.96 2.96
         -3.30 5.30
     """
-    groups = check_method(fit, method, clusters, dist)
+    chosen = check_method(fit, method, clusters, dist)
     if bound is not None and dist != "normal":
         raise ValueError("bound goes with dist='normal' only: leave one of the two out.")
     X_new, alpha = check_new_rows(fit, X_new), critical.check_alpha(alpha, fit.coef)
     bound = critical.check_bound(bound, fit.coef)
-    interval = over_new_rows(
-        lambda rows: _confidence_interval(fit, rows, alpha, bound, method, dist, groups), X_new
-    )
-    warn_if_negative(fit, method, interval.lower)
-    return interval
+    return over_new_rows(lambda x: _confidence_interval(fit, x, alpha, bound, *chosen, dist), X_new)

@@ -6,15 +6,19 @@ from jax import Array
 from jaxols._design.directions import residual_diagonal
 from jaxols._design.leave_column import beyond_rows, missed
 from jaxols._design.leave_one import Shortcut
-from jaxols._ols.result import Fit, View
+from jaxols._inputs.faults import Fault, error
+from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import epsilon, nonzero, norms, sqrt, squares
 
 
-def unequal_weights(fit: Fit) -> Array:
-    """Zeros aside. They make the rows tell themselves apart, which breaks the guarantee."""
-    view = View(fit)
+def unequal_weights(view: View) -> Fault:
+    """They make the rows tell themselves apart."""
     least = (1 - 4 * epsilon(view.root.dtype)) * view.root.max()
-    return view.ok & jnp.any(view.live & (view.root < least))
+    return error(
+        view.ok & jnp.any(view.live & (view.root < least)),
+        "method='conformal' needs equal weights, zeros aside: unequal ones break its guarantee. "
+        "Fit without weights, or use method='jackknife+'.",
+    )
 
 
 def crossings(view: View, loo: Shortcut, rows: Array) -> tuple[Array, Array]:

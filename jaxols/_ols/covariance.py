@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxols._inputs.faults import Checked, checked
 from jaxols._inputs.labels import Groups
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
+from jaxols._ols.methods import check_method, survive_each_row
 from jaxols._ols.result import Fit, View
-from jaxols._ols.sandwich import Sandwich, check_method, survive_each_row, warn_if_negative
+from jaxols._ols.sandwich import Sandwich
 from jaxols._runtime.sharding import program
 
 
@@ -35,16 +37,16 @@ def jackknife_coef(fit: Fit) -> Float[Array, "p *targets"]:
     return _jackknife_coef(fit)
 
 
-@functools.partial(program, static_argnums=1)
-def _covariance(fit: Fit, method: str, groups: Groups | None) -> Array:
-    view = View(fit)
-    return view.result(*Sandwich(view, method, groups).covariance())
+@functools.partial(checked, static_argnums=1)
+def _covariance(fit: Fit, method: type[Sandwich], groups: Groups | None) -> Checked[Array]:
+    sandwich = method(view := View(fit), groups)
+    return Checked(view.result(*sandwich.covariance()), sandwich.faults())
 
 
-@functools.partial(program, static_argnums=1)
-def _standard_errors(fit: Fit, method: str, groups: Groups | None) -> Array:
-    view = View(fit)
-    return view.result(*Sandwich(view, method, groups).errors())
+@functools.partial(checked, static_argnums=1)
+def _standard_errors(fit: Fit, method: type[Sandwich], groups: Groups | None) -> Checked[Array]:
+    sandwich = method(view := View(fit), groups)
+    return Checked(view.result(sandwich.errors, sandwich.defined), sandwich.faults())
 
 
 def covariance(
@@ -70,19 +72,20 @@ def covariance(
     `clusters` holds a label for each row. `"hc3"` then sums the outer products of the changes in
     `coef` without each cluster, with no `(G - 1) / G` factor. `"hc0"` is the usual clustered
     sandwich, and `"hc1"` multiplies it by `G (n - 1) / ((G - 1) (n - rank))`. `"cr2"` is Bell and
-    McCaffrey's (2002) when n > p; its form at other ranks is this library's own. No method but
-    `"hc3"` notices that the noise in a dummy's own rows cannot be estimated.
+    McCaffrey's (2002) with more rows than columns and no ridge; otherwise its form is our own.
+
+    A coefficient may rest on one row or cluster, as a dummy for it does. That noise cannot be
+    estimated: `"hc3"` counts the whole coefficient as noise, and `"hc0"` to `"hc2"` and `"cr2"`
+    leave it out. `summary` marks such coefficients.
 
     Example:
         >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
         >>> print(jaxols.covariance(fit).round(3))
         [[1.5]]
     """
-    groups = check_method(fit, method, clusters)
+    chosen = check_method(fit, method, clusters)
     check_fits("covariance", (len(fit.coef), *fit.coef.shape), fit.coef, "standard_errors")
-    result = _covariance(fit, method, groups)
-    warn_if_negative(fit, method, result)
-    return result
+    return _covariance(fit, *chosen)
 
 
 def standard_errors(
@@ -95,6 +98,4 @@ def standard_errors(
         >>> print(jaxols.standard_errors(fit, method="classical").round(3))
         [1.]
     """
-    result = _standard_errors(fit, method, check_method(fit, method, clusters))
-    warn_if_negative(fit, method, result)
-    return result
+    return _standard_errors(fit, *check_method(fit, method, clusters))

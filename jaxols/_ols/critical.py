@@ -1,11 +1,11 @@
-"""Critical values: how many standard errors an interval extends to each side."""
+"""Critical values: how many standard errors an interval extends to each side; and F's tail."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betainc, gammaln, ndtr, ndtri
+from jax.scipy.special import betainc, gammaincc, gammaln, ndtr, ndtri
 from jax.scipy.stats import norm
 
 from jaxols import _inputs
@@ -92,3 +92,20 @@ def bias_aware(alpha: Array, error: Array, bias: Array) -> Array:
 
     start = lax.stop_gradient(jnp.maximum(-ndtri(alpha), normal_quantile(alpha) - b))
     return bias + error * lax.scan(newton, start, length=_NEWTON_STEPS)[0]
+
+
+def f_tail(statistic: Array, numerator: Array, denominator: Array) -> Array:
+    """The chance that F exceeds a positive statistic, for any positive degrees of freedom."""
+    a, b = lax.stop_gradient((denominator / 2, numerator / 2))
+    odds = b * statistic / a
+    # `betainc` loses digits as a grows. There, expand the density in gamma densities.
+    scale = a + (b - 1) / 2
+    u = scale * jnp.log1p(odds)
+    many = (b + u + 4) ** 2 * b < 24 * epsilon(u.dtype) ** 0.25 * jnp.maximum(scale, 0) ** 2
+    u, scale = jnp.where(many, u, 1), jnp.where(many, scale, 1)
+    terms = jnp.stack([1 / 24 + 0 * b, (5 * b - 7) / 5760, (35 * b * b - 112 * b + 93) / 2903040])
+    shapes = b + jnp.arange(0, 8, 2, dtype=u.dtype)
+    moments = jnp.cumprod(jnp.append(1, (shapes * (shapes + 1) / scale**2)[:-1]))
+    shares = jnp.append(1, (b - 1) * terms) * moments
+    series = jnp.sum(shares * gammaincc(shapes, u)) / jnp.sum(shares)
+    return jnp.where(many, series, betainc(jnp.where(many, 1, a), b, 1 / (1 + odds)))

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._design.ridge_path import at_ridge, spectrum
 from jaxols._design.solution import as_matrix
+from jaxols._inputs.faults import Checked, checked, error
 from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import fitting
 from jaxols._ols.groups import leave_groups
@@ -59,8 +59,8 @@ class RidgeCV(NamedTuple):
     fit: Fit
 
 
-@functools.partial(program, static_argnums=3)
-def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -> RidgeCV:
+@functools.partial(checked, static_argnums=3)
+def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -> Checked[RidgeCV]:
     view = View(base)
     found = None if view.refits_are_cheap(len(penalties)) else spectrum(base.design)
     valid = jnp.isfinite(penalties) & (penalties >= 0)
@@ -89,7 +89,12 @@ def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -
     penalty = nan_unless(chosen, penalties[best])  # a NaN fails the fit too
     fit = refit(penalty)
     fit = dataclasses.replace(fit, status=jnp.where(base.ok, fit.status, base.status))
-    return RidgeCV(view.result(scores), penalty, fit)
+    no_score = error(
+        base.ok & ~chosen,
+        "No penalty has a score: the unpenalized columns lose rank without some row or fold. "
+        "Penalize the columns that so few rows determine, or choose other folds.",
+    )
+    return Checked(RidgeCV(view.result(scores), penalty, fit), [no_score])
 
 
 def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: Any) -> RidgeCV:
@@ -120,9 +125,4 @@ def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: An
     labeling = labels_of(base)
     groups = None if folds is None else from_folds(folds, len(base._y), labeling.fit_index)
     result = _ridge_cv(base, penalties, groups, options.get("solver", "auto"))
-    if not _inputs.traced(result, base) and np.isnan(float(result.penalty)) and base.ok:
-        raise ValueError(
-            "No penalty has a score: the unpenalized columns lose rank without some row or fold. "
-            "Penalize the columns that so few rows determine, or choose other folds."
-        )
     return result._replace(fit=labeled(result.fit, labeling))

@@ -37,6 +37,7 @@ def factor(
         unpenalized: The columns that are left out of the norm and the ridge, as static indices or
             as the names that they have in a frame.
         weights: One weight for each row. Zero deletes the row, and gets a gradient of zero.
+            They are precisions: with sampling weights, take intervals by `method="cr2", dist="t"`.
         ridge: The penalty on the squared norm of the penalized coefficients.
         solver: `"auto"` takes Cholesky, in more than one pass if it must, and the stable route
             where the rank is lost. `"cholesky"` gives NaN and `ok=False` instead of falling

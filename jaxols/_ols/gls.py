@@ -14,6 +14,7 @@ from jaxols._factor.problem import Problem, is_valid, sanitize
 from jaxols._factor.whitener import whitener
 from jaxols._inputs import frames, index
 from jaxols._inputs.checks import Host
+from jaxols._inputs.faults import Checked, checked, error
 from jaxols._ols.options import explain, prepare
 from jaxols._ols.result import Fit, labeled
 from jaxols._ols.solving import fit_problem
@@ -34,17 +35,24 @@ def positive_definite(noise_cov: Array) -> Array:
     return jnp.isfinite(S).all() & symmetric & whitener(finite(S), limit=_SINGULAR)[1]
 
 
+@checked
+def _check_definite(S: Array) -> Checked[None]:
+    indefinite = error(
+        ~positive_definite(S),
+        "noise_cov is not symmetric and positive definite, to working precision. Pass positive "
+        "variances, or add a small multiple of the identity to a singular matrix.",
+    )
+    return Checked(None, [indefinite])
+
+
 def check_noise_cov(noise_cov: Any, X: Array, digest: Host) -> Array:
     """For the rows of X, whose index has this digest."""
     S, n = _inputs.like("noise_cov", noise_cov, X), len(X)
     if S.shape not in ((), (n,), (n, n)):
         raise ValueError(f"noise_cov must be a scalar, ({n},) or ({n}, {n}); got shape {S.shape}.")
     _inputs.check_values("noise_cov", S)
-    if not _inputs.traced(S) and not _inputs.traced(valid := positive_definite(S)) and not valid:
-        raise ValueError(
-            "noise_cov is not symmetric and positive definite, to working precision. Pass "
-            "positive variances, or add a small multiple of the identity to a singular matrix."
-        )
+    if not _inputs.traced(S):
+        _check_definite(S)
     if frames.is_a(noise_cov, "pandas", "DataFrame"):
         across, down = (index.of_labels(axis) for axis in noise_cov.axes)
         if np.array_equal(across[1], down[1]) and not np.array_equal(across, down):

@@ -16,8 +16,7 @@ from jaxols._runtime.batch import anywhere, varying
 
 def occupied(view: View, groups: Groups) -> Array:
     """How many groups have a row of positive weight; none if traced labels were bad."""
-    live = (view.live & (groups.of_row >= 0)).astype(jnp.int32)
-    return jnp.sum(jax.ops.segment_sum(live, groups.of_row, groups.size) > 0)
+    return jnp.sum(groups.any(view.live & (groups.of_row >= 0)))
 
 
 class Held(NamedTuple):

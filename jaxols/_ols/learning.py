@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
@@ -35,6 +36,28 @@ class Learned(NamedTuple):
 
 def _finite(tree: Any) -> Array:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+
+
+def _split(params: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """`params` with None for the leaves that stay fixed, and a function that puts those back."""
+
+    def holds(kind: Any, leaf: Any) -> bool:
+        numeric = isinstance(leaf, int | float | np.generic | np.ndarray | Array)
+        return numeric and jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), kind)
+
+    leaves = jax.tree.leaves(params)
+    tree: Any = jax.tree.structure(params)
+    # Where there is no float, a start such as `params=1` is meant as one.
+    kind = jnp.inexact if any(holds(jnp.inexact, leaf) for leaf in leaves) else jnp.integer
+    moving = [_inputs.floats(params=leaf)[0] if holds(kind, leaf) else None for leaf in leaves]
+    if all(leaf is None for leaf in moving):
+        raise ValueError("params holds no arrays of floats, so there is nothing to learn.")
+
+    def whole(moved: Any) -> Any:
+        pairs = zip(tree.flatten_up_to(moved), leaves, strict=True)
+        return tree.unflatten([old if new is None else new for new, old in pairs])
+
+    return tree.unflatten(moving), whole
 
 
 def _descend(loss: Callable[[Any], Array], params: Any, optimizer: Any, steps: int) -> Learned:
@@ -69,9 +92,10 @@ def minimize_loo(
 ) -> Learned:
     """Learn `params` by minimizing `press(fit(features(params), y)) / n`, in one compiled loop.
 
-    `features` maps any pytree of floats to a design, `optimizer` is any Optax optimizer, and
-    `options` are those of `factor`. With weights the loss is a weighted mean, and with several
-    responses it is their average. Once minimized it flatters the fit: judge on other data.
+    `features` maps any pytree, such as an Equinox or Flax model, to a design. Its floats are
+    learned, and its other leaves stay fixed. `optimizer` is any Optax optimizer, and `options` are
+    those of `factor`. With weights the loss is a weighted mean, and with several responses it is
+    their average. Once minimized it flatters the fit: judge on other data.
 
     A step that is not finite stops the descent, with `ok=False` and, unless traced, a warning.
     Each call compiles its loop; to reuse one, call this inside a function under `jax.jit`.
@@ -96,11 +120,10 @@ def minimize_loo(
         raise TypeError(f"steps must be a static integer; got {steps!r}.")
     if steps < 1:
         raise ValueError(f"steps must be at least 1; got {steps}.")
-    params = jax.tree.map(lambda leaf: _inputs.floats(params=leaf)[0], params)
-    if not jax.tree.leaves(params):
-        raise ValueError("params holds no arrays, so there is nothing to learn.")
-
-    first = fit(features(params), y, **options)  # names any bad argument before the loop compiles
+    start, whole = _split(params)
+    first = fit(
+        features(whole(start)), y, **options
+    )  # names any bad argument before the loop compiles
     if not _inputs.traced(error := press(first)) and not _finite(error):
         raise ValueError(
             "The leave-one-out error is not finite at the starting params: the fit fails (see "
@@ -109,15 +132,15 @@ def minimize_loo(
     y = _inputs.like("y", y, first.coef)
 
     def loss(params: Any) -> Array:
-        fitted = fit(features(params), y, **options)
+        fitted = fit(features(whole(params)), y, **options)
         return jnp.mean(press(fitted)) / jnp.sum(View(fitted).root ** 2)
 
     # Not cached on `features`, which would keep the data it once read from an outer scope.
-    learned = jax.jit(lambda start: _descend(loss, start, optimizer, int(steps)))(params)
+    learned = jax.jit(lambda start: _descend(loss, start, optimizer, int(steps)))(start)
     if not _inputs.traced(learned) and not learned.ok:
         _inputs.warn(
             f"Step {jnp.isfinite(learned.losses).sum()} of {steps} was not finite, so "
             "minimize_loo returns the params from before it. Lower the learning rate, or keep "
             "features and its gradient finite."
         )
-    return learned
+    return learned._replace(params=whole(learned.params))

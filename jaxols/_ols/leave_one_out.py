@@ -11,6 +11,7 @@ from jaxols import _inputs
 from jaxols._design.doubts import coef_sizes, solve_noise, too_large
 from jaxols._design.refits import factored, redo_each, without_row
 from jaxols._factor.problem import Problem
+from jaxols._inputs.faults import Checked, checked, warning
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import Fit, View, check_fit, check_new_rows, held_out_residuals, per_row
 from jaxols._runtime.arithmetic import dot, epsilon, norms, squares
@@ -18,30 +19,30 @@ from jaxols._runtime.batch import over_new_rows
 from jaxols._runtime.sharding import program
 
 
-@program
-def _centering_leaked(fit: Fit) -> Array:
-    """Whether X and y sum to zero down the rows, and that is the only way to predict a row."""
+@checked
+def _check_centering(fit: Fit) -> Checked[None]:
+    """X and y may sum to zero down the rows, and that be the only way to predict a row."""
     view = View(fit)
     data = jnp.hstack([view.X, view.y])
     means = jnp.abs(dot(view.root**2, data)) / squares(view.root)
     sizes = norms(view.weigh(data), 0) / jnp.sqrt(squares(view.root))
     noise = epsilon(data.dtype) ** 0.6
     centered = jnp.all(means <= noise * (sizes + noise * jnp.max(sizes)))
-    return centered & (fit.rank == view.count - 1) & (fit.rank > 0) & (view.ridge == 0) & fit.ok
+    leak = warning(
+        centered & (fit.rank == view.count - 1) & (fit.rank > 0) & (view.ridge == 0) & fit.ok,
+        "X and y were centered beforehand, so each row is fixed by the others and every "
+        "leave-one-out residual is zero. Pass the uncentered data with intercept=True.",
+    )
+    return Checked(None, [leak])
 
 
 def check_leak(fit: Fit) -> None:
     """Check the fit, and warn if each row can be read off from the others."""
     view = View(fit)
-    if _inputs.traced(fit) or view.intercept:
-        return
-    if not view.weighted and int(fit.rank) != view.n - 1:
-        return
-    if _inputs.known(_centering_leaked, fit):
-        _inputs.warn(
-            "X and y were centered beforehand, so each row is fixed by the others and every "
-            "leave-one-out residual is zero. Pass the uncentered data with intercept=True."
-        )
+    if not (_inputs.traced(fit) or view.intercept) and (
+        view.weighted or int(fit.rank) == view.n - 1
+    ):
+        _check_centering(fit)
 
 
 def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:

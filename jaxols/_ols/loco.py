@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxols import _inputs
 from jaxols._design.leave_column import describe, leave_column_and_row, leave_columns
 from jaxols._inputs import names
+from jaxols._inputs.faults import Checked, checked, error
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit, labels_of
@@ -49,13 +50,17 @@ def loco_coefs(
     return _loco_coefs(fit, (jnp if _inputs.traced(chosen) else np).array(chosen, np.int32))
 
 
-@program
-def _loco_weights(fit: Fit) -> Array:
+@checked
+def _loco_weights(fit: Fit) -> Checked[Array]:
     view = View(fit)
     unseen = describe(view).null.at[view.free].set(0)[: _width(fit)]
-    return nan_unless(
-        fit.ok & (unseen.sum() > 0) & (view.ridge == 0), unseen / nonzero(unseen.sum())
+    no_average = error(
+        fit.ok & ((unseen.sum() == 0) | (view.ridge > 0)),
+        "loco_weights needs ridge=0 and more penalized columns than the rank they add, as when "
+        "p > n. Otherwise no average gives coef; loco_coefs and loco_press still apply.",
     )
+    weights = nan_unless(fit.ok & ~no_average.holds, unseen / nonzero(unseen.sum()))
+    return Checked(weights, [no_average])
 
 
 def loco_weights(fit: Fit) -> Float[Array, " p"]:
@@ -69,13 +74,7 @@ def loco_weights(fit: Fit) -> Float[Array, " p"]:
         [0.8 0.2]
     """
     check_fit(fit)
-    weights = _loco_weights(fit)
-    if not _inputs.traced(fit, weights) and fit.ok and jnp.isnan(weights).any():
-        raise ValueError(
-            "loco_weights needs ridge=0 and more penalized columns than the rank they add, as "
-            "when p > n. Otherwise no average gives coef; loco_coefs and loco_press still apply."
-        )
-    return weights
+    return _loco_weights(fit)
 
 
 @program

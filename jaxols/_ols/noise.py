@@ -7,51 +7,46 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
+from jaxols._inputs.faults import Checked, Fault, checked, error
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit
 from jaxols._runtime.arithmetic import nonzero, squares
-from jaxols._runtime.sharding import program
 
 
-def check_has_residuals(fit: Fit, method: str, instead: str, *, ridge_helps: bool = False) -> None:
-    """Raise, unless traced, if the rank leaves no degrees of freedom."""
-
-    def undefined(fit: Fit) -> Array:
-        view = View(fit)
-        return fit.ok & view.interpolates() & ~(ridge_helps & (view.ridge > 0))
-
-    if _inputs.known(undefined, fit):
-        raise ValueError(
-            f"method={method!r} is undefined here: the design has rank {fit.rank}, one for each "
-            f"row, so least squares interpolates and leaves no residuals. Use method={instead!r}."
-        )
+def interpolation(holds: Array, what: str, instead: str) -> Fault:
+    return error(
+        holds,
+        f"{what} is undefined here: the design's rank is its number of rows, so least squares "
+        f"interpolates and leaves no residuals. Use {instead}.",
+    )
 
 
-def informative(view: View) -> tuple[Array, Array]:
-    """Which rows' leave-one-out residuals tell of the noise, and `|M|²_F` over those rows."""
-    loo, rows = view.loo, view.loo.defined
-    if view.n > view.p:
-        # Among more rows than columns, the residual at a leverage of one holds a whole coefficient.
-        rows &= ~(loo.one & (view.ridge == 0) & (view.count > view.p))
-    return rows, jnp.sum(jnp.where(rows, loo.norms, 0))
+def informative(view: View) -> Array:
+    """The rows whose leave-one-out residuals tell of the noise.
+
+    Among more rows than columns, the residual at a leverage of one holds a whole coefficient.
+    """
+    return view.loo.defined & ~(view.loo.one & view.overdetermined())
 
 
-def variance(view: View, method: str) -> tuple[Array, Array]:
-    """A finite estimate for each response, and whether it is defined."""
+def variance(view: View, method: str, unit: Array | float = 1) -> tuple[Array, Array]:
+    """A finite estimate for each response, over `unit` squared, and whether it is defined."""
     if method == "loo":
-        rows, size = informative(view)
-        return squares(jnp.where(rows[:, None], view.loo.weighted, 0), 0) / nonzero(size), size > 0
-    if method == "residual":
-        errors, freedom = view.residuals(view.scaled_y), view.count - view.design.rank
+        rows = informative(view)
+        errors = jnp.where(rows[:, None], view.loo.weighted, 0)
+        size = jnp.sum(jnp.where(rows, view.loo.norms, 0))
+    elif method == "residual":
+        errors, size = view.residuals(view.scaled_y), view.count - view.design.rank
     else:
-        errors, freedom = view.scaled_y, view.count
-    return squares(errors, 0) / nonzero(freedom).astype(errors.dtype), freedom > 0
+        errors, size = view.scaled_y, view.count
+    return squares(errors / unit, 0) / nonzero(size).astype(errors.dtype), size > 0
 
 
-@functools.partial(program, static_argnums=1)
-def _noise_variance(fit: Fit, method: str) -> Array:
+@functools.partial(checked, static_argnums=1)
+def _noise_variance(fit: Fit, method: str) -> Checked[Array]:
     view = View(fit)
-    return view.result(*variance(view, method))
+    saturated = interpolation(view.ok & view.interpolates(), f"method={method!r}", "method='loo'")
+    return Checked(view.result(*variance(view, method)), [saturated] * (method == "residual"))
 
 
 def noise_variance(fit: Fit, *, method: str = "loo") -> Float[Array, "*targets"]:
@@ -74,6 +69,4 @@ def noise_variance(fit: Fit, *, method: str = "loo") -> Float[Array, "*targets"]
     check_fit(fit)
     if method == "loo":
         check_leak(fit)
-    elif method == "residual":
-        check_has_residuals(fit, method, "loo")
     return _noise_variance(fit, method)

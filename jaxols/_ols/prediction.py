@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxols import _inputs
 from jaxols._design.leave_column import beyond_span
 from jaxols._design.leave_one import shortcut
+from jaxols._inputs.faults import Checked, checked, clear
 from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import quantiles
 from jaxols._ols.confidence import Interval
@@ -19,17 +20,17 @@ from jaxols._ols.critical import check_alpha
 from jaxols._ols.groups import leave_groups
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_new_rows, labels_of, per_row
+from jaxols._ols.rounding import outward
 from jaxols._runtime.arithmetic import dot
 from jaxols._runtime.batch import over_new_rows
-from jaxols._runtime.sharding import program
 
 _BLOCK = 2**19  # held-out predictions in memory at once
 
 
-@functools.partial(program, static_argnums=(3, 4))
+@functools.partial(checked, static_argnums=(3, 4))
 def _prediction_interval(
     fit: Fit, X_new: Array, depths: Array, most: int, method: str, groups: Groups | None
-) -> Interval:
+) -> Checked[Interval]:
     view = View(fit)
     depth, live = depths[view.count], view.live[:, None, None]
     if groups is None:
@@ -39,8 +40,9 @@ def _prediction_interval(
         held = leave_groups(view, groups)
         errors, ok = held.residuals, held.defined.all()
     errors = jnp.abs(errors)[:, None]
+    faults = [unequal_weights(view)] if method == "conformal" and view.weighted else []
     if method == "conformal":
-        before, ok = shortcut(view, view.scaled_y), ~unequal_weights(fit)
+        before, ok = shortcut(view, view.scaled_y), clear(faults)
 
     def quantile(values: Array) -> Array:
         return quantiles.largest(jnp.where(live, values, -jnp.inf), jnp.maximum(depth, 1), most)
@@ -75,10 +77,11 @@ def _prediction_interval(
         blocks = jnp.pad(rows, ((0, -t % size), (0, 0))).reshape(-1, size, view.p)
         below, above = (a.reshape(-1, a.shape[-1])[:t] for a in lax.map(reach, blocks))
     ends = (
-        jnp.where(depth > 0, center - below, -jnp.inf),
-        jnp.where(depth > 0, center + above, jnp.inf),
+        jnp.where(depth > 0, center - outward(view, rows, below), -jnp.inf),
+        jnp.where(depth > 0, center + outward(view, rows, above), jnp.inf),
     )
-    return Interval(*(per_row(view.result(end, good & ok & (depth >= 0)), X_new) for end in ends))
+    ok = good & ok & (depth >= 0)
+    return Checked(Interval(*(per_row(view.result(end, ok), X_new) for end in ends)), faults)
 
 
 def prediction_interval(
@@ -106,6 +109,8 @@ def prediction_interval(
     `alpha (n + 1) < 2`, and can be if x leaves the row space of an X that does not interpolate.
     Positive weights must be equal.
 
+    Every end is rounded outward, so that a response that ties with it, as counts do, is covered.
+
     Example:
         >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
         >>> lower, upper = jaxols.prediction_interval(fit, [1.0], alpha=0.25)
@@ -128,11 +133,6 @@ def prediction_interval(
     depths = quantiles.depths(alpha, np.arange(n + 1))
     if method == "conformal":
         depths //= 2
-        if View(fit).weighted and _inputs.known(unequal_weights, fit):
-            raise ValueError(
-                "method='conformal' needs equal weights, zeros aside: unequal ones break its "
-                "guarantee. Fit without weights, or use method='jackknife+'."
-            )
     most = n if _inputs.traced(depths) else max(int(depths[-1]), 1)
     groups = None if folds is None else from_folds(folds, n, labels_of(fit).fit_index)
     return over_new_rows(

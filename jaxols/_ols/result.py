@@ -18,11 +18,8 @@ from jaxols._design.operators import Operators
 from jaxols._design.solution import HeldOut, Solution, as_matrix, solve
 from jaxols._factor.problem import Status, with_ones
 from jaxols._inputs import names
-from jaxols._linalg import Superseded
 from jaxols._runtime.arithmetic import finite, nan_unless
 from jaxols._runtime.sharding import program
-
-Loo = Superseded  # the first release's pickles look it up here
 
 
 @jax.tree_util.register_dataclass

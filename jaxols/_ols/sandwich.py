@@ -1,210 +1,176 @@
-"""The variance of contrasts cᵀcoef = aᵀy by each method, and its degrees of freedom."""
+"""What the methods of `methods.py` share: from each one's formula to errors and their flags."""
 
-from typing import Any
+import abc
+from functools import cached_property
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxols import _inputs
-from jaxols._design.clusters import cluster_directions
-from jaxols._design.cr2 import cr2_pulls
-from jaxols._design.directions import frame, loo_rows, residual_diagonal, satterthwaite
-from jaxols._design.leave_one import shortcut
-from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
-from jaxols._inputs.labels import Groups, from_labels
-from jaxols._ols.groups import leave_groups, occupied
-from jaxols._ols.leave_one_out import check_leak
-from jaxols._ols.noise import check_has_residuals, informative, variance
-from jaxols._ols.result import Fit, View, check_fit, labels_of
-from jaxols._runtime.arithmetic import cross, dot, lengths, nonzero, norms, sqrt, squares
-from jaxols._runtime.sharding import program
+from jaxols._design.clusters import alone
+from jaxols._design.operators import Operators
+from jaxols._inputs.faults import Fault, clear, error, given, warning
+from jaxols._inputs.labels import Groups
+from jaxols._ols.groups import occupied
+from jaxols._ols.result import View
+from jaxols._ols.rounding import is_exact, rounding
+from jaxols._runtime.arithmetic import accuracy, cross, nonzero, norms, sqrt, squares
 
-METHODS = ("hc3", "homoskedastic", "classical", "hc0", "hc1", "hc2", "cr2", "kss")
-_CLUSTERED = ("hc3", "cr2", "hc1", "hc0")
-_SATTERTHWAITE = ("homoskedastic", "cr2", "hc2", "hc3")
+_MATERIAL = 0.01  # the share of a variance that can go unestimated without misleading
 
 
-def survive_each_row(view: View, contrasts: Array | None = None) -> Array:
-    """Whether each contrast, or else each coefficient, is defined without any one row."""
-    if not can_lose_part(view):
-        return view.loo.defined.all()
-    lost = lost_with_essential_rows(view, view.loo.defined)
-    return unaffected(view, lost, contrasts) & (view.count > 1)
+class Sandwich(abc.ABC):
+    """The variance of contrasts cᵀcoef = aᵀy: the columns of `contrasts`, or else each coefficient.
 
+    It is Σ a_i² s_i by rows, and the sum of each cluster's squared pull by clusters. Methods work
+    on `unit` and `y`, which have a length of one, or squares could leave the dtype's range.
+    Numbers are finite always. They have an axis of contrasts, and then one of responses.
+    """
 
-def _has_residuals(view: View) -> Array:
-    return ~view.interpolates() | (view.ridge > 0)
+    name: ClassVar[str]
+    takes_clusters: ClassVar[bool] = False
+    holds_out: ClassVar[bool] = False  # whether it rests on the leave-one-out residuals
+    pooled: ClassVar[bool] = False  # whether all rows share one s
 
-
-def _correction(view: View, groups: Array) -> Array:
-    """HC1's factor, which is n / (n - rank) when each row is a group; not positive if undefined."""
-    g, n, rank = (a.astype(view.y.dtype) for a in (groups, view.count, view.design.rank))
-    return jnp.where(n > rank, g / nonzero(g - 1) * (n - 1) / nonzero(n - rank), 0)
-
-
-class Sandwich:
-    """For the columns of `contrasts`, or else every coefficient. Numbers are finite always."""
-
-    def __init__(
-        self, view: View, method: str, groups: Groups | None, contrasts: Array | None = None
-    ) -> None:
-        self.view, self.method, self.groups, self.contrasts = view, method, groups, contrasts
+    def __init__(self, view: View, groups: Groups | None, contrasts: Array | None = None) -> None:
+        self.view, self.groups, self.contrasts = view, groups, contrasts
         self.a = view.columns().T if contrasts is None else view.solve_transposed(contrasts)
-        self.size = nonzero(norms(self.a, 0))  # or squares could leave the dtype's range
-        self.unit = self.a / self.size[None]
+        self.a_size, self.y_size = norms(self.a, 0), nonzero(norms(view.scaled_y, 0))[None]
+        self.unit, self.y = self.a / nonzero(self.a_size)[None], view.scaled_y / self.y_size
+        self.scale = self.a_size[:, None] * self.y_size
+        self.held_out = view.loo.weighted / self.y_size
+        self.units = view.count if groups is None else occupied(view, groups)
 
-    def _by_cluster(self, terms: Array) -> Array:
-        assert self.groups is not None
-        return jax.ops.segment_sum(terms, self.groups.of_row, self.groups.size)
+    @cached_property
+    def residuals(self) -> Array:
+        return self.view.residuals(self.view.scaled_y) / self.y_size
 
-    def _row_variances(self) -> tuple[Array, Array]:
-        """The middle of the sandwich, in one row if all share it, and whether it is defined."""
-        view, method, loo = self.view, self.method, self.view.loo
-        if method in ("homoskedastic", "classical"):
-            noise, defined = variance(view, "residual" if method == "classical" else "loo")
-            return noise[None], defined
-        if method == "hc3":
-            return loo.weighted**2, survive_each_row(view, self.contrasts)
-        if method == "cr2":
-            return loo.weighted**2 / nonzero(loo.norms)[:, None], loo.norms.any()
-        if method == "kss":
-            mean = dot(view.root**2, view.y) / nonzero(squares(view.root))
-            return view.weigh(view.y - mean[None]) * loo.weighted, ~view.leverage_is_one().any()
-        r = view.residuals(view.scaled_y)
-        if method == "hc2":  # r² / (1 - h), with its limit of zero at a leverage of one
-            return jnp.abs(r * loo.weighted), _has_residuals(view)
-        if method == "hc1":
-            return _correction(view, view.count) * r**2, ~view.interpolates()
-        return r**2, _has_residuals(view)
+    # What a method says for itself.
 
-    def _cluster_pulls(self) -> tuple[Array, Array]:
-        """Each cluster's pull on each contrast over its `size`, and whether that is defined."""
-        view, groups, y = self.view, self.groups, self.view.scaled_y
-        assert groups is not None
-        if self.method == "hc3":
-            held, c = leave_groups(view, groups), self.contrasts
-            shifts = held.shifts if c is None else dot(c.T[None], held.shifts)
-            return shifts / self.size[None, :, None], held.ok & unaffected(view, held.lost, c)
-        count = occupied(view, groups)
-        if self.method == "cr2":
-            return cr2_pulls(view, groups, self.unit, y), (count > 1) & view.loo.norms.any()
-        pulls = self._by_cluster(self.unit[:, :, None] * view.residuals(y)[:, None])
-        if self.method == "hc1":
-            return jnp.sqrt(_correction(view, count)) * pulls, (count > 1) & ~view.interpolates()
-        return pulls, (count > 1) & _has_residuals(view)
+    @abc.abstractmethod
+    def by_row(self) -> Array:
+        """s, by row and response."""
 
-    def _each(self, defined: Array) -> Array:
-        return jnp.broadcast_to(defined, self.size.shape)[:, None]
+    def by_cluster(self, groups: Groups) -> Array:
+        """The pulls, by cluster, contrast and response."""
+        raise NotImplementedError
 
-    def errors(self) -> tuple[Array, Array]:
-        """Standard errors by contrast and response, and where they are defined."""
+    def needs(self) -> list[Fault]:
+        """Where the method as a whole is undefined."""
+        return []
+
+    def exists(self) -> Array:
+        """For each contrast or for all, whether it has a variance, as a dummy's may not."""
+        return jnp.bool_(True)
+
+    def freedom(self) -> Array:
+        """For each contrast or for all. Here, the residuals' count, or the clusters' less one."""
+        return self.units - (self.view.design.rank if self.groups is None else 1)
+
+    def joint_freedom(self, rank: Array) -> tuple[Array, Array]:
+        """For all contrasts at once: F's denominator, and the factor on Wald's statistic."""
+        return jnp.ravel(self.freedom())[0].astype(rank.dtype), 1 / rank
+
+    # What follows from that.
+
+    @cached_property
+    def pulls(self) -> Array:
+        """By row or cluster, contrast and response. Their squares add up to the variance."""
         if self.groups is not None:
-            pulls, defined = self._cluster_pulls()
-            return self.size[:, None] * lengths(pulls), self._each(defined)
-        middle, defined = self._row_variances()
-        shares = self.unit**2 if len(middle) > 1 else squares(self.unit, 0)[None]
-        total = cross(shares, middle)
-        return self.size[:, None] * sqrt(jnp.abs(total)), self._each(defined) & ~(total < 0)
+            return self.by_cluster(self.groups)
+        return self.unit[:, :, None] * sqrt(jnp.abs(self.by_row()))[:, None]
+
+    @cached_property
+    def variances(self) -> Array:
+        if self.groups is not None:
+            return squares(self.pulls, 0)
+        return cross(squares(self.unit, 0)[None] if self.pooled else self.unit**2, self.by_row())
+
+    @cached_property
+    def errors(self) -> Array:
+        return self.scale * sqrt(jnp.abs(self.variances))
+
+    @cached_property
+    def applies(self) -> Array:
+        """For each contrast, as a column."""
+        several = self.groups is None or self.units > 1
+        applies = self.exists() & clear(self.needs()) & several
+        return jnp.broadcast_to(applies, self.a_size.shape)[:, None]
+
+    @property
+    def defined(self) -> Array:
+        return self.applies & ~(self.variances < 0)
+
+    def faults(self) -> list[Fault]:
+        return given(self.view.ok, self.needs())
 
     def covariance(self) -> tuple[Array, Array]:
         """By pair of contrasts and by response, and where it is defined."""
         if self.groups is None:
-            middle, defined = self._row_variances()
-            each = jax.vmap(lambda w: cross(self.a * w[:, None], self.a), 1, 2)(middle)
+            each = jax.vmap(lambda s: cross(self.unit * s[:, None], self.unit), 1, 2)(self.by_row())
         else:
-            pulls, defined = self._cluster_pulls()
-            each = jax.vmap(lambda s: cross(s, s), 2, 2)(pulls * self.size[None, :, None])
-        defined, negative = (
-            self._each(defined),
-            jnp.eye(len(each), dtype=bool)[..., None] & (each < 0),
-        )
-        return (each + each.swapaxes(0, 1)) / 2, defined[None] & defined[:, None] & ~negative
+            each = jax.vmap(lambda pulls: cross(pulls, pulls), 2, 2)(self.pulls)
+        each = each * self.scale[:, None] * self.scale[None]
+        negative = jnp.eye(len(each), dtype=bool)[..., None] & (each < 0)
+        defined = self.applies[None] & self.applies[:, None] & ~negative
+        return (each + each.swapaxes(0, 1)) / 2, defined
 
-    def _row_freedom(self) -> Array:
-        """Each method adds up the squared leave-one-out residuals, with weights of its own."""
-        view, rows = self.view, shortcut(self.view, self.view.scaled_y)
-        F, u, z = loo_rows(view, rows)
-        if self.method == "homoskedastic":
-            w = informative(view)[0].astype(F.dtype)[:, None]
+    def degrees_of_freedom(self) -> tuple[Array, Fault]:
+        """For each contrast, as a column. They are a constant to differentiation."""
+        df = jnp.broadcast_to(lax.stop_gradient(self.freedom()), self.a_size.shape)[:, None]
+        return df.astype(self.a.dtype), self.no_freedom(df)
+
+    def no_freedom(self, df: Array) -> Fault:
+        return error(
+            self.view.ok & (df <= 0) & (self.groups is None),
+            f"With method={self.name!r}, t and F take n - rank degrees of freedom, and there are "
+            "none. Use method='cr2'.",
+        )
+
+    @cached_property
+    def blur(self) -> Array:
+        """The root of a variance that rounding could make, as a row."""
+        return (
+            rounding(self.view)[None]
+            / self.y_size
+            / jnp.sqrt(nonzero(self.units).astype(self.a.dtype))
+        )
+
+    @cached_property
+    def exact(self) -> Array:
+        """Where the standard error is only rounding."""
+        small = (jnp.abs(self.variances) <= self.blur**2) | is_exact(self.view)[None]
+        return small & self.applies & (self.a_size > 0)[:, None]
+
+    def slack(self) -> Array:
+        """What an interval needs beside such an error, to allow for the estimate's own rounding."""
+        return jnp.where(self.exact, self.a_size[:, None] * rounding(self.view)[None], 0)
+
+    def noiseless(self) -> Fault:
+        view = self.view
+        varies = norms(view.factors.off_span(view.scaled_y), 0) > rounding(view)
+        return warning(
+            self.exact & (varies & ~is_exact(view))[None] & view.overdetermined(),
+            "A standard error is zero but for rounding, as y does not vary in the rows or clusters "
+            "that decide it. That is no sign of precision: pool them with others.",
+        )
+
+    def resting(self) -> tuple[Fault, Array]:
+        """Where a contrast rests on one row or cluster, and where that makes its error wrong."""
+        view, unit = self.view, lax.stop_gradient(self.unit)
+        if view.n <= view.p:
+            part = 0 * unit
+        elif self.groups is None:
+            part = jnp.where((view.loo.one | ~view.loo.defined)[:, None], unit, 0)
         else:
-            factor = {
-                "hc3": jnp.ones_like(u),
-                "hc2": residual_diagonal(view, rows),
-                "cr2": 1 / nonzero(view.loo.norms),
-            }
-            w = factor[self.method][:, None] * self.unit**2
-        return satterthwaite(u[:, None] * F, z, view.loo.norms, w)
-
-    def _cluster_freedom(self) -> Array:
-        assert self.groups is not None
-        F, Z = frame(self.view)
-
-        def one(direction: tuple[Array, Array]) -> Array:
-            u, v = (part[:, None] for part in direction)
-            f, z = self._by_cluster(u * F), self._by_cluster(v * Z)
-            own = self._by_cluster(u[:, 0] ** 2) - squares(f, 1) + squares(z, 1)
-            return satterthwaite(f, z, own, jnp.ones((len(f), 1), f.dtype))[0]
-
-        u, v = cluster_directions(self.view, self.groups, self.unit, jackknife=self.method == "hc3")
-        return lax.map(one, (u.T, v.T))
-
-    def freedom(self) -> Array:
-        """For each contrast, as a column; a constant to differentiation, and zero if undefined."""
-        view, groups = self.view, self.groups
-        if self.method in _SATTERTHWAITE:
-            df = self._row_freedom() if groups is None else self._cluster_freedom()
-        else:
-            df = view.count - view.design.rank if groups is None else occupied(view, groups) - 1
-        return self._each(lax.stop_gradient(df).astype(self.a.dtype))
-
-
-def check_method(fit: Fit, method: str, clusters: Any, dist: str = "normal") -> Groups | None:
-    """Raise, unless traced, where the method is undefined. Returns the clusters."""
-    check_fit(fit)
-    _inputs.check_choice("method", method, METHODS)
-    _inputs.check_choice("dist", dist, ("normal", "t"))
-    if method in ("hc3", "homoskedastic", "cr2"):
-        check_leak(fit)
-    elif method == "kss":
-        _check_leverage(fit)
-    else:
-        check_has_residuals(fit, method, "hc3", ridge_helps=method in ("hc0", "hc2"))
-    if clusters is not None:
-        if method not in _CLUSTERED:
-            raise ValueError(
-                f"method={method!r} takes no clusters. Use 'hc3', 'cr2', 'hc1' or 'hc0'."
-            )
-        return from_labels("clusters", clusters, len(fit._y), labels_of(fit).fit_index)
-    if dist == "t" and method not in _SATTERTHWAITE and _inputs.known(_saturated, fit):
-        raise ValueError(
-            f"dist='t' with method={method!r} takes n - rank degrees of freedom, and there are "
-            "none. Use method='cr2'."
+            part = alone(Operators(lax.stop_gradient(view.design)), self.groups, unit)
+        share = jnp.where(view.overdetermined(), squares(part, 0), 0)[:, None]
+        one = "one row" if self.groups is None else "one cluster"
+        fault = warning(
+            share > accuracy(share.dtype),
+            f"A contrast rests on {one}: it cannot be estimated without that, as when {one} is "
+            "treated or has a dummy of its own. The data does not show the noise there, so do not "
+            "trust the standard error.",
         )
-    return None
-
-
-def _saturated(fit: Fit) -> Array:
-    return fit.ok & View(fit).interpolates()
-
-
-@program
-def _has_leverage_one(fit: Fit) -> Array:
-    return fit.ok & View(fit).leverage_is_one().any()
-
-
-def _check_leverage(fit: Fit) -> None:
-    if _inputs.known(_has_leverage_one, fit):
-        raise ValueError(
-            "method='kss' is undefined here: it needs every leverage below one, and the fit "
-            "reproduces some row whatever its y. Use method='cr2', or drop such rows."
-        )
-
-
-def warn_if_negative(fit: Fit, method: str, result: Array) -> None:
-    if method == "kss" and not _inputs.traced(result) and fit.ok and np.isnan(result).any():
-        _inputs.warn(
-            "A 'kss' variance is negative, and is given as NaN. The method is unbiased, but too "
-            "noisy for this sample. Use method='cr2', which cannot be negative."
-        )
+        return fault, (share > _MATERIAL) & (not self.pooled)

@@ -15,13 +15,15 @@ from jaxols import _inputs
 from jaxols._design.leave_column import describe
 from jaxols._factor.problem import Status
 from jaxols._inputs import frames
+from jaxols._inputs.faults import Checked, checked
 from jaxols._inputs.labels import Groups
 from jaxols._inputs.names import decode
 from jaxols._ols.critical import check_alpha
 from jaxols._ols.groups import occupied
 from jaxols._ols.leave_one_out import check_leak, press
+from jaxols._ols.methods import check_method
 from jaxols._ols.result import Fit, View, check_fit, labels_of
-from jaxols._ols.sandwich import Sandwich, check_method, warn_if_negative
+from jaxols._ols.sandwich import Sandwich
 from jaxols._runtime.arithmetic import squares
 from jaxols._runtime.sharding import program
 
@@ -29,6 +31,7 @@ _MOST_ROWS = 40
 _EDGE_ROWS = 12  # shown at each end of a longer table
 _MOST_RESPONSES = 4
 _LONGEST_NAME = 40
+_HIDDEN = "not estimable"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -46,7 +49,8 @@ class Summary:
         estimable: Whether the data determines each coefficient. If not, its value is the one
             that the smallest norm or the ridge picks among many that fit equally well.
         df: The degrees of freedom of each interval; infinite for a normal one.
-        p_value: For the two-sided test that each coefficient's mean is zero.
+        p_value: For the two-sided test that each coefficient's mean is zero. NaN where the
+            standard error is only rounding, as in an exact fit.
     """
 
     names: tuple[str, ...]
@@ -61,6 +65,10 @@ class Summary:
     _loo_error: np.ndarray
     _level: str
     _dist: str
+    _marks: tuple[str, ...]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_completed(state))
 
     def _tables(self) -> list[tuple[str, list[list[str]]]]:
         """A caption and rows of cells, the header first, for each response that is shown."""
@@ -76,9 +84,8 @@ class Summary:
             rows = [[_printable(self.names[j]), *(f"{v:.4g}" for v in table[j])] for j in shown]
             header = ["", "coef", "std. error", f"{self._level} lower", f"{self._level} upper"]
             header += tests
-            if not self.estimable.all():
-                marks = ("" if self.estimable[j] else "not estimable" for j in shown)
-                rows = [[*row, mark] for row, mark in zip(rows, marks, strict=True)]
+            if any(self._marks):
+                rows = [[*row, self._marks[j]] for row, j in zip(rows, shown, strict=True)]
                 header.append("")
             if len(shown) < p:
                 rows.insert(_EDGE_ROWS, [f"... {p - len(shown):,} more", *[""] * len(header[1:])])
@@ -154,26 +161,52 @@ def _facts(fit: Fit) -> _Facts:
     return _Facts(view.count, view.ridge, press(fit) / squares(view.root), lone)
 
 
-@functools.partial(program, static_argnums=(1, 2))
-def _spread(fit: Fit, method: str, dist: str, groups: Groups | None) -> tuple[Array, Array]:
-    """The standard errors and their degrees of freedom."""
-    view = View(fit)
-    sandwich = Sandwich(view, method, groups)
-    errors, defined = sandwich.errors()
-    df = sandwich.freedom() if dist == "t" else jnp.inf
-    return view.result(errors, defined), view.result(jnp.full_like(errors, df), defined)
+class _Spread(NamedTuple):
+    errors: Any
+    df: Any
+    slack: Any  # that the intervals need, where the errors are only rounding
+    exact: Any
+    lone: Any  # the coefficients that rest on one row or cluster
 
 
-def _tests(coef: np.ndarray, errors: np.ndarray, df: np.ndarray, alpha: float) -> list[np.ndarray]:
+@functools.partial(checked, static_argnums=(1, 3))
+def _spread(fit: Fit, method: type[Sandwich], groups: Groups | None, dist: str) -> Checked[_Spread]:
+    sandwich = method(view := View(fit), groups)
+    df, *errors = sandwich.degrees_of_freedom() if dist == "t" else (jnp.inf,)
+    spread = _Spread(
+        view.result(sandwich.errors, sandwich.defined),
+        view.result(jnp.full_like(sandwich.errors, df), sandwich.defined),
+        view.result(sandwich.slack()),
+        view.result(sandwich.exact.astype(sandwich.a.dtype)) > 0,
+        sandwich.resting()[0].holds[:, 0],
+    )
+    return Checked(spread, [*sandwich.faults(), *errors])
+
+
+def _tests(coef: np.ndarray, spread: _Spread, alpha: float) -> list[np.ndarray]:
     """The intervals' ends and the p-values."""
     from scipy import special  # slow to import
 
-    nu, normal = np.where(np.isinf(df), 1, df).astype(float), np.isinf(df)
-    half = -np.where(normal, special.ndtri(alpha / 2), special.stdtrit(nu, alpha / 2)) * errors
+    errors, normal = spread.errors, np.isinf(spread.df)
+    nu = np.where(normal, 1, spread.df).astype(float)
+    quantile = -np.where(normal, special.ndtri(alpha / 2), special.stdtrit(nu, alpha / 2))
+    half = quantile * errors + spread.slack
     with np.errstate(divide="ignore", invalid="ignore"):
         t = -np.abs(np.where((coef == 0) & (errors == 0), 0, coef / errors), dtype=float)
     p_value = 2 * np.where(normal, special.ndtr(t), special.stdtr(nu, t))
+    p_value = np.where(spread.exact, np.nan, p_value)
     return [a.astype(coef.dtype) for a in (coef - half, coef + half, p_value)]
+
+
+def _completed(state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled table, with what a release did not store. Release e604830 had normal intervals."""
+    if "df" not in state:
+        coef, df = state["coef"], np.full_like(state["coef"], np.inf)
+        spread = _Spread(state["standard_error"], df, 0, False, False)
+        state |= {"df": df, "p_value": _tests(coef, spread, 0.05)[2], "_dist": "normal"}
+        known = any("full column rank" in fact for fact in state["_facts"])  # all that it can tell
+        state |= {"estimable": np.full(len(coef), known), "_marks": ()}
+    return {"_marks": tuple(np.where(state["estimable"], "", _HIDDEN).tolist())} | state
 
 
 @program
@@ -206,7 +239,8 @@ def summary(
     `names` labels the columns of X, and defaults to a frame's own. `method`, `clusters` and `dist`
     are as in `confidence_interval`; with `dist="t"` the table shows `df` and `p_value` too. The
     intervals target `identified_coef`. Without a ridge, that is the true value of each coefficient
-    that is `estimable`; the others are marked.
+    that is `estimable`; the others are marked. So are those that rest on one row or cluster, as a
+    dummy for it does: do not trust their errors.
 
     Example:
         >>> fit = jaxols.fit([[0.0], [1.0], [2.0], [3.0]], [0.0, 2.0, 1.0, 4.0], intercept=True)
@@ -230,9 +264,8 @@ def summary(
     p, intercept = view.p - view.intercept, view.intercept
     labels = _names(names, fit, intercept)
     check_alpha(alpha, fit.coef)
-    groups = check_method(fit, method, clusters, dist)
-    coef, (errors, df) = np.asarray(fit.coef), jax.device_get(_spread(fit, method, dist, groups))
-    warn_if_negative(fit, method, errors)
+    chosen, groups = check_method(fit, method, clusters, dist)
+    coef, spread = np.asarray(fit.coef), jax.device_get(_spread(fit, chosen, groups, dist))
     clustered = "" if groups is None else f", in {int(occupied(view, groups)):,} clusters"
     check_leak(fit)
     (count, ridge, loo_error, lone), rank = jax.device_get(_facts(fit)), int(fit.rank)
@@ -247,17 +280,23 @@ def summary(
         facts.append("The intervals are for the mean of coef, not for the true coefficients.")
     if not estimable.all():
         facts.append(f"Not estimable: {np.sum(~estimable):,} of {view.p:,} coefficients.")
+    resting = f"rests on one {'row' if groups is None else 'cluster'}"
+    marks = np.where(estimable, np.where(spread.lone, resting, ""), _HIDDEN).tolist()
+    if resting in marks:
+        facts.append(f"The noise in a coefficient that {resting} cannot be estimated from it.")
+    if spread.exact.any():
+        facts.append("No p-value where a standard error is only rounding, as in an exact fit.")
     if lone and ridge == 0 and rank < count:
         rows = "1 row has" if lone == 1 else f"{lone:,} rows have"
         facts.append(f"{rows} leverage one, and a residual of zero whatever y is.")
     if np.isnan(loo_error).any():
         facts.append("NaN: the unpenalized columns lose rank without one of the rows.")
-    elif np.isnan(errors).any():
+    elif np.isnan(spread.errors).any():
         why = "the variance is negative" if method == "kss" else "it needs one of the clusters"
         facts.append(f"NaN: a coefficient has no standard error, as {why}.")
     if loo_error.size > _MOST_RESPONSES:
         facts.append(f"The first {_MOST_RESPONSES} of {loo_error.size} responses are shown.")
-    lower, upper, p_value = _tests(coef, errors, df, float(alpha))
+    lower, upper, p_value = _tests(coef, spread, float(alpha))
     level = f"{100 * (1 - float(alpha)):.6g}%"
-    numbers = coef, errors, lower, upper, estimable, df, p_value
-    return Summary(labels, *numbers, tuple(facts), loo_error, level, dist)
+    numbers = coef, spread.errors, lower, upper, estimable, spread.df, p_value
+    return Summary(labels, *numbers, tuple(facts), loo_error, level, dist, tuple(marks))

@@ -1,4 +1,4 @@
-"""The strength of the instruments."""
+"""The first stage: where it identifies nothing, and how strong it is."""
 
 from typing import Any
 
@@ -6,41 +6,69 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._ols.fitting import fit
+from jaxols._inputs.faults import Checked, Fault, checked, clear, error
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import finite, lengths, nan_unless, nonzero
-from jaxols._runtime.sharding import program
-from jaxols.causal._checks import NO_OUTCOME, check_study, report
-from jaxols.causal._effect import Data, Fault, Study
+from jaxols.causal._study import NO_OUTCOME, Data, Study, check_study, overflow
 
 
-@program
-def _first_stage_f(study: Study) -> tuple[Array, Array]:
+def with_instruments(study: Study, data: Data) -> Array:
     assert study.instruments is not None
+    return jnp.column_stack([data.X, finite(study.instruments)])
+
+
+def stage_faults(short: View, long: View, dropped: Array | int = 0) -> list[Fault]:
+    """Of fits without and with the instruments. `short` lacks `dropped` rows of leverage one."""
+    return [
+        error(
+            long.interpolates(),
+            "The first stage interpolates: the instruments, X and the intercept have one dimension "
+            "for each row, so they reproduce treated and the estimate is that of ordinary least "
+            "squares. Use fewer covariates or instruments, or regression_adjustment if treated is "
+            "exogenous.",
+        ),
+        overflow(~(short.ok & long.ok)),
+        error(
+            long.design.rank - dropped <= short.design.rank,
+            "Every instrument is constant, a covariate or a combination of covariates, so none is "
+            "excluded from the second stage. Remove an instrument from X, or add another.",
+        ),
+    ]
+
+
+def strength_faults(data: Data, short: View, long: View, relevant: Array) -> list[Fault]:
+    """The instruments must explain some of the treatment, and not all."""
+    return [
+        error(
+            ~relevant | data.reproduces(short),
+            "The instruments explain none of treated once X is adjusted for, so the effect is not "
+            "identified. Use other instruments, or drop covariates that determine treated.",
+        ),
+        error(
+            data.reproduces(long),
+            "The first stage interpolates treated: it is among the instruments, or in their span "
+            "with X, so the estimate is that of ordinary least squares. Remove it from the "
+            "instruments, or use regression_adjustment if treated is exogenous.",
+        ),
+    ]
+
+
+def _one_f(study: Study) -> Checked[Array]:
     data = Data(study)
-    short, long = (
-        View(fit(X, data.treated, intercept=True, weights=data.given_weights))
-        for X in (data.X, jnp.column_stack([data.X, finite(study.instruments)]))
-    )
+    short, long = (data.regress(X, data.treated) for X in (data.X, with_instruments(study, data)))
     r0, r1 = (view.residuals(view.scaled_y) for view in (short, long))
     added, left = long.design.rank - short.design.rank, long.count - long.design.rank
-    unexplained = lengths(r1)[0]
-    ratio = lengths(r0 - r1)[0] / nonzero(unexplained)
+    ratio = lengths(r0 - r1)[0] / nonzero(lengths(r1)[0])
     f = ratio**2 * left.astype(ratio.dtype) / nonzero(added).astype(ratio.dtype)
-    faults = {
-        Fault.OVERFLOW: ~(short.ok & long.ok),
-        Fault.INTERPOLATES: left <= 0,
-        Fault.REDUNDANT: added <= 0,
-        Fault.DETERMINED: data.determined(),
-    }
-    fault = data.fault(ratio, faults)
-    return nan_unless(fault == int(Fault.NONE), jnp.where(unexplained > 0, f, jnp.inf)), fault
+    faults = [*data.faults, *stage_faults(short, long), data.determined()]
+    return Checked(nan_unless(clear(faults), jnp.where(data.reproduces(long), jnp.inf, f)), faults)
 
 
-@program
-def _for_each(study: Study) -> tuple[Array, Array]:
-    f, faults = jax.vmap(lambda d: _first_stage_f(study._replace(treated=d)), 1)(study.y)
-    return f, faults.min()
+@checked
+def _first_stage_f(study: Study) -> Checked[Array]:
+    if study.y.ndim == 1:
+        return _one_f(study)
+    return jax.vmap(lambda d: _one_f(study._replace(treated=d)), 1)(study.y)
 
 
 def first_stage_f(X: Any, treated: Any, instruments: Any, *, weights: Any = None) -> Array:
@@ -48,7 +76,8 @@ def first_stage_f(X: Any, treated: Any, instruments: Any, *, weights: Any = None
 
     Its degrees of freedom are the rank that the instruments add, and n less the whole rank. It
     assumes equal variances. `treated` is `(n,)`, or `(n, m)` for a statistic of each column, and X
-    may be None. If either count is zero it is an error, or NaN when traced.
+    may be None. If either count is zero it is an error, or NaN when traced. It is infinite if the
+    instruments reproduce `treated`.
 
     Example:
         >>> offered, treated = [0, 0, 0, 0, 1, 1, 1, 1], [0, 0, 0, 0, 0, 1, 1, 1]
@@ -56,4 +85,4 @@ def first_stage_f(X: Any, treated: Any, instruments: Any, *, weights: Any = None
         9.0
     """
     study = check_study(X, NO_OUTCOME, treated, weights, 0.0, 0.5, instruments=instruments)
-    return report(study, *(_first_stage_f if study.y.ndim == 1 else _for_each)(study))
+    return _first_stage_f(study)

@@ -8,40 +8,64 @@ import numpy as np
 from jax import Array
 
 from jaxols import _inputs
+from jaxols._design.leave_column import beyond_rows
+from jaxols._design.rank_loss import mixtures
 from jaxols._design.solution import as_matrix
+from jaxols._inputs.faults import Checked, checked, warning
 from jaxols._ols.fitting import fit
-from jaxols._runtime.arithmetic import lengths, nonzero
-from jaxols._runtime.sharding import program
-from jaxols.causal._checks import check_study, report
-from jaxols.causal._effect import Data, Effect, Fault, Study
+from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import cross, finite, lengths, nonzero
+from jaxols.causal._effect import Effect, effect
+from jaxols.causal._study import Data, Study, check_study, overflow
 
 
-@program
-def _loop(study: Study, probability: Array) -> tuple[Effect, Array]:
-    data = Data(study)
+def _extrapolates(view: View) -> Array:
+    """Whether an arm with rows to spare must predict some row that its others do not determine."""
+    if not 1 < view.p < view.n:
+        return jnp.bool_(False)
+    generic = cross(view.X, mixtures(jnp.arange(view.n), view.X.dtype))
+    hidden = beyond_rows(view, generic, view.solve_transposed(generic))
+    return view.overdetermined() & (hidden.any() | jnp.any(view.loo.one & view.live))
+
+
+@checked
+def _loop(study: Study, probability: Array) -> Checked[Effect]:
     valid = jnp.all((probability > 0) & (probability < 1))
+    data = Data(study, valid)
     pi = jnp.broadcast_to(jnp.where(valid, probability, 0.5), data.treated.shape)[:, None]
 
-    def arm(member: Array) -> tuple[Array, Array]:
-        """y minus its prediction from the arm's other rows, which is zero if there are none."""
+    def arm(member: Array) -> tuple[Array, Array, Array]:
+        """y minus its prediction from the arm's other rows."""
         found = fit(data.X, data.y, intercept=True, weights=member, ridge=data.ridge)
-        alone = (member.sum() - member == 0)[:, None]
-        errors = as_matrix(found._loo.residuals)
-        return jnp.where(alone, data.y, jnp.where(found.ok, errors, 0)), ~found.ok & member.any()
+        errors = jnp.where(found.ok, finite(as_matrix(found._loo.residuals)), 0)
+        return errors, ~found.ok & member.any(), _extrapolates(View(found))
 
     arms = jnp.stack([data.treated == 0, data.treated == 1]).astype(pi.dtype)
-    (e0, e1), failed = jax.vmap(arm)(arms)
+    errors, failed, extrapolates = jax.vmap(arm)(arms)
+    no_others = arms.sum(1, keepdims=True) == arms
+    e0, e1 = (
+        jnp.where(no_others[:, :, None], errors[::-1], errors) if len(pi) > 1 else (data.y,) * 2
+    )
     w0, w1 = arms[0, :, None] / (1 - pi), arms[1, :, None] / pi
     estimate = jnp.mean(((1 - pi) * e1 + pi * e0) * (w1 - w0), axis=0)
 
     def spread(w: Array, odds: Array, e: Array) -> Array:
         return lengths(jnp.where(w > 0, jnp.sqrt(nonzero(w) / nonzero(w.sum()) * odds), 0) * e)
 
-    error = (spread(w1, (1 - pi) / pi, e1) + spread(w0, pi / (1 - pi), e0)) / len(pi) ** 0.5
-    empty = data.faults.pop(Fault.NO_TREATED) | data.faults.pop(Fault.NO_CONTROL)
-    del data.faults[Fault.CONSTANT]
-    faults = {Fault.BAD_VALUE: ~valid, Fault.OVERFLOW: failed.any(), Fault.EMPTY_ARM: empty}
-    return data.effect(estimate, error, faults)
+    size = (spread(w1, (1 - pi) / pi, e1) + spread(w0, pi / (1 - pi), e0)) / len(pi) ** 0.5
+    data.faults = [data.bad_value]
+    empty = warning(
+        data.fewest == 0,
+        "One arm is empty, so the standard error is undefined. The estimate stands, with ok=False: "
+        "it is unbiased over all assignments, but this one says nothing of the effect.",
+    )
+    coded = warning(
+        extrapolates.any(),
+        "An arm has one row or none at some level of a factor, so the estimate depends on how X is "
+        "coded. It is unbiased under any coding that was chosen without treated and y.",
+    )
+    result, faults, _ = effect(data, estimate, size, [overflow(failed.any()), empty])
+    return Checked(result, [*faults, coded])
 
 
 def loop(
@@ -52,7 +76,7 @@ def loop(
     `probability` is each row's known chance π of treatment: a number, or one for each row. With t
     and c a row's predictions from the other treated and control rows, and `m = (1 - π) t + π c`,
     the estimate is the mean of `(y - m) (d / π - (1 - d) / (1 - π))`. An arm with no other rows
-    predicts zero. X may be None.
+    borrows the other arm's prediction. X may be None.
 
     The variance is `((1 - π) M₁ / π + π M₀ / (1 - π) + 2 sqrt(M₁ M₀)) / n`, with M each arm's mean
     squared leave-one-out residual; with unequal chances the means weigh rows by their inverse. It
@@ -75,4 +99,4 @@ def loop(
             raise ValueError(
                 "probability must lie in (0, 1): every row needs a chance of each arm."
             )
-    return report(study, *_loop(study, _inputs.cast(chances, study.y.dtype)))
+    return _loop(study, _inputs.cast(chances, study.y.dtype))

@@ -5,25 +5,25 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._design.directions import quadratic_forms
 from jaxols._inputs import frames
+from jaxols._inputs.faults import Checked, checked, clear, warning
 from jaxols._ols import quantiles
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, sqrt
-from jaxols._runtime.sharding import program
-from jaxols.causal._checks import check_study, report
-from jaxols.causal._effect import Data, Fault, Study
+from jaxols.causal._study import Data, Study, check_study, overflow
 
 
 class RandomizationInterval(NamedTuple):
     """An exact interval for a constant effect, with an entry for each response.
 
     Attributes:
-        estimate: That of `regression_adjustment`.
+        estimate: That of `regression_adjustment`, unless the test rejects that, as it can when X
+            lacks the blocks. Then it is the effect at which the real statistic is the draws' mean.
         lower: The least effect that the test does not reject. It may be infinite.
         upper: The greatest.
         p_value: For no effect: twice the smaller tail, counting the real assignment.
@@ -89,40 +89,53 @@ def _compare(view: View, N: _Forms, G: _Forms) -> tuple[Array, Array, Array, Arr
     )
 
 
-@functools.partial(program, static_argnums=3)
+def _within(estimate: Array, ends: tuple[Array, Array], gap: Array, slope: Array) -> Checked[Array]:
+    """The estimate; or if the test rejects it, the effect at which the real score is the mean."""
+    scores, outside = gap - estimate[None] * slope, (estimate < ends[0]) | (estimate > ends[1])
+    uneven = warning(
+        outside & (jnp.abs(scores.mean(0)) > 4 * scores.std(0) / len(scores) ** 0.5),
+        "The assignments treat some rows more often than X explains, so regression_adjustment's "
+        "estimate lies outside the interval, and the test's own is given. Put the blocks, or the "
+        "chances of treatment, in X.",
+    )
+    own = jnp.clip(gap.sum(0) / nonzero(slope.sum(0)), *ends)
+    return Checked(jnp.where(outside, own, estimate), [uneven])
+
+
+@functools.partial(checked, static_argnums=3)
 def _randomization_interval(
     study: Study, assignments: Array, depth: Array, most: int
-) -> tuple[RandomizationInterval, Array]:
-    data, count = Data(study), len(assignments)
-    view = View(fit(data.X, data.y, intercept=True, ridge=data.ridge))
-    real, valid = data.treated[None] == 1, jnp.bool_(True)
-    if assignments.dtype != bool:
-        assignments, valid = assignments == 1, jnp.all((assignments == 0) | (assignments == 1))
-    D = jnp.vstack([real, assignments])
+) -> Checked[RandomizationInterval]:
+    valid = assignments.dtype == bool or jnp.all((assignments == 0) | (assignments == 1))
+    data, count = Data(study, valid), len(assignments)
+    view, real = (
+        View(fit(data.X, data.y, intercept=True, ridge=data.ridge)),
+        data.treated[None] == 1,
+    )
+    D = jnp.vstack([real, assignments if assignments.dtype == bool else assignments == 1])
     D, differs = D.astype(data.y.dtype), jnp.any(real != D, axis=1)
     y = data.y - data.y[:1]
     y, unit = y - y.mean(0, keepdims=True), nonzero(norms(y, 0))
     estimate, gap, noise, slope = _compare(view, *_forms(view, D, y / unit[None]))
     gap, slope = (jnp.where(differs[:, None], a, 0) for a in (gap, slope))
+    noise = lax.stop_gradient(noise + slope * (data.resolution() / unit)[None])
     above, below = (gap <= noise), (gap >= -noise)
 
-    # The real assignment scores above the b-th for effects below t_b, and under it for the rest.
-    t = unit[None] * gap / nonzero(slope)
-    lows = jnp.where(slope > 0, t, jnp.where(above, -jnp.inf, jnp.inf).astype(t.dtype))[1:]
-    highs = jnp.where(slope > 0, t, jnp.where(below, jnp.inf, -jnp.inf).astype(t.dtype))[1:]
-    lower, upper = (
-        jnp.where(depth > 0, quantiles.largest(a, jnp.maximum(depth, 1), most), jnp.inf)
-        for a in (-lows, highs)
+    def end(edge: Array, tied: Array) -> Array:
+        """Each draw's score passes the real one at `edge / slope`, or ties with it throughout."""
+        never = jnp.where(tied, jnp.inf, -jnp.inf).astype(edge.dtype)
+        edges = jnp.where(slope > 0, edge / nonzero(slope), never)[1:]
+        return jnp.where(depth > 0, quantiles.largest(edges, jnp.maximum(depth, 1), most), jnp.inf)
+
+    ends = -end(noise - gap, above), end(noise + gap, below)
+    estimate, uneven, _ = _within(estimate, ends, gap, slope)
+    p_value = jnp.minimum(
+        2 * jnp.minimum(above.sum(0), below.sum(0)).astype(y.dtype) / (count + 1), 1
     )
-    tail = jnp.minimum(above.sum(0), below.sum(0)).astype(t.dtype)
-    faults = {
-        Fault.BAD_VALUE: ~valid,
-        Fault.OVERFLOW: ~view.ok,
-        Fault.DETERMINED: data.determined(),
-    }
-    ok = (fault := data.fault(estimate, faults)) == int(Fault.NONE)
-    numbers = unit * estimate, -lower, upper, jnp.minimum(2 * tail / (count + 1), 1)
-    return RandomizationInterval._make([*(data.shaped(ok, a) for a in numbers), ok]), fault
+    faults = [*data.faults, overflow(~view.ok | ~jnp.isfinite(estimate).all()), data.determined()]
+    ok, numbers = clear(faults), (*(unit * a for a in (estimate, *ends)), p_value)
+    found = RandomizationInterval._make([*(data.shaped(ok, a) for a in numbers), ok])
+    return Checked(found, [*faults, *uneven])
 
 
 def _check_assignments(assignments: Any, treated: Any, n: int) -> Any:
@@ -154,7 +167,8 @@ def randomization_interval(
     `assignments` is `(B, n)`: further draws from the scheme that assigned `treated`, whether it has
     blocks, clusters or known propensities. The statistic is `dᵀQy / sqrt(dᵀQd)`, where Q gives the
     residuals on X and an intercept, or is their inverse Gram matrix if they interpolate. Each tail
-    gets `alpha / 2`, so the interval is infinite unless `B + 1 >= 2 / alpha`.
+    gets `alpha / 2`, so the interval is infinite unless `B + 1 >= 2 / alpha`. Ties count against
+    rejecting, and the ends are rounded outward to hold them.
 
     X, which may be None, and `ridge` change the length and never the level, as long as they were
     chosen without `treated` and y. Near n = p, a ridge of the rows' mean squared norm shortens it.
@@ -170,4 +184,4 @@ def randomization_interval(
     draws = _check_assignments(assignments, treated, len(study.y))
     depth = quantiles.depths(alpha, np.array(len(draws))) // 2
     most = len(draws) if _inputs.traced(depth) else max(int(depth), 1)
-    return report(study, *_randomization_interval(study, draws, depth, most))
+    return _randomization_interval(study, draws, depth, most)

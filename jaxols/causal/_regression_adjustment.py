@@ -8,20 +8,21 @@ from jax import Array
 
 from jaxols._design.leave_column import missed
 from jaxols._factor.problem import with_ones
+from jaxols._inputs.faults import Checked, checked
 from jaxols._ols.critical import check_bound, valid_bound
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import lengths
-from jaxols._runtime.sharding import program
-from jaxols.causal._checks import check_flag, check_study, report
-from jaxols.causal._effect import Data, Effect, Fault, Study, functional
+from jaxols.causal._effect import Effect, functional, jackknifed
+from jaxols.causal._study import Data, Study, check_flag, check_study
 
 
-@functools.partial(program, static_argnums=1)
+@functools.partial(checked, static_argnums=1)
 def _regression_adjustment(
     study: Study, penalize_all: bool, bound: Array | None
-) -> tuple[Effect, Array]:
-    data = Data(study)
+) -> Checked[Effect]:
+    bound, valid = (None, True) if bound is None else valid_bound(bound)
+    data = Data(study, valid)
     found = fit(
         with_ones(jnp.column_stack([data.treated, data.X]), penalize_all),
         data.y,
@@ -31,13 +32,12 @@ def _regression_adjustment(
         ridge=data.ridge,
     )
     view, first = View(found), jnp.eye(len(found.coef), 1, dtype=data.X.dtype)
-    estimate, shifts, faults = functional(view, first[:, 0])
-    faults[Fault.DETERMINED] = data.determined()
-    if bound is None:
-        return data.jackknifed(estimate, shifts, faults)
-    bound, valid = valid_bound(bound)
-    bias = bound * lengths(missed(view, first, view.solve_transposed(first)))
-    return data.jackknifed(estimate, shifts, faults | {Fault.BAD_VALUE: ~valid}, bias)
+    bias = (
+        None
+        if bound is None
+        else bound * lengths(missed(view, first, view.solve_transposed(first)))
+    )
+    return jackknifed(data, functional(view, data.groups, first[:, 0]), [data.determined()], bias)
 
 
 def regression_adjustment(
@@ -50,6 +50,7 @@ def regression_adjustment(
     ridge: Any = 0.0,
     penalize_all: bool = False,
     bound: Any = None,
+    clusters: Any = None,
 ) -> Effect:
     """The coefficient τ in `y ~ a + τ treated + X b`: a constant effect, if only X confounds.
 
@@ -58,7 +59,7 @@ def regression_adjustment(
     too, which is the paper's OLS(full). With a wide X or a ridge some confounding remains. The
     interval can then cover far less often than its level, unless `bound=C` widens it for the worst
     bias of any penalized coefficients with a norm of at most C, as in `confidence_interval`. The
-    data cannot tell C.
+    data cannot tell C. With `clusters`, a label for each row, the jackknife leaves those out.
 
     With no ridge and more rows than columns, the effect is not identified if X and the intercept
     reproduce `treated`: that is an error, or NaN and `ok=False` when traced.
@@ -69,6 +70,6 @@ def regression_adjustment(
         >>> print(f"{jaxols.causal.regression_adjustment(X, y, treated).estimate:.1f}")
         2.0
     """
-    study = check_study(X, y, treated, weights, ridge, alpha)
+    study = check_study(X, y, treated, weights, ridge, alpha, clusters)
     flag, bound = check_flag(penalize_all), check_bound(bound, study.y)
-    return report(study, *_regression_adjustment(study, flag, bound))
+    return _regression_adjustment(study, flag, bound)

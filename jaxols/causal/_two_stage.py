@@ -5,63 +5,70 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._ols.fitting import fit
+from jaxols._inputs.faults import Checked, checked
+from jaxols._ols.groups import leave_groups, occupied
 from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import accuracy, dot, finite, nonzero, norms
-from jaxols._runtime.sharding import program
-from jaxols.causal._checks import check_study, report
-from jaxols.causal._effect import Data, Effect, Fault, Study
+from jaxols._runtime.arithmetic import accuracy, dot, nonzero, norms
+from jaxols.causal._effect import Effect, Jackknife, jackknifed
+from jaxols.causal._first_stage import stage_faults, strength_faults, with_instruments
+from jaxols.causal._study import Data, Study, check_study
 
 
-@program
-def _two_stage_least_squares(study: Study) -> tuple[Effect, Array]:
+def _held_out(data: Data, view: View) -> Array:
+    """The residuals without each row, or without each row's cluster, in scaled rows."""
+    if data.groups is None:
+        return view.loo.weighted
+    return view.weigh(leave_groups(view, data.groups).residuals)
+
+
+@checked
+def _two_stage_least_squares(study: Study) -> Checked[Effect]:
     """With d the treatment, the estimate is dᵀ(R₀ - R₁)y / dᵀ(R₀ - R₁)d.
 
-    R₀ gives residuals on the covariates, and R₁ on the instruments too. Without row i, any aᵀRb
-    falls by a's residual there times b's leave-one-out residual, at any rank.
+    R₀ gives residuals on the covariates, and R₁ on the instruments too. Without some rows, any aᵀRb
+    falls by a's residuals there times b's held-out residuals, at any rank.
     """
-    assert study.instruments is not None
     data = Data(study)
-    d = data.treated - data.mean(data.treated)
-    unit = nonzero(norms(jnp.sqrt(data.weights) * d, 0))
-    both = jnp.column_stack([d / unit, data.y])
-    short, long = (
-        View(fit(X, both, intercept=True, weights=data.given_weights))
-        for X in (data.X, jnp.column_stack([data.X, finite(study.instruments)]))
-    )
-    r0, r1 = (view.residuals(view.scaled_y) for view in (short, long))
-    falls0, falls1 = r0[:, :1] * short.loo.weighted, r1[:, :1] * long.loo.weighted
-    explained = r0 - r1
-    products = dot(explained[:, 0], explained)
-    noise = accuracy(d.dtype)
+    both = jnp.column_stack([data.treated, data.y])
+    short, long = (data.regress(X, both) for X in (data.X, with_instruments(study, data)))
+    units = nonzero(norms(short.factors.off_span(short.scaled_y), 0))[None]
+    r0, r1 = (view.residuals(view.scaled_y) / units for view in (short, long))
+    falls0 = data.total(r0[:, :1] * _held_out(data, short) / units)
+    falls1 = data.total(r1[:, :1] * _held_out(data, long) / units)
+    products, noise = dot((r0 - r1)[:, 0], r0 - r1), accuracy(both.dtype)
     relevant = products[0] > noise**2
     slope = products[1:] / jnp.where(relevant, products[0], 1)
 
     falls = falls0 - falls1
     left = products[0] - falls[:, :1]
     defined = left > noise * (products[0] + jnp.abs(falls0[:, :1]) + jnp.abs(falls1[:, :1]))
-    shifts = (falls[:, 1:] - falls[:, :1] * slope[None]) / jnp.where(defined & relevant, left, 1)
-    faults = {
-        Fault.OVERFLOW: ~(short.ok & long.ok),
-        Fault.INTERPOLATES: long.interpolates(),
-        Fault.REDUNDANT: long.design.rank <= short.design.rank,
-        Fault.IRRELEVANT: ~relevant,
-        Fault.ESSENTIAL_ROW: ~defined.all(),
-    }
-    return data.jackknifed(slope / unit, shifts / unit, faults)
+    falls = (falls[:, 1:] - falls[:, :1] * slope[None]) / jnp.where(defined & relevant, left, 1)
+    several = data.groups is None or occupied(short, data.groups) > 1
+    scale = units[:, 1:] / units[:, :1]
+    found = Jackknife(slope * scale[0], falls * scale, long.ok, defined.all() & several)
+    faults = [*stage_faults(short, long), *strength_faults(data, short, long, relevant)]
+    return jackknifed(data, found, faults)
 
 
 def two_stage_least_squares(
-    X: Any, y: Any, treated: Any, instruments: Any, *, alpha: Any = 0.05, weights: Any = None
+    X: Any,
+    y: Any,
+    treated: Any,
+    instruments: Any,
+    *,
+    alpha: Any = 0.05,
+    weights: Any = None,
+    clusters: Any = None,
 ) -> Effect:
     """The coefficient τ in `y ~ a + τ d + X b`, with d the fit of `treated ~ 1 + X + instruments`.
 
     `treated` may be a dose. `instruments` is `(n,)` or `(n, k)`, and X is None if there are no
-    covariates; both may be rank-deficient. The jackknife leaves each row out of both stages.
+    covariates; both may be rank-deficient. The jackknife leaves each row out of both stages, or
+    each cluster if `clusters` holds a label for each row.
     The interval assumes that the instruments are valid and strong; with many, use `jackknife_iv`.
 
-    The effect is undefined if the first stage interpolates, if the instruments all lie in the
-    span of X and the intercept, or if they explain none of `treated`.
+    The effect is undefined if the instruments all lie in the span of X and the intercept, or if
+    they explain none of `treated`, or all of it, as when the first stage interpolates.
 
     Example:
         >>> offered, treated = [0, 0, 0, 0, 1, 1, 1, 1], [0, 0, 0, 0, 0, 0, 1, 1]
@@ -70,5 +77,5 @@ def two_stage_least_squares(
         >>> print(f"{effect.estimate:.1f}")
         3.0
     """
-    study = check_study(X, y, treated, weights, 0.0, alpha, instruments=instruments)
-    return report(study, *_two_stage_least_squares(study))
+    study = check_study(X, y, treated, weights, 0.0, alpha, clusters, instruments=instruments)
+    return _two_stage_least_squares(study)

@@ -115,12 +115,14 @@ def _variances(refits):
     # The noise's estimate leaves out the rows of leverage one among more rows than columns.
     spare = len(y) > len(a) and float(refits.ridge) == 0
     told = np.diag(R).astype(float) > 1e-45 * spare
+    # So does CR2 with whatever a cluster's block of R owes to the vanishing ridge.
     pulls = [
-        a[:, g] @ (_inverse_root(R[g] @ R[g].T) @ (R[g] @ y))
+        a[:, g]
+        @ (_inverse_root(R[g] @ R[g].T + precise(1e-56 * spare * np.eye(g.sum()))) @ (R[g] @ y))
         for g in (labels == label for label in np.unique(labels))
     ]
-    a, cosines = a.astype(float), M @ M.T / np.outer(norms, norms)
-    shares = a.sum(0) ** 2 / np.sum(a.sum(0) ** 2)
+    a, cosines = a.astype(float) * told[None], M @ M.T / np.outer(norms, norms)
+    shares = a.sum(0) ** 2 / max(np.sum(a.sum(0) ** 2), 1e-300)
     return {
         "noise": np.array([np.sum(loo[told] ** 2) / np.sum(norms[told] ** 2)]),
         "cr2": np.sqrt(a**2 @ (loo / norms) ** 2),

@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxols
 from audit.exact import PENALTIES, clusters, folds
+from jaxols._ols.methods import CR2
 from jaxols._ols.result import View
-from jaxols._ols.sandwich import Sandwich
 
 
 class Slope(NamedTuple):
@@ -50,7 +50,7 @@ def row_statistics(setup, problem):
         "press": jaxols.press(fit)[None],
         "loo_coefs": jaxols.loo_coefs(fit),
         "cr2": jaxols.standard_errors(fit, method="cr2"),
-        "cr2.df": Sandwich(View(fit), "cr2", None, ones).freedom()[0],
+        "cr2.df": CR2(View(fit), None, ones).freedom(),
     }
 
 

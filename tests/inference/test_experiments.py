@@ -135,13 +135,14 @@ def test_jackknife_iv_against_refits(kind):
         Z[:, 5] = np.arange(n) == 7
     found = causal.jackknife_iv(X, y, d, Z, weights=w)
 
-    options, w = {"intercept": True, "weights": w}, np.ones(n) if w is None else w
+    w = (np.ones(n) if w is None else w) * ((kind != "singleton") | (np.arange(n) != 7))
+    options = {"intercept": True, "weights": w}
     M0, M1 = (reference.loo_residuals(A, np.eye(n), **options) for A in (X, np.hstack([X, Z])))
     K = M0 - M1
-    g = w * (K @ d)
+    g = w * reference.residuals(X, K @ d, **options)
     for k, response in enumerate(y.T):
         estimate = g @ response / (g @ d)
-        e = reference.residuals(X, response - estimate * d, **options)
+        e = M0 @ (response - estimate * d)
         products = w * e * (M1 @ d)
         error = np.sqrt(np.sum((g * e) ** 2) + products @ (K * K.T) @ products) / abs(g @ d)
         assert_close([found.estimate[k], found.standard_error[k]], [estimate, error])
@@ -149,8 +150,6 @@ def test_jackknife_iv_against_refits(kind):
 
 def test_jackknife_iv_says_what_is_wrong():
     X, y, d, Z = instrumented()
-    with pytest.warns(UserWarning, match="moves this estimate"):
-        causal.jackknife_iv(X, y + 1e4, d, Z)
     for arguments, message in [
         ((X, y, d, np.hstack([X, X])), "Every instrument"),
         ((X, y, X[:, 0] + 1, Z), "explain none"),

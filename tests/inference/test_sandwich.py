@@ -13,7 +13,7 @@ import jaxols
 import reference
 import ridge_limit
 from designs import DESIGNS, TALL, WIDE, every_design, fitted, low_rank, normal, tall_and_wide
-from jaxols._design.directions import sum_over_pairs
+from jaxols._design.pairs import Square, sum_over_pairs
 from jaxols._ols import critical
 from lowerings import lowering
 from reference import assert_close
@@ -152,7 +152,7 @@ def test_each_way_to_sum_over_pairs(n, r, t):
     K = left @ right.T
     np.fill_diagonal(K, diagonal)
     expected = np.einsum("it,ij,ji,jt->t", w, K, K, w)
-    assert_close(jax.jit(sum_over_pairs)(left, right, diagonal, w), expected, 1e-12)
+    assert_close(jax.jit(sum_over_pairs)(Square(left, right, diagonal), w), expected, 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_a_treatment_that_the_covariates_determine(estimator):
     assert not effect.ok
     assert np.isnan(effect[:4]).all()
     assert estimator(DUMMIES, Y, TREATED, ridge=1.0).ok
-    assert estimator(DUMMIES, Y, TREATED ^ (K % 12 == 0)).ok
+    assert estimator(DUMMIES, Y, TREATED ^ (K % 2 == 0)).ok
     assert estimator(np.hstack([DUMMIES, normal(1, 24, 24)]), Y, TREATED).ok
 
 

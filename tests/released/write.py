@@ -62,6 +62,29 @@ def hard_objects():
     return {"fits": fits, "designs": designs, "regressors": regressors}
 
 
+def results():
+    """One of each kind of result that the release has."""
+    import optax
+
+    (X, y), treated = data(12, 5), np.arange(12) % 2
+    fit = jaxols.fit(X, y, intercept=True)
+    found = {
+        "effect": jaxols.causal.regression_adjustment(X, y, treated),
+        "interval": jaxols.confidence_interval(fit, X[0]),
+        "learned": jaxols.minimize_loo(lambda a: np.e ** (a * X), 0.5, y, optax.sgd(0.01), steps=2),
+        "leave_out": jaxols.leave_out(fit, [0, 1]),
+        "omitted": jaxols.omitted_variable_bias(X, y, [1]),
+        "ridge_cv": jaxols.ridge_cv(X, y, [0.1, 10.0]),
+        "status": jaxols.Status.STABLE,
+        "summary": jaxols.summary(fit),
+    }
+    if hasattr(jaxols, "wald_test"):
+        draws = np.random.default_rng(0).permuted(np.tile(treated, (99, 1)), axis=1)
+        found["randomization"] = jaxols.causal.randomization_interval(X, y, treated, draws)
+        found |= {"wald": jaxols.wald_test(fit, np.eye(2, 6)), "influence": jaxols.influence(fit)}
+    return found
+
+
 def noise(key):
     X = jax.random.normal(key, (20, 21))
     return jaxols.noise_variance(jaxols.fit(X[:, 1:], X[:, 0]))
@@ -75,6 +98,7 @@ def whole_fit(key):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     Path("objects.pickle").write_bytes(pickle.dumps(objects()))
+    Path("results.pickle").write_bytes(pickle.dumps(results()))
     for trial in noise, whole_fit:
         jaxols.sim.simulate(trial, jax.random.key(0), 6, checkpoint=trial.__name__)
     # The kernel would take the fast route for float32, as it computes in float64.

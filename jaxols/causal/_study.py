@@ -1,0 +1,215 @@
+"""A study's data: checked, made harmless, and with the faults that it shows by itself."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxols import _inputs
+from jaxols._design.solution import as_matrix
+from jaxols._factor.problem import Problem
+from jaxols._inputs import index
+from jaxols._inputs.faults import Fault, error
+from jaxols._inputs.labels import Groups, from_labels
+from jaxols._ols.critical import check_alpha, valid_alpha
+from jaxols._ols.fitting import fit
+from jaxols._ols.half_precision import without_rounding
+from jaxols._ols.options import explain, prepare
+from jaxols._ols.result import View
+from jaxols._runtime.arithmetic import (
+    accuracy,
+    dot,
+    epsilon,
+    finite,
+    nan_unless,
+    norms,
+    offset_noise,
+)
+
+NO_OUTCOME = object()
+
+
+class Study(NamedTuple):
+    """The data, as the user gave it."""
+
+    problem: Problem
+    y: Array
+    treated: Array
+    alpha: Array
+    instruments: Array | None
+    groups: Groups | None
+
+
+def check_study(
+    X: Any,
+    y: Any,
+    treated: Any,
+    weights: Any,
+    ridge: Any,
+    alpha: Any,
+    clusters: Any = None,
+    **instruments: Any,
+) -> Study:
+    """Check shapes and types. An X of None has no columns; with no outcome, `treated` is y."""
+    given = {"X": X, "y": y, "treated": treated, **instruments}
+    _inputs.check_aligned(**given, weights=weights, clusters=clusters)
+    response = "treated" if y is NO_OUTCOME else "y"
+    if X is None:
+        del given["X"]
+    if y is NO_OUTCOME:
+        del given["y"]
+    adapting = ("treated", *instruments) if response == "y" else ()
+    arrays = dict(zip(given, _inputs.floats(adapting, **given), strict=True))
+    y, Z = arrays[response], arrays.get("instruments")
+    _inputs.check_static(response, y)
+    if X is None and (y.ndim == 0 or len(y) == 0):
+        raise ValueError(f"{response} must have one entry for each row, but has shape {y.shape}.")
+    X = jnp.zeros((len(y), 0), y.dtype) if X is None else arrays["X"]
+    problem = prepare(X, intercept=True, weights=weights, ridge=ridge)
+    problem = without_rounding(problem, given.get("X"))
+    _inputs.check_response(response, y, len(X))
+    if response == "treated":
+        _inputs.check_values("treated", y)
+        arrays["treated"] = as_matrix(y)[:, 0]
+    if Z is not None and arrays["treated"].ndim == 2 and arrays["treated"].shape[1] > 1:
+        raise ValueError(
+            f"treated must have shape ({len(X)},), but has shape {arrays['treated'].shape}. "
+            "Several endogenous variables are pyfixest's work."
+        )
+    _inputs.check_vector("treated", arrays["treated"], len(X))
+    if Z is not None:
+        _inputs.check_response("instruments", Z, len(X))
+        if not Z.size:
+            raise ValueError("instruments has no columns, and at least one is needed.")
+    groups = (
+        None if clusters is None else from_labels("clusters", clusters, len(X), index.of_first())
+    )
+    return Study(problem, y, arrays["treated"], check_alpha(alpha, y), Z, groups)
+
+
+def check_flag(penalize_all: Any) -> bool:
+    if not isinstance(penalize_all, bool | np.bool_):
+        raise TypeError(f"penalize_all must be a static True or False; got {penalize_all!r}.")
+    return bool(penalize_all)
+
+
+def _bad_value(study: Study, *_: Any) -> str:
+    explain(study.problem)
+    for name in ("y", "treated", "instruments"):
+        _inputs.check_values(name, getattr(study, name))
+    treated = np.asarray(study.treated)
+    i = np.argmax((treated != 0) & (treated != 1))
+    return (
+        f"treated[{i}] is {treated[i]}, but treated must be 0 or 1 (False or True). "
+        "Compare two arms at a time, with weights of zero for the other rows."
+    )
+
+
+def _empty(holds: Array, arm: str, other: int) -> Fault:
+    return error(
+        holds,
+        f"The {arm} arm is empty: treated is {other} in every row of positive weight. An effect "
+        "needs rows in both arms.",
+    )
+
+
+def overflow(holds: Array) -> Fault:
+    return error(holds, "The effect does not fit in the dtype. Rescale the data, or use float64.")
+
+
+class Data:
+    """A study with harmless values in place of bad ones. Other arguments may be not `valid`."""
+
+    def __init__(self, study: Study, valid: Array | bool = True) -> None:
+        X, weights, ridge = study.problem.X, study.problem.weights, study.problem.ridge
+        self.single, self.weighted, self.groups = (
+            study.y.ndim == 1,
+            weights is not None,
+            study.groups,
+        )
+        self.X, self.y, self.treated = finite(X), as_matrix(finite(study.y)), finite(study.treated)
+        self.alpha, in_range = valid_alpha(study.alpha)
+        if weights is None:  # hidden, or the compiler would work through them a row at a time
+            weights = lax.optimization_barrier(jnp.ones_like(self.treated))
+        live, treated = weights > 0, study.treated
+        good = jnp.isfinite(weights) & (weights >= 0) & jnp.isfinite(treated)
+        if study.instruments is None:
+            good &= (treated == 0) | (treated == 1)
+        varies = treated != treated[jnp.argmax(live)]
+        # Counted together, as each reduction is compiled apart.
+        flags = jnp.stack(
+            [~good, live, live & (treated != 0), live & (treated != 1), live & varies], 1
+        )
+        bad, rows, not_control, not_treated, varied = jnp.sum(flags, axis=0)
+        # The rows or clusters in the smaller arm.
+        self.fewest = jnp.sum(self.total(flags[:, 2:4].astype(jnp.int32)) > 0, axis=0).min()
+
+        valid &= in_range & (bad == 0) & (rows > 0)
+        for leaf in jax.tree.leaves((X, study.y, study.instruments, ridge)):
+            valid &= jnp.isfinite(leaf).all()
+        if ridge is not None:
+            valid &= ridge >= 0
+        self.weights = jnp.where(valid, weights, 1)
+        self.ridge = 0.0 if ridge is None else jnp.where(valid, ridge, 0)
+        self.bad_value = error(jnp.logical_not(valid), _bad_value)
+        self.faults = [
+            self.bad_value,
+            _empty(not_control == 0, "treated", 0),
+            _empty(not_treated == 0, "control", 1),
+            error(
+                varied == 0,
+                "treated is the same in every row of positive weight, so there is nothing to "
+                "compare. An effect needs at least two levels of treatment.",
+            ),
+        ]
+
+    @property
+    def given_weights(self) -> Array | None:
+        return self.weights if self.weighted else None
+
+    def mean(self, a: Array) -> Array:
+        return dot(self.weights / jnp.sum(self.weights), a)
+
+    def total(self, terms: Array) -> Array:
+        """By cluster, or as they are where each row stands alone."""
+        return terms if self.groups is None else self.groups.total(terms)
+
+    def regress(self, X: Array, y: Array) -> View:
+        return View(fit(X, y, intercept=True, weights=self.given_weights))
+
+    def reproduces(self, view: View) -> Array:
+        """Whether a fit is exact in `treated`, its first response, and not for want of rows."""
+        left = norms(view.residuals(view.scaled_y[:, :1]), 0)[0]
+        data = jnp.column_stack([view.X[:, :-1], self.treated])
+        center = self.mean(data)
+        spreads = norms(view.weigh(data - center[None]), 0)
+        slopes = jnp.abs(view.coef[:, 0]).at[-1].set(1)
+        offsets = jnp.abs(center) * norms(view.root, 0)
+        noise = dot(slopes, view.factors.cutoff() * spreads + offset_noise(left.dtype) * offsets)
+        reproduced = left <= jnp.minimum(noise, accuracy(left.dtype) ** 0.5 * spreads[-1])
+        return reproduced & view.ok & ~view.interpolates()
+
+    def determined(self) -> Fault:
+        (n, p), holds = self.X.shape, jnp.bool_(False)
+        if 0 < p < n:
+            view = self.regress(self.X, self.treated)
+            holds = self.reproduces(view) & (view.count > p) & (self.ridge == 0)
+        return error(
+            holds,
+            "The effect is not identified: X and the intercept reproduce treated, as dummies for "
+            "units do when each unit is all in one arm. Drop the covariates that determine it.",
+        )
+
+    def resolution(self) -> Array:
+        """For each response, the least difference that its rounding could not make."""
+        live, eps = self.weights[:, None] > 0, epsilon(self.y.dtype)
+        size, spread = (
+            jnp.max(jnp.abs(jnp.where(live, a, 0)), axis=0)
+            for a in (self.y, self.y - self.mean(self.y)[None])
+        )
+        return lax.stop_gradient(eps * size + 4 * offset_noise(size.dtype) * spread)
+
+    def shaped(self, ok: Array, a: Array) -> Array:
+        return nan_unless(ok, a[0] if self.single else a)
