@@ -7,6 +7,8 @@ import sys
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from jaxols._design.online import Stream, Sum
 
 
@@ -40,6 +42,20 @@ _NAMES = {
     "causal._effect": "Effect",
     "causal._randomization": "RandomizationInterval",
 }
+
+
+def completed_summary(state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled `Summary`, with what its release did not store."""
+    if "df" in state:
+        return {"_marks": tuple(np.where(state["estimable"], "", "not estimable").tolist())} | state
+    from scipy.special import ndtr  # slow to import
+
+    # Release e604830 had normal intervals, and judged only the whole design's rank.
+    coef, errors = state["coef"], state["standard_error"]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tests = {"df": np.full_like(coef, np.inf), "p_value": 2 * ndtr(-np.abs(coef / errors))}
+    known = any("full column rank" in fact for fact in state["_facts"])
+    return state | tests | {"estimable": np.full(len(coef), known), "_dist": "normal", "_marks": ()}
 
 
 def name_publicly(*packages: str) -> None:

@@ -13,7 +13,7 @@ from jaxols._design.operators import Operators
 from jaxols._inputs import index
 from jaxols._ols.options import explain, prepare
 from jaxols._ols.result import Fit, View, check_new_rows, design_of, labeled, labels_of, per_row
-from jaxols._ols.solving import checked, factor_problem, fit_design, fit_problem
+from jaxols._ols.solving import explained, factor_problem, fit_design, fit_problem
 from jaxols._runtime.arithmetic import dot, nan_unless
 from jaxols._runtime.batch import over_new_rows
 from jaxols._runtime.sharding import program
@@ -64,7 +64,7 @@ def factor(
         rtol=rtol,
     )
     labeling = labeling_of(X, rows.shape[1], weights)
-    return checked(labeled(factor_problem(problem), labeling), problem)
+    return explained(labeled(factor_problem(problem), labeling), problem)
 
 
 def _fit_design(design: Design, y: Any) -> Fit:
@@ -133,7 +133,7 @@ def fit(
             explain(problem)
             _inputs.check_values("y", response)
         raise
-    return checked(labeled(result, labeling), problem, response)
+    return explained(labeled(result, labeling), problem, response)
 
 
 @program

@@ -23,6 +23,7 @@ from jaxols._ols.groups import Held, leave_groups
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.noise import informative, interpolation, variance
 from jaxols._ols.result import Fit, View, check_fit, labels_of
+from jaxols._ols.rounding import is_exact
 from jaxols._ols.sandwich import Sandwich
 from jaxols._runtime.arithmetic import dot, nonzero, sqrt, squares
 
@@ -213,7 +214,8 @@ class KSS(Sandwich):
     def by_row(self) -> Array:
         view = self.view
         mean = dot(view.root**2, view.y) / nonzero(squares(view.root))
-        return view.weigh(view.y - mean[None]) / self.y_size * self.held_out
+        products = view.weigh(view.y - mean[None]) / self.y_size * self.held_out
+        return jnp.where(is_exact(view)[None], 0, products)  # or rounding would choose the sign
 
     def needs(self) -> list[Fault]:
         reproduced = error(

@@ -49,7 +49,7 @@ def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:
         )
 
 
-def checked(result: Result, problem: Problem, y: Array | None = None) -> Result:
+def explained(result: Result, problem: Problem, y: Array | None = None) -> Result:
     """Raise for a bad value and warn of too few digits, unless inside a transformation."""
     if _inputs.traced(problem, y, result):
         return result

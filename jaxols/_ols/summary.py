@@ -24,6 +24,7 @@ from jaxols._ols.leave_one_out import check_leak, press
 from jaxols._ols.methods import check_method
 from jaxols._ols.result import Fit, View, check_fit, labels_of
 from jaxols._ols.sandwich import Sandwich
+from jaxols._released import completed_summary
 from jaxols._runtime.arithmetic import squares
 from jaxols._runtime.sharding import program
 
@@ -31,7 +32,6 @@ _MOST_ROWS = 40
 _EDGE_ROWS = 12  # shown at each end of a longer table
 _MOST_RESPONSES = 4
 _LONGEST_NAME = 40
-_HIDDEN = "not estimable"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +68,7 @@ class Summary:
     _marks: tuple[str, ...]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_completed(state))
+        vars(self).update(completed_summary(state))
 
     def _tables(self) -> list[tuple[str, list[list[str]]]]:
         """A caption and rows of cells, the header first, for each response that is shown."""
@@ -198,17 +198,6 @@ def _tests(coef: np.ndarray, spread: _Spread, alpha: float) -> list[np.ndarray]:
     return [a.astype(coef.dtype) for a in (coef - half, coef + half, p_value)]
 
 
-def _completed(state: dict[str, Any]) -> dict[str, Any]:
-    """A pickled table, with what a release did not store. Release e604830 had normal intervals."""
-    if "df" not in state:
-        coef, df = state["coef"], np.full_like(state["coef"], np.inf)
-        spread = _Spread(state["standard_error"], df, 0, False, False)
-        state |= {"df": df, "p_value": _tests(coef, spread, 0.05)[2], "_dist": "normal"}
-        known = any("full column rank" in fact for fact in state["_facts"])  # all that it can tell
-        state |= {"estimable": np.full(len(coef), known), "_marks": ()}
-    return {"_marks": tuple(np.where(state["estimable"], "", _HIDDEN).tolist())} | state
-
-
 @program
 def _estimable(fit: Fit) -> Array:
     about = describe(View(fit))
@@ -281,7 +270,7 @@ def summary(
     if not estimable.all():
         facts.append(f"Not estimable: {np.sum(~estimable):,} of {view.p:,} coefficients.")
     resting = f"rests on one {'row' if groups is None else 'cluster'}"
-    marks = np.where(estimable, np.where(spread.lone, resting, ""), _HIDDEN).tolist()
+    marks = np.where(estimable, np.where(spread.lone, resting, ""), "not estimable").tolist()
     if resting in marks:
         facts.append(f"The noise in a coefficient that {resting} cannot be estimated from it.")
     if spread.exact.any():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import jaxols
 import reference
 from audit import exact, found, judge
 from audit.awkward import KINDS, SETUPS, draw
@@ -58,3 +59,24 @@ def test_the_judge_notices(factor):
     tally = judge.Tally().add(spoiled, SETUPS["square"], "float32", SEEDS)
     assert not tally.passes
     assert (len(tally.wrong) if factor > 1 else tally.missing) == len(SEEDS)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("kernel", ["default", "none"])
+def test_an_interval_at_an_old_row_is_flagged_only_if_the_row_is_alone(dtype, kernel):
+    def intervals(setup, problem):
+        fit = jaxols.fit(problem.X, problem.y, intercept=True)
+        methods = "classical", "cr2"
+        return [jaxols.confidence_interval(fit, problem.X, method=m).lower for m in methods]
+
+    setup, seeds = SETUPS["tall"], range(140)
+    with lowering(kernel):
+        classical, robust = judge.run(intervals, setup, dtype, seeds)
+    assert np.isfinite(classical).all()
+    for seed, flagged in zip(seeds, np.isnan(robust), strict=True):
+        X, y = judge.problem_at(seed, setup, dtype)[:2]
+        X = np.column_stack([X / (np.abs(X).max(0) + 1e-30), np.ones(len(X))])
+        hat = X @ np.linalg.pinv(X, 1e-10)
+        alone = np.diag(hat) > 1 - 1e-9
+        noiseless = hat**2 @ (y - hat @ y) ** 2 < 1e-20
+        assert flagged.tolist() == (alone | noiseless).tolist(), seed
