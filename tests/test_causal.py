@@ -131,7 +131,7 @@ def test_two_stage_equals_refits_of_both_stages(name):
 
 
 def test_two_stage_without_covariates_is_the_wald_ratio():
-    offered = Z[:, 0] > 0
+    offered = Z[:, 0] > 0.5
     effect = causal.two_stage_least_squares(None, Y[:, 0], TREATED, offered)
     rise, run = (a[offered].mean() - a[~offered].mean() for a in (Y[:, 0], TREATED))
     check(effect, (rise / run, refit_two_stage(TALL[:, :0], Y[:, 0], TREATED, offered)[1]))

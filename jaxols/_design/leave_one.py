@@ -151,7 +151,5 @@ def leave_one(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
         return LeaveOne(dot(m, off_span), squares(m), one, defined, jnp.bool_(True))
 
     defined = ~ops.span.essential()
-    found = LeaveOne(
-        quick.residuals, quick.norms, quick.one & defined, defined, quick.doubtful & False
-    )
+    found = LeaveOne(quick.residuals, quick.norms, quick.one & defined, defined, quick.doubtful)
     return refit_rows(ops, quick.doubtful, found, use) if refit else found

@@ -1,5 +1,6 @@
 """A design's fit to given responses, with its leave-one-out residuals."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jaxols._design.design import Design, design_from
 from jaxols._design.leave_one import leave_one
 from jaxols._design.operators import Operators
-from jaxols._factor.derivative import factors_need_care, tangent_with
+from jaxols._factor.derivative import factors_need_care, span_is_fixed, tangent_with
 from jaxols._factor.factorize import factorize, kernel_attributes
 from jaxols._factor.factors import Factors, factor_shapes
 from jaxols._factor.problem import Problem, Status
@@ -87,6 +88,8 @@ def _tangent(solved: Solved, args: tuple[Problem, Array], dargs: tuple[Problem, 
 
     def rule(careful: bool) -> Solved:
         def formula(f: Factors, y: Array) -> Solution:
+            if span_is_fixed(problem):  # or each projection off it would hold its vectors
+                f = dataclasses.replace(f, span=lax.stop_gradient(f.span))
             return solve(design_from(f), y, refit=careful)
 
         df = tangent_with(f, problem, dproblem, careful=careful)

@@ -41,14 +41,22 @@ def factors_need_care(f: Factors) -> Array:
     return needed & (f.status <= int(Status.STABLE))
 
 
+def span_is_fixed(problem: Problem) -> bool:
+    """Whether T is only the column of ones that is appended, with no weights."""
+    return problem.weights is None and problem.columns.free == (problem.X.shape[1],)
+
+
 def _changes(
-    f: Factors, dweighted: Array, dridge: Array | None, *, careful: bool
+    f: Factors, dweighted: Array, dridge: Array | None, *, careful: bool, fixed: bool
 ) -> dict[str, Any]:
     (_, W), (dT, dW) = f.columns.split(weigh(f.root, f.X)), f.columns.split(dweighted)
 
     # Z = W - B BᵀW and slopes = span.W BᵀW, for the span's basis B.
     B, dspan, dZ, dslopes = f.span.basis, f.span.tangent(dT, careful=careful), dW, f.slopes
-    if B.shape[1]:
+    if fixed:
+        dspan, dalong = jax.tree.map(jnp.zeros_like, f.span), cross(B, dW)
+        dZ, dslopes = dW - dot(B, dalong), dot(f.span.W, dalong)
+    elif B.shape[1]:
         along, dalong = cross(B, W), cross(dspan.basis, W) + cross(B, dW)
         dZ = dW - dot(dspan.basis, along) - dot(B, dalong)
         dslopes = dot(dspan.W, along) + dot(f.span.W, dalong)
@@ -70,7 +78,7 @@ def tangent_with(f: Factors, problem: Problem, change: Problem, *, careful: bool
     droot, dridge = jax.jvp(lambda problem: sanitize(problem)[1:], (problem,), (change,))[1]
     dX = jnp.pad(change.X, ((0, 0), (0, f.columns.width - problem.X.shape[1])))
     dweighted = dX if droot is None else weigh(f.root, dX) + weigh(droot, f.X)
-    changes = _changes(f, dweighted, dridge, careful=careful)
+    changes = _changes(f, dweighted, dridge, careful=careful, fixed=span_is_fixed(problem))
     changes |= {"rtol": jnp.zeros_like(f.rtol), "null_error": jnp.zeros_like(f.null_error)}
     return dataclasses.replace(f, X=dX, root=droot, ridge=dridge, **changes)
 

@@ -44,7 +44,7 @@ def _jackknife_iv(study: Study) -> Checked[Effect]:
     e = held_out[:, 1:] - held_out[:, :1] * slope[None]
     variance = squares(g * e, 0) + _cross_terms(short, long, e * first)
     faults = [
-        *stage_faults(short, long, lone.sum()),
+        *stage_faults(short, long, lone.sum(dtype=jnp.int32)),
         *strength_faults(data, short, long, relevant),
         warning(
             jnp.any(variance < 0),

@@ -72,14 +72,15 @@ def _compare(view: View, N: _Forms, G: _Forms) -> tuple[Array, Array, Array, Arr
     length, first_length = nonzero(sqrt(jnp.abs(own))), nonzero(sqrt(jnp.abs(first)))
     score = first_response / first_length
     gap, slope = score - response / length, first / first_length - real / length
-    noise, tolerance = 32 * epsilon(gap.dtype) * sqrt(jnp.abs(size)), 4 * view.factors.cutoff()
+    share = (2 + 30 / (1 + view.n / 64) ** 0.5) * epsilon(gap.dtype)  # many roundings average out
+    noise, tolerance = share * sqrt(jnp.abs(size)), 4 * view.factors.cutoff()
     parallel = (slope <= tolerance * first_length) & (first > 0)
 
     # If N d_b is a multiple of N d_0, as with one degree of freedom, the next order decides.
     a, b = G.own[:1] / first_length**2, G.own / length**2
     next_slope = first_length * (a + b - 2 * G.real / first_length / length)
     next_gap = 2 * (G.response[:1] / first_length - G.response / length) + score * (b - a)
-    next_noise = 32 * epsilon(gap.dtype) * sqrt(jnp.abs((a + b) * G.size))
+    next_noise = share * sqrt(jnp.abs((a + b) * G.size))
     tied = (N.own == 0) | (next_slope <= tolerance * first_length * (a + b))
     return (
         first_response[0] / nonzero(first[0]),

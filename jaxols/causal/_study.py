@@ -209,7 +209,7 @@ class Data:
             jnp.max(jnp.abs(jnp.where(live, a, 0)), axis=0)
             for a in (self.y, self.y - self.mean(self.y)[None])
         )
-        return lax.stop_gradient(eps * size + 4 * offset_noise(size.dtype) * spread)
+        return lax.stop_gradient(eps * size + 2 * offset_noise(size.dtype) * spread)
 
     def shaped(self, ok: Array, a: Array) -> Array:
         return nan_unless(ok, a[0] if self.single else a)

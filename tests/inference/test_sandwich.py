@@ -107,9 +107,8 @@ def test_traced_clusters_and_the_accelerators_branch():
     (problem, fit), groups = fitted("tall-mixed-leverage"), labels(TALL[0])
 
     def interval(groups):
-        return jaxols.confidence_interval(
-            fit, problem.X_new, method="cr2", clusters=groups, dist="t"
-        )
+        rows = problem.X_new * [1, 1, 1, 1, 0]  # the last column rests on one row
+        return jaxols.confidence_interval(fit, rows, method="cr2", clusters=groups, dist="t")
 
     expected = interval(groups)
     assert_close(jax.jit(interval)(groups), expected)

@@ -82,6 +82,7 @@ CALLS = {
     ),
     "summary": lambda X, y, labels: jaxols.summary(fit(X, y), method="hc1", clusters=labels).lower,
     "wald_test": lambda X, y, contrasts: jaxols.wald_test(fit(X, y), contrasts),
+    "f_test": lambda X, y, contrasts: jaxols.f_test(fit(X, y), contrasts, method="classical"),
     "randomization_interval": lambda X, y, treated, assignments: causal.randomization_interval(
         X, y, treated, assignments, alpha=0.5
     ),

@@ -29,6 +29,7 @@ def everything(X, y, weights, ridge):
         jaxols.confidence_interval(fit, X, method="kss", bound=1.0).upper,
         jaxols.prediction_interval(fit, X, alpha=0.3, method="conformal").lower,
         jaxols.wald_test(fit, np.eye(2, len(fit.coef)), method="cr2").p_value,
+        jaxols.f_test(fit, np.eye(2, len(fit.coef)), method="classical").p_value,
         jaxols.influence(fit).dfbetas,
         jaxols.loco_coefs(fit),
         jaxols.loco_weights(fit),

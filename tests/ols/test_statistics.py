@@ -1,5 +1,7 @@
 """Every statistic, on every shared design, by every solver, against the NumPy reference."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -115,7 +117,13 @@ class TestInference:
         lower, upper = reference.confidence_interval(
             d.X, d.y, d.X_new, alpha=0.1, **d.reference_options
         )
-        interval = jaxols.confidence_interval(fit, d.X_new, alpha=0.1)
+        causes = {"mixed-leverage": "rests on one row"}
+        causes |= dict.fromkeys(
+            ["collinear", "low-rank", "T-deficient", "a-column"], "not estimable"
+        )
+        cause = [causes[kind] for kind in causes if name.startswith("tall") and name.endswith(kind)]
+        with pytest.warns(UserWarning, match=cause[0]) if cause else contextlib.nullcontext():
+            interval = jaxols.confidence_interval(fit, d.X_new, alpha=0.1)
         assert_close(interval.lower, lower)
         assert_close(interval.upper, upper)
 
