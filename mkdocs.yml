@@ -13,6 +13,7 @@ theme:
 nav:
   - Guide: index.md
   - intervals.md
+  - kernels.md
   - installing.md
   - frames.md
   - migrating.md

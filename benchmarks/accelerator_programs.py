@@ -153,6 +153,13 @@ def gradient(*problem: jax.Array, solver: str) -> tuple[jax.Array, ...]:
     return jax.grad(press, (0, 1, 2, 3))(*problem)
 
 
+def from_gram(X: jax.Array, y: jax.Array, ridge: jax.Array) -> jax.Array:
+    def press(K: jax.Array) -> jax.Array:
+        return jaxols.press(jaxols.fit(jaxols.Gram(K), y, intercept=True, ridge=ridge))
+
+    return jax.grad(press)(jaxols.Gram.from_columns(X).K)
+
+
 def table() -> list[Program]:
     X, y, new, fit, design = Given.X, Given.Y, Given.NEW, Given.FIT, Given.DESIGN
     number, weights, treated = Given.NUMBER, Given.WEIGHTS, Given.TREATED
@@ -223,7 +230,11 @@ def table() -> list[Program]:
         Call(causal.jackknife_iv, *instrumented),
         Call(causal.first_stage_f, X, treated, Given.INSTRUMENTS),
     ]
-    wide = [Call(sim.standard_normal, Given.KEY, n, p), Call(sim.spiked, Given.KEY, n, p)]
+    wide = [
+        Call(from_gram, X, y, number),
+        Call(sim.standard_normal, Given.KEY, n, p),
+        Call(sim.spiked, Given.KEY, n, p),
+    ]
     quick = functools.partial(trial, solver="cholesky")
     no_callbacks = {"gpu": "JAX lowers a callback for a GPU only where there is one"}
     return [

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import batched
 import cold
+import kernels
 from jaxols._runtime import native
 
 SECTIONS = {
@@ -21,6 +22,8 @@ SECTIONS = {
     "refits": batched.refits,
     "randomization": batched.randomization,
     "shapes": batched.shapes,
+    "gram": kernels.gram,
+    "genotypes": kernels.genotypes,
     "replications": cold.replications,
     "coverage": cold.coverage,
     "first-calls": cold.first_calls,

@@ -5,6 +5,7 @@ from importlib import metadata as _metadata
 from jaxols import _released, causal, sim
 from jaxols._design.design import Design
 from jaxols._factor.problem import Status
+from jaxols._inputs.gram import Gram
 from jaxols._ols.columns import OmittedVariableBias, omitted_variable_bias, partial_out
 from jaxols._ols.confidence import Interval, confidence_interval
 from jaxols._ols.covariance import covariance, jackknife_coef, standard_errors
@@ -39,6 +40,7 @@ __all__ = [
     "Design",
     "FTest",
     "Fit",
+    "Gram",
     "Influence",
     "Interval",
     "Learned",

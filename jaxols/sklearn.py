@@ -1,7 +1,5 @@
 """The scikit-learn face of jaxols. It needs the `sklearn` extra."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import jax
@@ -9,72 +7,48 @@ import numpy as np
 
 import jaxols
 from jaxols import _inputs
-from jaxols._inputs import frames, names
-from jaxols._inputs.missing import gaps, holds_masks
-from jaxols._inputs.rounding import half_dtype
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
+    from sklearn.base import ClassifierMixin, RegressorMixin
+    from sklearn.preprocessing import LabelBinarizer
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.validation import column_or_1d
+
+    from jaxols._estimator import Estimator, plain, widest
 except ImportError as error:
     raise ImportError(
         "jaxols.sklearn needs scikit-learn 1.6 or later: install jaxols[sklearn]."
     ) from error
 
-__all__ = ["MinNormRegressor"]
+__all__ = ["MinNormClassifier", "MinNormRegressor"]
 
 
-def _dtype() -> type:
-    return np.float32 if jax.default_backend() == "tpu" else np.float64
-
-
-def _widest() -> AbstractContextManager[Any]:
-    """Float64 for this thread and this block alone, so that the user's settings stand."""
-    return jax.enable_x64(_dtype() is np.float64)
-
-
-def _hides_gaps(value: Any) -> bool:
-    array = np.asarray(value) if isinstance(value, list | tuple) else value
-    return isinstance(array, np.ndarray) and array.dtype.kind in "mO" and bool(gaps(array).any())
-
-
-def _plain(name: str, value: Any) -> Any:
-    """An array, where scikit-learn would read hidden values or not name the column at fault."""
-    if frames.is_labeled(value) or holds_masks(value) or _hides_gaps(value):
-        value = _inputs.numbers(name, value)
-        _inputs.check_values(name, value)
-    return value
-
-
-def _weights(sample_weight: Any, n: int) -> np.ndarray | None:
-    if sample_weight is None:
-        return None
-    weights = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
-    weights = _plain("sample_weight", weights)
-    weights = check_array(weights, ensure_2d=False, dtype=_dtype(), input_name="sample_weight")
-    _inputs.check_vector("sample_weight", weights, n)
-    _inputs.check_values("sample_weight", weights, nonnegative=True)
-    return weights
-
-
-class MinNormRegressor(RegressorMixin, BaseEstimator):
+class MinNormRegressor(RegressorMixin, Estimator):
     """Minimum-norm least squares, with exact leave-one-out residuals and prediction intervals.
 
     It minimizes `sum(w * (y - X b)**2) + ridge * |b_penalized|**2` as `jaxols.fit` does, in
     float64 (float32 on a TPU). The fitted estimator keeps the training data, which its
     leave-one-out methods need. As everywhere in scikit-learn, rows are paired by position whatever
-    their index, and new columns must have the names of the old in the same order.
+    their index, and new columns must have the names of the old in the same order. A sparse X is
+    made dense, unless it is large and wide: then it is fitted by its `jaxols.Gram`.
 
     Args:
         fit_intercept: Whether to fit an unpenalized intercept.
-        ridge: The penalty; zero gives the least-squares fit of smallest norm.
+        ridge: The penalty; zero gives the least-squares fit of smallest norm. From a sequence, the
+            one with the least exact leave-one-out error is chosen.
         unpenalized: Indices or names of the columns that are left out of the norm and the ridge.
+            They stay out of a kernel too, and enter linearly.
         solver: As in `jaxols.factor`.
         rtol: As in `jaxols.factor`.
+        kernel: `"linear"`, `"precomputed"`, or a name or a callable as for scikit-learn's
+            `pairwise_kernels`. It must be positive semidefinite, which `"sigmoid"` seldom is.
+        kernel_params: Keywords for the kernel, such as `{"gamma": 0.1}`.
 
     Attributes:
-        coef_: Shape `(n_features,)`, or `(n_targets, n_features)`.
+        coef_: With the linear kernel, of shape `(n_features,)`, or `(n_targets, n_features)`.
+        dual_coef_: With any other, of shape `(n_samples,)`, or `(n_samples, n_targets)`.
         intercept_: A number, or one for each target.
+        ridge_: The penalty that was used.
         rank_: The rank of the design, intercept included.
         n_features_in_: The number of columns seen by `fit`.
         feature_names_in_: Their names, if X had string column names.
@@ -86,21 +60,6 @@ class MinNormRegressor(RegressorMixin, BaseEstimator):
         [-1.  1.  0.] [-2.  2.]
     """
 
-    def __init__(
-        self,
-        *,
-        fit_intercept: bool = True,
-        ridge: float = 0.0,
-        unpenalized: Sequence[int | str] = (),
-        solver: str = "auto",
-        rtol: float | None = None,
-    ) -> None:
-        self.fit_intercept = fit_intercept
-        self.ridge = ridge
-        self.unpenalized = unpenalized
-        self.solver = solver
-        self.rtol = rtol
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -108,55 +67,96 @@ class MinNormRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to `y` of shape `(n,)` or `(n, n_targets)`. A weight of zero deletes its row."""
-        given, checks = X, {"multi_output": True, "y_numeric": True, "estimator": self}
-        X, y = check_X_y(_plain("X", X), _plain("y", y), dtype=_dtype(), **checks)
-        validate_data(self, given, skip_check_array=True)
-        codes, half = names.of_columns(given, X.shape[1]), half_dtype(given)
-        with _widest():
-            fit = jaxols.fit(
-                X if half is None else X.astype(half),
-                _inputs.numbers("y", y).astype(X.dtype),
-                intercept=self.fit_intercept,
-                unpenalized=names.positions("unpenalized", self.unpenalized, codes),
-                weights=_weights(sample_weight, len(X)),
-                ridge=self.ridge,
-                solver=self.solver,
-                rtol=self.rtol,
-            )
-            if not fit.ok:
-                status = jaxols.Status(int(fit.status)).name
-                raise ValueError(f"The fit failed with status {status}; see jaxols.Status.")
-        # As NumPy arrays, or unpickling with x64 off would round them to float32.
-        self._fit = jax.tree.map(np.array, fit)
-        self.coef_ = self._fit.coef[: X.shape[1]].T.copy()
-        self.intercept_ = self._fit.intercept.copy()[()]
-        self.rank_ = int(self._fit.rank)
+        rows, y = self._checked(X, plain("y", y), numeric=True)
+        self._solve(X, rows, np.asarray(_inputs.numbers("y", y), rows.dtype), sample_weight)
         return self
 
-    def _rows(self, X: Any) -> np.ndarray:
-        check_is_fitted(self, "coef_")
-        rows = check_array(_plain("X", X), dtype=_dtype(), estimator=self, input_name="X")
-        validate_data(self, X, skip_check_array=True, reset=False)
-        return rows
-
     def predict(self, X: Any) -> np.ndarray:
-        """`X @ coef_.T + intercept_`."""
-        return self._rows(X) @ self.coef_.T + self.intercept_
+        """`X @ coef_.T + intercept_`, or the same in the kernel's features."""
+        return self._predict(X)
 
     def loo_residuals(self) -> np.ndarray:
         """Each training y minus its prediction from the other rows.
 
         In a pipeline, the earlier steps are not refitted without the row.
         """
-        check_is_fitted(self, "coef_")
-        with _widest():
-            return np.array(jaxols.loo_residuals(self._fit))
+        return self._loo_residuals()
 
     def prediction_interval(
         self, X: Any, *, alpha: float = 0.05, method: str = "jackknife+", folds: Any = None
     ) -> jaxols.Interval:
-        """The `lower` and `upper` of `jaxols.prediction_interval`, as NumPy arrays."""
-        X = self._rows(X)
-        with _widest():
+        """The `lower` and `upper` of `jaxols.prediction_interval`, as NumPy arrays.
+
+        `"conformal"` needs each new row's product with itself, which a precomputed kernel lacks.
+        """
+        X = self._new_rows(X, diagonal=method == "conformal")
+        with widest():
             ends = jaxols.prediction_interval(self._fit, X, alpha=alpha, method=method, folds=folds)
         return jax.tree.map(np.array, ends)
+
+
+class MinNormClassifier(ClassifierMixin, Estimator):
+    """Classification by least squares on labels coded as ±1, with exact leave-one-out predictions.
+
+    It has the options and the attributes of `MinNormRegressor`, with a target for each class, or
+    one for two classes. With a ridge it is scikit-learn's `RidgeClassifier`, and with a sequence of
+    them `RidgeClassifierCV`: the choice is by squared error, and not by accuracy.
+
+    Attributes:
+        classes_: The labels.
+
+    Example:
+        >>> from jaxols.sklearn import MinNormClassifier
+        >>> model = MinNormClassifier().fit([[0], [1], [4], [5]], ["low", "low", "high", "high"])
+        >>> print(model.predict([[4.5]]), model.loo_score())
+        ['high'] 1.0
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to labels, or to a matrix of indicators. A weight of zero deletes its row."""
+        rows, y = self._checked(X, y, numeric=False)
+        check_classification_targets(y)
+        self._multilabel = type_of_target(y) == "multilabel-indicator"
+        coder = LabelBinarizer(neg_label=-1)
+        codes = coder.fit_transform(y if self._multilabel else column_or_1d(y, warn=True))
+        codes = codes[:, 0] if codes.shape[1] == 1 else codes
+        self._solve(X, rows, codes.astype(rows.dtype), sample_weight)
+        self.classes_ = coder.classes_
+        self.intercept_ = np.atleast_1d(self.intercept_) if self.fit_intercept else 0.0
+        return self
+
+    def _labels(self, scores: np.ndarray) -> np.ndarray:
+        if self._multilabel:
+            return (scores > 0).astype(int)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """A score for each class; for two, one that is positive for the second."""
+        return self._predict(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The class with the highest score."""
+        return self._labels(self.decision_function(X))
+
+    def loo_decision_function(self) -> np.ndarray:
+        """Each training row's scores from the other rows; NaN as in `jaxols.loo_residuals`."""
+        return -self._loo_residuals() + self._fit._y
+
+    def loo_predict(self) -> np.ndarray:
+        """Each training row's class, as the other rows predict it."""
+        scores = self.loo_decision_function()
+        if np.isnan(scores).any():
+            raise ValueError("The unpenalized columns lose rank without a row, so it has no class.")
+        return self._labels(scores)
+
+    def loo_score(self) -> float:
+        """The accuracy of `loo_predict`, weighted as the fit is."""
+        right = self.loo_predict() == self._labels(self._fit._y)
+        root = self._fit.design._factors.root
+        right = right.all(1) if self._multilabel else right
+        return float(np.average(right, weights=None if root is None else root**2))

@@ -202,6 +202,21 @@ def _instrumented(c):
     return c.X, c.y, c.dose, c.Z
 
 
+def _gram(c):
+    """The draws serve as features, beside X as covariates; and a new row."""
+    new = np.sin(np.arange(c.draws.shape[1], dtype=c.draws.dtype)) ** 2
+    return jaxols.Gram(c.draws @ c.draws.T, c.X), jaxols.Gram(c.draws @ new, c.new, new @ new)
+
+
+def _from_gram(function, laws=f"{USUAL} rounding", **options):
+    def read(c):
+        old, new = _gram(c := _evenly(c))
+        fit = jaxols.fit(old, c.y, intercept=True, weights=c.weights)
+        return jnp.array(function(fit, new, **options))
+
+    return Statistic(function, read, laws, located=True)
+
+
 S = Statistic
 _ONCE = [
     S(jaxols.fit, lambda c: fit(c).coef[0], USUAL, x=-1),
@@ -287,6 +302,16 @@ TABLE = {
         f"prediction_interval:{method}": _prediction(method)
         for method in ("jackknife+", "jackknife", "minmax", "cv+")
     },
+    "predict:gram": _from_gram(jaxols.predict, USUAL),
+    "confidence_interval:gram": _from_gram(jaxols.confidence_interval, method="cr2", dist="t"),
+    "prediction_interval:gram": _from_gram(
+        jaxols.prediction_interval, method="conformal", alpha=0.2
+    ),
+    "regression_adjustment:gram": _effect(
+        causal.regression_adjustment,
+        lambda c: (_gram(c)[0], c.y, c.treated),
+        f"{HELD_OUT} rounding",
+    ),
     "prediction_interval:conformal": _prediction("conformal"),
     **{
         function.__name__ + ":clusters" * clustered: _effect(

@@ -21,6 +21,7 @@ SURFACE = {
         "Design": "rank status ok",
         "FTest": "statistic df_numerator df_denominator p_value ok",
         "Fit": "coef intercept residuals status design ok rank",
+        "Gram": "K covariates diagonal from_columns",
         "Influence": "cooks_distance studentized dffits dfbetas",
         "Interval": "lower upper",
         "Learned": "params losses ok",
@@ -95,7 +96,7 @@ SURFACE = {
 }
 ESTIMATOR = {
     "__init__": "(self, *, fit_intercept=True, ridge=0.0, unpenalized=(), solver='auto', "
-    "rtol=None)",
+    "rtol=None, kernel='linear', kernel_params=None)",
     "fit": "(self, X, y, sample_weight=None)",
     "loo_residuals": "(self)",
     "predict": "(self, X)",
@@ -126,9 +127,11 @@ def test_names_and_signatures(module):
 
 
 def test_estimator_signatures():
-    assert jaxols.sklearn.__all__ == ["MinNormRegressor"]
+    assert jaxols.sklearn.__all__ == ["MinNormClassifier", "MinNormRegressor"]
     estimator = jaxols.sklearn.MinNormRegressor
     assert {name: describe(getattr(estimator, name)) for name in ESTIMATOR} == ESTIMATOR
+    own = [name for name in vars(jaxols.sklearn.MinNormClassifier) if not name.startswith("_")]
+    assert {"decision_function", "loo_decision_function", "loo_predict", "loo_score"} < set(own)
 
 
 @each_module

@@ -7,17 +7,26 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy.sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.linear_model import (
+    LinearRegression,
+    Ridge,
+    RidgeClassifier,
+    RidgeClassifierCV,
+    RidgeCV,
+)
+from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import GridSearchCV, LeaveOneOut, cross_val_predict
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import reference
 from designs import TALL, WIDE, normal
-from jaxols.sklearn import MinNormRegressor
+from jaxols.sklearn import MinNormClassifier, MinNormRegressor
 from reference import assert_close
 
 X, y, X_new = normal(0, *WIDE), 3 + normal(1, WIDE[0]), normal(2, 3, WIDE[1])
@@ -31,7 +40,7 @@ def _x64_off():
         yield
 
 
-@parametrize_with_checks([MinNormRegressor()])
+@parametrize_with_checks([MinNormRegressor(), MinNormClassifier()])
 def test_check_estimator(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or scikit-learn skips one check
     check(estimator)
@@ -134,3 +143,64 @@ def test_a_failed_fit_raises_and_leaves_the_estimator_unfitted():
     for call in (model.loo_residuals, lambda: model.prediction_interval(X)):
         with pytest.raises(NotFittedError):
             call()
+
+
+@pytest.mark.parametrize(
+    "kernel", ["rbf", "poly", "precomputed", lambda a, b, gamma: gamma * a @ b]
+)
+def test_kernels_equal_kernel_ridge(kernel):
+    params = None if kernel == "precomputed" else {"gamma": 0.05}
+    old, new = (X, X_new) if params else (rbf_kernel(X), rbf_kernel(X_new, X))
+    ours = MinNormRegressor(fit_intercept=False, ridge=0.3, kernel=kernel, kernel_params=params)
+    theirs = KernelRidge(alpha=0.3, kernel=kernel, gamma=0.05, kernel_params=params)
+    ours, theirs = ours.fit(old, y), theirs.fit(old, y)
+    ours = ours if callable(kernel) else pickle.loads(pickle.dumps(ours))
+    assert_close(ours.dual_coef_, theirs.dual_coef_, DOUBLE)
+    assert_close(ours.predict(new), theirs.predict(new), DOUBLE)
+    assert_close(ours.loo_residuals(), y - cross_val_predict(theirs, old, y, cv=LeaveOneOut()))
+    assert_close(*(cross_val_predict(model, old, y, cv=2) for model in (ours, theirs)))
+
+
+def test_a_wide_sparse_x_is_fitted_by_its_gram_matrix(monkeypatch):
+    monkeypatch.setattr("jaxols._estimator._SMALL", 0)
+    dense, sparse = (
+        MinNormRegressor(unpenalized=[5, 2]).fit(A, y) for A in (X, scipy.sparse.coo_array(X))
+    )
+    assert "Gram" in repr(sparse._fit)
+    assert_close(sparse.coef_, dense.coef_, DOUBLE)
+    new = scipy.sparse.csr_matrix(X_new)
+    assert_close(
+        *(m.prediction_interval(new, alpha=0.5, method="conformal") for m in (sparse, dense))
+    )
+
+
+def test_one_hot_columns_in_a_pipeline_and_a_choice_of_ridge():
+    levels, ridges = (X[:, :4] > 0).astype(int), [0.01, 3.0, 1e3]
+    ours, theirs = (
+        make_pipeline(OneHotEncoder(), model).fit(levels, y + 2 * levels[:, 0])
+        for model in (MinNormRegressor(ridge=ridges), RidgeCV(ridges))
+    )
+    assert ours[-1].ridge_ == theirs[-1].alpha_
+    assert_close(ours.predict(levels), theirs.predict(levels))
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_the_classifier_equals_scikit_learn_s(classes):
+    X, weights = normal(0, 30, 40), np.linspace(0.5, 2, 30)
+    labels = np.array(["ash", "elm", "oak"])[
+        (X[:, :classes] + normal(1, 30, classes) / 3).argmax(1)
+    ]
+    ridges = np.geomspace(0.1, 1e3, 9)
+    for ours, theirs in [
+        (MinNormClassifier(ridge=ridges), RidgeClassifierCV(ridges)),
+        (MinNormClassifier(ridge=2.0), RidgeClassifier(2.0)),
+    ]:
+        ours, theirs = (model.fit(X, labels, weights) for model in (ours, theirs))
+        assert_close(ours.coef_, theirs.coef_)
+        assert_close(ours.intercept_, theirs.intercept_)
+        assert_close(ours.decision_function(X + 1), theirs.decision_function(X + 1))
+    refits = cross_val_predict(
+        theirs, X, labels, cv=LeaveOneOut(), params={"sample_weight": weights}
+    )
+    assert ours.loo_predict().tolist() == refits.tolist()
+    assert_close(ours.loo_score(), np.average(refits == labels, weights=weights))

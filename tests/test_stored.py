@@ -106,6 +106,9 @@ def test_a_regressor_keeps_float64_with_x64_off(pickled, fresh):
         errors = found["regressor"].loo_residuals()
     X, y = write.data(8, 14)
     assert_close(errors, reference.loo_residuals(X, y, intercept=True, ridge=0.1))
+    assert found["regressor"].get_params() == fresh["regressor"].get_params()
+    assert found["regressor"].ridge_ == 0.1
+    assert_close(*(a["regressor"].prediction_interval(X, alpha=0.3) for a in (found, fresh)))
     assert_close(found["regressor"].predict(X), fresh["regressor"].predict(X))
     assert found["tall"].rank == 5
     assert_close(found["tall"].coef, fresh["tall"].coef, 1e-4)
@@ -147,7 +150,7 @@ def test_new_pickles_name_only_public_classes(fresh, results):
 
 
 def test_a_newer_format_is_refused(fresh):
-    state = fresh["design"].__getstate__() | {"format": 2}
+    state = fresh["design"].__getstate__() | {"format": 3}
     with pytest.raises(ValueError, match="Upgrade"):
         object.__new__(jaxols.Design).__setstate__(state)
 

@@ -8,7 +8,13 @@ and D hold the part of those rows of X that the others do not reach. Then R[g] =
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._design.clusters import cr2, quick_directions, range_basis, within_span
+from jaxols._design.clusters import (
+    cluster_directions,
+    cr2,
+    quick_directions,
+    range_basis,
+    within_span,
+)
 from jaxols._design.directions import frame
 from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
 from jaxols._design.leave_column import unreached
@@ -70,11 +76,17 @@ def _by_refit(
 def cr2_pulls(ops: Operators, groups: Groups, a: Array, y: Array) -> Array:
     """By cluster, by column of a and by response."""
 
+    Ny, Gy = ops.null(y), ops.inverse_gram(y)
+
+    def pulls_along(u: Array, v: Array) -> Array:
+        return groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
+
+    if ops.dual:  # the refit needs X's own columns
+        return pulls_along(*cluster_directions(ops, groups, a, cr2)[:2])
     # One more column, a generic one, shows how far each cluster magnifies the noise in N and G.
     generic = jnp.where(ops.live[:, None], 2 * mixtures(jnp.arange(ops.n), a.dtype)[:, :1] - 3, 0)
     (u, v, _), cancelled = quick_directions(ops, groups, jnp.hstack([a, generic]), cr2)
-    Ny, Gy = ops.null(y), ops.inverse_gram(y)
-    pulls = groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
+    pulls = pulls_along(u, v)
 
     product, entries = inverse_gram_noise(ops, y)
     typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(y))[None]

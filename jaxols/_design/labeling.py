@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxols._inputs import index, names
+from jaxols._inputs import gram, index, names
 from jaxols._inputs.checks import Host, traced
 
 
@@ -38,8 +38,9 @@ def unpack(packed: Array) -> Labeling:
 
 
 def labeling_of(X: Any, p: int, weights: Any = None, y: Any = None) -> Labeling:
-    rows = index.of_first(X, weights)
-    return Labeling(names.of_columns(X, p), rows, rows if rows.any() else index.of_first(y))
+    rows = index.of_first(gram.rows_of(X), weights)
+    codes = gram.column_codes(X, p) if isinstance(X, gram.Gram) else names.of_columns(X, p)
+    return Labeling(codes, rows, rows if rows.any() else index.of_first(y))
 
 
 def stored(packed: Array) -> dict[str, Any]:

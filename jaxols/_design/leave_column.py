@@ -16,7 +16,7 @@ from jaxols._design.operators import Operators
 from jaxols._design.refits import factored, redo_each, without_column
 from jaxols._design.solution import factorize_and_solve
 from jaxols._factor.problem import Problem
-from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
+from jaxols._runtime.arithmetic import cross, dot, epsilon, lengths, nonzero, norms, sqrt, squares
 
 
 class Dispensability(NamedTuple):
@@ -69,9 +69,18 @@ def describe(ops: Operators) -> Dispensability:
     return Dispensability(null, inverse, replaceable, duplicate, lax.stop_gradient(error))
 
 
-def missed(ops: Operators, x: Array, a: Array) -> Array:
-    """For a = Aᵀx: what Xᵀa misses of x's penalized part. aᵀy is biased by its product with β."""
-    return (x - cross(ops.X, ops.weigh(a)))[ops.penalized]
+def missed(ops: Operators, x: Array, a: Array, diagonal: Array) -> Array:
+    """For a = Aᵀx: how far Xᵀa misses x's penalized part. aᵀy is biased by that gap times β.
+
+    A design that is a Gram matrix needs x's product with itself, the `diagonal`.
+    """
+    reached = cross(ops.X, ops.weigh(a))[ops.penalized]
+    if not ops.dual:
+        return lengths(x[ops.penalized] - reached)
+    a = ops.weigh(a)
+    squared = diagonal + jnp.sum(a * (reached - 2 * x[ops.penalized]), axis=0)
+    noise = ops.factors.cutoff() * (diagonal + dot(jnp.abs(jnp.diag(ops.X)), a * a))
+    return sqrt(jnp.where(squared > noise, squared, 0))
 
 
 def beyond_span(ops: Operators, x: Array) -> Array:

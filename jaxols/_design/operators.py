@@ -31,7 +31,7 @@ class Operators:
         self.n, self.p = f.X.shape
         self.intercept, self.weighted = f.columns.intercept, f.root is not None
         self.free, self.penalized = np.array(f.columns.free, dtype=int), f.columns.penalized
-        self.wide, self.null = f.wide, f.null
+        self.wide, self.dual, self.null = f.wide, f.columns.dual, f.null
 
     @property
     def ridge(self) -> Array:

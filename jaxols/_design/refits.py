@@ -58,6 +58,8 @@ def redo_each(
     At most `most` are. A problem that needs no refit on some turn is made invalid, which costs
     nothing to factor and gives finite results.
     """
+    if ops.dual:  # its errors are those of K's own rounding, which a refit would share
+        return values
     doubtful &= ops.design.ok
     problem, last = ops.factors.problem("svd"), len(doubtful) - 1
 

@@ -11,9 +11,10 @@ from jaxols._design.design import Design, design_from
 from jaxols._design.leave_one import leave_one
 from jaxols._design.operators import Operators
 from jaxols._factor.derivative import factors_need_care, span_is_fixed, tangent_with
-from jaxols._factor.factorize import factorize, kernel_attributes
+from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors, factor_shapes
 from jaxols._factor.problem import Problem, Status
+from jaxols._factor.routes import kernel_attributes
 from jaxols._runtime.arithmetic import dot, finite, nan_unless
 from jaxols._runtime.batch import in_turn_on_cpu, varying
 from jaxols._runtime.primitive import Operation, tangent_of
@@ -111,7 +112,7 @@ def _shapes(problem: Problem, y: Array) -> Solved:
 
 
 # One step, so that the kernel can solve each problem while its factors are still in the cache.
-factorize_and_solve = Operation(
+_in_one_step = Operation(
     _fit,
     _shapes,
     tangent=_tangent,
@@ -119,3 +120,7 @@ factorize_and_solve = Operation(
     over_batch=in_turn_on_cpu(_fit),
     staged=True,
 )
+
+
+def factorize_and_solve(problem: Problem, y: Array) -> Solved:
+    return _fit(problem, y) if problem.columns.dual else _in_one_step(problem, y)

@@ -15,7 +15,7 @@ from jaxols._runtime.arithmetic import default_rtol, epsilon
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2  # which only a design that is a Gram matrix needs
 
 
 def check_format(state: dict[str, Any]) -> None:
@@ -42,8 +42,9 @@ def recompute(f: Callable[..., T], status: Any, like: Any, *args: Any) -> T:
 
 def describe(f: Factors) -> dict[str, Any]:
     arrays = {"X": f.X, "root": f.root, "ridge": f.ridge, "rtol": f.rtol, "status": f.status}
-    options = {"intercept": f.columns.intercept, "unpenalized": f.columns.free}
-    return {"format": FORMAT, "on_host": isinstance(f.X, np.ndarray), **to_host(arrays), **options}
+    options: dict[str, Any] = {"intercept": f.columns.intercept, "unpenalized": f.columns.free}
+    options |= {"format": FORMAT, "dual": True} if f.columns.dual else {"format": 1}
+    return {"on_host": isinstance(f.X, np.ndarray), **to_host(arrays), **options}
 
 
 def _from_first_release(old: dict[str, Any]) -> dict[str, Any]:
@@ -60,7 +61,7 @@ def refactor(state: dict[str, Any]) -> Factors:
     state = state if "format" in state else _from_first_release(state)
     check_format(state)
     X, root, status = state["X"], state["root"], state["status"]
-    columns = Columns(X.shape[-1], state["intercept"], tuple(state["unpenalized"]))
+    columns = Columns(X.shape[-1], state["intercept"], tuple(state["unpenalized"]), "dual" in state)
     solver = "svd" if np.all(status == Status.STABLE) else "auto"
     weights = None if root is None else root**2
     problem = Problem(X, weights, state["ridge"], state["rtol"], columns, solver)

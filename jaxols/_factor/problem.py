@@ -44,6 +44,7 @@ class Columns(NamedTuple):
     width: int
     intercept: bool
     free: tuple[int, ...]  # the unpenalized ones, in order
+    dual: bool = False  # whether the penalized ones are a Gram matrix
 
     @property
     def penalized(self) -> np.ndarray:

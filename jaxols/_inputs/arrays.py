@@ -9,8 +9,13 @@ from jax import Array
 
 from jaxols._inputs import frames
 from jaxols._inputs.checks import Host, traced, warn
+from jaxols._inputs.memory import check_fits_as_floats
 from jaxols._inputs.missing import MissingValue, gaps, holds_masks, is_missing, unmasked
 from jaxols._inputs.rounding import flag_blurred, holds
+
+
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "tocsr") or hasattr(value, "todense")
 
 
 def numbers(name: str, value: Any, *, finite: bool = True) -> Host:
@@ -18,8 +23,13 @@ def numbers(name: str, value: Any, *, finite: bool = True) -> Host:
 
     A gap in a frame or among objects is an error here, where it can be named, if `finite`.
     """
-    if hasattr(value, "tocsr") or hasattr(value, "todense"):
-        raise TypeError(f"{name} is sparse, and jaxols needs dense arrays: convert it first.")
+    if is_sparse(value):
+        raise TypeError(
+            f"{name} is sparse, and jaxols needs dense arrays: convert it first. For an X with "
+            "more columns than rows, pass jaxols.Gram.from_columns(X)."
+        )
+    if hasattr(value, "from_columns") and hasattr(value, "K"):
+        raise TypeError(f"{name} is a Gram, but X's own columns are needed here.")
     if frames.is_labeled(value):
         return frames.to_array(name, value, finite=finite)
     if hasattr(value, "__jax_array__") and not isinstance(value, Array):  # as Flax's parameters do
@@ -91,6 +101,8 @@ def floats(adapting: tuple[str, ...] = (), /, **given: Any) -> list[Array]:
     own = [k for k, a in arrays.items() if k not in adapting and _has_own_precision(given[k], a)]
     double = [name for name in own if arrays[name].dtype.itemsize >= 8]
     widest = jax.dtypes.canonicalize_dtype(np.float64)
+    for name, array in arrays.items():
+        check_fits_as_floats(name, array, 8 if widest == np.float64 and (double or not own) else 4)
     if widest == np.float64 and (double or not own):
         return [cast(a, widest) for a in arrays.values()]
     needy = double or [name for name, a in arrays.items() if _blurs(a)]

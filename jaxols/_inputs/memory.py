@@ -1,6 +1,7 @@
 """Refusing, from its shape, a result that could never be held."""
 
 import math
+from typing import Any
 
 import jax
 from jax import Array
@@ -14,10 +15,21 @@ def _device_bytes() -> float:
     return stats.get("bytes_limit") or host_bytes()
 
 
-def check_fits(name: str, shape: tuple[int, ...], like: Array, instead: str) -> None:
+def check_fits(name: str, shape: tuple[int, ...], like: Any, instead: str) -> None:
     size = math.prod(shape) * like.dtype.itemsize
     if not symbolic(size) and size > 2**28 and size > (capacity := _device_bytes()):
         raise MemoryError(
             f"{name} would have shape {shape} and take {size / 2**30:,.1f} GiB, but the device "
             f"has {capacity / 2**30:,.1f} GiB of memory. Use {instead} instead."
+        )
+
+
+def check_fits_as_floats(name: str, X: Any, itemsize: int) -> None:
+    """A fit holds at least two more copies of a matrix that is not yet on a device."""
+    size = 0 if isinstance(X, Array) or X.ndim != 2 else 2 * X.size * itemsize
+    if size > 2**28 and size > (capacity := _device_bytes()):
+        raise MemoryError(
+            f"A fit to {name}, of shape {X.shape}, would take over {size / 2**30:,.1f} GiB, but "
+            f"the device has {capacity / 2**30:,.1f} GiB of memory. With more columns than rows, "
+            f"pass jaxols.Gram.from_columns({name})."
         )

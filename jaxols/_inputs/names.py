@@ -127,6 +127,12 @@ def _matched(name: str, value: Any, codes: Host, other: Array, axis: int, spare:
     return jnp.where(ok, jnp.take(array, places, axis), jnp.nan)
 
 
+def in_order_of(name: str, frame: Any, codes: Host) -> Any:
+    """A frame with its columns in the order of these names, if it has them."""
+    order = _order(name, frames.column_names(frame), codes, 0)
+    return frame if order is None else frames.select(frame, order)
+
+
 def rows_like(name: str, value: Any, codes: Host, other: Array, intercept: bool = False) -> Array:
     """New rows in `other`'s dtype, with X's columns in X's order if both have names."""
     return _matched(name, value, codes, other, -1, int(intercept))

@@ -12,7 +12,7 @@ from jaxols import _inputs
 from jaxols._inputs import names
 from jaxols._inputs.rounding import half_dtype
 from jaxols._ols.fitting import fit
-from jaxols._ols.result import View
+from jaxols._ols.result import View, needs_columns
 from jaxols._runtime.arithmetic import dot, nan_unless
 
 
@@ -69,6 +69,7 @@ def omitted_variable_bias(
         [3.] [1. 4.] [2.]
     """
     long = fit(X, y, **options)
+    needs_columns(long, "omitted_variable_bias")
     settled = View(long)
     p = settled.p - settled.intercept
     omitted = np.array(names.positions("omit", omit, names.of_columns(X, p)), dtype=int)

@@ -13,7 +13,7 @@ from jaxols._ols import critical
 from jaxols._ols.methods import check_method
 from jaxols._ols.result import Fit, View, check_new_rows, per_row
 from jaxols._ols.sandwich import Sandwich
-from jaxols._runtime.arithmetic import dot, lengths
+from jaxols._runtime.arithmetic import dot
 from jaxols._runtime.batch import over_new_rows
 
 
@@ -64,7 +64,7 @@ def _confidence_interval(
         hidden = [_not_estimable(view, rows.T, sandwich.a)]
     else:
         (bound, allowed), errors = critical.valid_bound(bound), []
-        bias = bound * lengths(missed(view, rows.T, sandwich.a))
+        bias = bound * missed(view, rows.T, sandwich.a, view.new_diagonal(X_new))
         half, valid = critical.bias_aware(alpha, sandwich.errors, bias[:, None]), valid & allowed
         half = jnp.where(beyond_span(view, rows.T)[:, None], jnp.inf, half)
     center, half = dot(rows, view.coef), half + sandwich.slack()
@@ -120,6 +120,7 @@ def confidence_interval(
     chosen = check_method(fit, method, clusters, dist)
     if bound is not None and dist != "normal":
         raise ValueError("bound goes with dist='normal' only: leave one of the two out.")
-    X_new, alpha = check_new_rows(fit, X_new), critical.check_alpha(alpha, fit.coef)
+    X_new = check_new_rows(fit, X_new, None if bound is None else "bound=")
+    alpha = critical.check_alpha(alpha, fit.coef)
     bound = critical.check_bound(bound, fit.coef)
     return over_new_rows(lambda x: _confidence_interval(fit, x, alpha, bound, *chosen, dist), X_new)

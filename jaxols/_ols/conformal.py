@@ -21,7 +21,7 @@ def unequal_weights(view: View) -> Fault:
     )
 
 
-def crossings(view: View, loo: Shortcut, rows: Array) -> tuple[Array, Array]:
+def crossings(view: View, loo: Shortcut, rows: Array, diagonal: Array) -> tuple[Array, Array]:
     """How far from its prediction the new response is when its score equals each old row's.
 
     By old row, new row and response. The second array marks scores that are equal whatever it is.
@@ -29,7 +29,7 @@ def crossings(view: View, loo: Shortcut, rows: Array) -> tuple[Array, Array]:
     root = nonzero(view.root.max())
     x = root * rows.T
     c = view.solve_transposed(x)
-    g = squares(missed(view, x, c), 0)
+    g = missed(view, x, c, root**2 * diagonal) ** 2
     # q is (1 + |c|² + g / ridge) R_ii, in a form that holds as the ridge goes to zero.
     R_ii, ridged = residual_diagonal(view, loo), view.ridge > 0
     over_ridge = jnp.where(ridged, loo.diagonal / nonzero(view.ridge), 0)
@@ -40,7 +40,8 @@ def crossings(view: View, loo: Shortcut, rows: Array) -> tuple[Array, Array]:
     t = stretch[:, :, None] * view.loo.weighted[:, None] / root
 
     # A new row with a direction to itself has a score of zero beside a row that has a residual.
-    fitted_exactly = (beyond_rows(view, x, c) & ~ridged)[None] & ~loo.one[:, None]
+    beyond = g > 0 if view.dual else beyond_rows(view, x, c)
+    fitted_exactly = (beyond & ~ridged)[None] & ~loo.one[:, None]
     r = R_ii[:, None] * view.loo.weighted
     side = jnp.where(r > 0, jnp.inf, -jnp.inf).astype(r.dtype)
     side = jnp.where(jnp.abs(r) > 32 * epsilon(r.dtype) * norms(view.scaled_y, 0)[None], side, 0)

@@ -13,6 +13,7 @@ from jaxols import _inputs
 from jaxols._design.ridge_path import at_ridge, spectrum
 from jaxols._design.solution import as_matrix
 from jaxols._inputs.faults import Checked, checked, error
+from jaxols._inputs.gram import Gram, rows_of
 from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import fitting
 from jaxols._ols.groups import leave_groups
@@ -62,13 +63,15 @@ class RidgeCV(NamedTuple):
 @functools.partial(checked, static_argnums=3)
 def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -> Checked[RidgeCV]:
     view = View(base)
-    found = None if view.refits_are_cheap(len(penalties)) else spectrum(base.design)
+    # A Gram matrix may be singular to rounding, so it is never factored without its ridge.
+    refitting = view.dual or view.refits_are_cheap(len(penalties))
+    found = None if refitting else spectrum(base.design)
     valid = jnp.isfinite(penalties) & (penalties >= 0)
     penalties = jnp.where(valid, penalties, 0)
 
     def refit(penalty: Array) -> Fit:
         return fit_problem(
-            dataclasses.replace(view.factors.problem(solver), ridge=penalty), base._y
+            dataclasses.replace(view.factors.problem(solver), ridge=penalty), base._y, True
         )
 
     @jax.checkpoint
@@ -100,7 +103,8 @@ def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -
 def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: Any) -> RidgeCV:
     """Choose `ridge` among `penalties` by cross-validation.
 
-    One factorization of X serves them all, unless X is so small that refitting is quicker.
+    One factorization of X serves them all, unless X is so small that refitting is quicker, or is a
+    `Gram`.
 
     The score is `sum(w * e**2) / sum(w)` for the leave-one-out residuals e, or those of `folds`
     as in `cv_residuals`. A penalty of zero scores the minimum-norm fit exactly. Several
@@ -114,7 +118,10 @@ def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: An
     """
     if "ridge" in options:
         raise TypeError("ridge_cv chooses ridge itself: put the candidates in penalties.")
-    _inputs.check_aligned(X=X, y=y, folds=folds, weights=options.get("weights"))
+    _inputs.check_aligned(X=rows_of(X), y=y, folds=folds, weights=options.get("weights"))
+    if isinstance(X, Gram):
+        given = jnp.asarray(_inputs.numbers("penalties", penalties))
+        options |= {"ridge": jnp.max(jnp.where(jnp.isfinite(given), given, 0), initial=0)}
     base = fitting.fit(X, y, **options)
     penalties = _inputs.like("penalties", penalties, base.coef)
     if penalties.ndim != 1 or not penalties.size:

@@ -11,7 +11,8 @@ from jaxols._design.design import Design
 from jaxols._design.labeling import labeling_of
 from jaxols._design.operators import Operators
 from jaxols._inputs import index
-from jaxols._ols.options import explain, prepare
+from jaxols._inputs.gram import rows_of
+from jaxols._ols.options import converted, explain, prepare
 from jaxols._ols.result import Fit, View, check_new_rows, design_of, labeled, labels_of, per_row
 from jaxols._ols.solving import explained, factor_problem, fit_design, fit_problem
 from jaxols._runtime.arithmetic import dot, nan_unless
@@ -32,7 +33,7 @@ def factor(
     """Do all the work that does not depend on y, once for any number of responses.
 
     Args:
-        X: The `(n, p)` design, of any shape and rank.
+        X: The `(n, p)` design, of any shape and rank, or a `Gram`.
         intercept: Append an unpenalized column of ones, last.
         unpenalized: The columns that are left out of the norm and the ridge, as static indices or
             as the names that they have in a frame.
@@ -51,8 +52,8 @@ def factor(
         >>> print(jaxols.fit(design, [1.0, 1.0]).coef.round(3) + 0)
         [1.  0.5 0. ]
     """
-    _inputs.check_aligned(X=X, weights=weights)
-    (rows,) = _inputs.floats(X=X)
+    _inputs.check_aligned(X=rows_of(X), weights=weights)
+    (rows,) = converted(X)
     problem = prepare(
         rows,
         X,
@@ -91,9 +92,9 @@ def fit(
     """Minimize `sum(w * (y - X b)**2) + ridge * |b_penalized|**2`.
 
     At `ridge=0` this is the limit: the least-squares solution whose penalized part has the
-    smallest norm. `X` is an `(n, p)` array with the options of `factor`, or a `Design` without
-    any. `y` is `(n,)`, or `(n, m)`, which gives every result a last axis `m`. A fit from a
-    frame remembers its columns' names and its index.
+    smallest norm. `X` is an `(n, p)` array or a `Gram` with the options of `factor`, or a `Design`
+    without any. `y` is `(n,)`, or `(n, m)`, which gives every result a last axis `m`. A fit
+    from a frame remembers its columns' names and its index.
 
     A bad value raises `ValueError`. Under `jit`, `vmap` or `grad` it gives NaN and `ok=False`
     for that problem alone, which then adds nothing to any gradient.
@@ -112,8 +113,8 @@ def fit(
                 "solver and rtol to jaxols.factor instead."
             )
         return _fit_design(X, y)
-    _inputs.check_aligned(X=X, y=y, weights=weights)
-    rows, response = _inputs.floats(X=X, y=y)
+    _inputs.check_aligned(X=rows_of(X), y=y, weights=weights)
+    rows, response = converted(X, y=y)
     problem = prepare(
         rows,
         X,

@@ -13,7 +13,7 @@ from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.whitener import whitener
 from jaxols._inputs import names
 from jaxols._inputs.faults import Fault, error
-from jaxols._ols.result import Fit, View, labels_of
+from jaxols._ols.result import Fit, View, labels_of, needs_columns
 from jaxols._ols.rounding import is_exact
 from jaxols._ols.sandwich import Sandwich
 from jaxols._runtime.arithmetic import cross, dot, epsilon, finite, nonzero, norms, squares
@@ -22,6 +22,7 @@ from jaxols._runtime.arithmetic import cross, dot, epsilon, finite, nonzero, nor
 def check_hypothesis(fit: Fit, contrasts: Any, value: Any) -> tuple[Array, Array]:
     """The contrasts as `(q, p)`, and their values as `(q, 1)` or `(q, m)`."""
     view = View(fit)
+    needs_columns(fit, "A test of contrasts")
     given = names.contrasts_like(contrasts, labels_of(fit).columns, fit.coef, view.intercept)
     if given.ndim not in (1, 2) or given.shape[-1] != view.p or not given.size:
         raise ValueError(

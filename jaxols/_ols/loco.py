@@ -13,7 +13,7 @@ from jaxols._inputs import names
 from jaxols._inputs.faults import Checked, checked, error
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
-from jaxols._ols.result import Fit, View, check_fit, labels_of
+from jaxols._ols.result import Fit, View, check_fit, labels_of, needs_columns
 from jaxols._runtime.arithmetic import nan_unless, nonzero
 from jaxols._runtime.sharding import program
 
@@ -44,6 +44,7 @@ def loco_coefs(
          [4. 0.]]
     """
     check_fit(fit)
+    needs_columns(fit, "loco_coefs")
     codes = labels_of(fit).columns
     chosen = range(len(codes)) if columns is None else names.positions("columns", columns, codes)
     check_fits("loco_coefs", (len(chosen), *fit.coef.shape), fit.coef, "columns= or loco_press")
@@ -74,6 +75,7 @@ def loco_weights(fit: Fit) -> Float[Array, " p"]:
         [0.8 0.2]
     """
     check_fit(fit)
+    needs_columns(fit, "loco_weights")
     return _loco_weights(fit)
 
 
@@ -95,4 +97,5 @@ def loco_press(fit: Fit) -> Float[Array, "p *targets"]:
         [14.  0.]
     """
     check_leak(fit)
+    needs_columns(fit, "loco_press")
     return _loco_press(fit)

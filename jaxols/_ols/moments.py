@@ -13,7 +13,7 @@ from jaxols._inputs import names
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.gls import check_noise_cov, positive_definite
 from jaxols._ols.noise import noise_variance
-from jaxols._ols.result import Fit, design_of, labels_of
+from jaxols._ols.result import Fit, design_of, labels_of, needs_columns
 from jaxols._ols.solving import fit_design
 from jaxols._runtime.arithmetic import dot, finite, nan_unless, with_slope_of
 from jaxols._runtime.sharding import program
@@ -34,6 +34,7 @@ def _identified_coef(design: Design, beta: Array) -> Array:
 
 
 def _check_beta(design: Design, beta: Any) -> Array:
+    needs_columns(design, "beta")
     ops = Operators(design)
     beta, p = names.coefs_like("beta", beta, labels_of(design).columns, ops.X, ops.intercept), ops.p
     if beta.ndim not in (1, 2) or len(beta) != p:

@@ -47,7 +47,7 @@ class OnlineState:
         stream = {**self._stream._asdict(), "rows": tuple(self._stream.rows)}
         arrays = {**vars(self), "_stream": stream, "_mean": self._mean and tuple(self._mean)}
         known = [] if self._names is None else names.known(self._names)
-        options = {"_max_rows": self._max_rows, "format": storage.FORMAT, "names": known}
+        options = {"_max_rows": self._max_rows, "format": 1, "names": known}
         return storage.to_host(arrays) | options
 
     def __setstate__(self, state: dict[str, Any]) -> None:

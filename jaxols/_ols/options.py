@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxols import _inputs
 from jaxols._factor.problem import SOLVERS, Columns, Problem
-from jaxols._inputs import names
+from jaxols._inputs import gram, names
+from jaxols._inputs.gram import Gram
+from jaxols._ols import dual
 from jaxols._ols.half_precision import without_rounding
 from jaxols._runtime.arithmetic import default_rtol
 
@@ -53,15 +55,32 @@ def prepare(
     columns = Columns(p + bool(intercept), bool(intercept), free)
     cutoff = _scalar("rtol", default_rtol(X.dtype, max(n, p)) if rtol is None else rtol, X)
     problem = Problem(X, weights, ridge, cutoff, columns, solver)
+    if isinstance(frame, Gram):
+        return dual.as_dual(problem, frame.K, default=rtol is None)
     return without_rounding(problem, frame) if rtol is None else problem
+
+
+def converted(X: Any, adapting: tuple[str, ...] = (), /, **others: Any) -> list[Array]:
+    """X, which for a `Gram` is [K, covariates], and the other arrays, in one float type."""
+    if not isinstance(X, Gram):
+        return _inputs.floats(adapting, X=X, **others)
+    given = gram.parts(X) | others
+    arrays = dict(zip(given, _inputs.floats(adapting, **given), strict=True))
+    return [gram.design_of_parts(arrays.pop("K"), arrays.pop("covariates", None)), *arrays.values()]
 
 
 def explain(problem: Problem) -> None:
     """Raise for the first bad value."""
-    _inputs.check_values("X", problem.X)
+    n, X = len(problem.X), problem.X
+    for name, part in (
+        {"K": X[:, :n], "covariates": X[:, n:]} if problem.columns.dual else {"X": X}
+    ).items():
+        _inputs.check_values(name, part)
     for name in ("weights", "ridge", "rtol"):
         _inputs.check_values(name, getattr(problem, name), nonnegative=True)
     if problem.weights is not None and not np.any(problem.weights):
         raise ValueError("weights are all zero, which leaves no row to fit.")
     if np.asarray(problem.rtol) >= 1:
         raise ValueError(f"rtol must lie in [0, 1); got {problem.rtol}.")
+    if problem.columns.dual:
+        dual.check(problem)

@@ -50,10 +50,10 @@ def _prediction_interval(
     margin = quantile(errors)
 
     @jax.checkpoint
-    def reach(rows: Array) -> tuple[Array, Array]:
+    def reach(rows: Array, diagonal: Array) -> tuple[Array, Array]:
         """How far the interval extends below and above the full fit's prediction."""
         if method == "conformal":
-            t, tied = crossings(view, before, rows)
+            t, tied = crossings(view, before, rows, diagonal)
             tied |= beyond_span(view, rows.T)[None, :, None]
             return quantile(jnp.where(tied, jnp.inf, -t)), quantile(jnp.where(tied, jnp.inf, t))
         if groups is None:
@@ -65,17 +65,18 @@ def _prediction_interval(
             return below + margin, above + margin
         return quantile(errors + falls), quantile(errors - falls)
 
-    rows, good = view.new_rows(X_new)
+    (rows, good), diagonal = view.new_rows(X_new), view.new_diagonal(X_new)
     center, t = dot(rows, view.coef), len(rows)
     count = -(-t * view.y.size // _BLOCK)
     if method == "jackknife" or t == 0:
         below = above = margin
     elif count == 1:
-        below, above = reach(rows)
+        below, above = reach(rows, diagonal)
     else:
         size = -(-t // count)
         blocks = jnp.pad(rows, ((0, -t % size), (0, 0))).reshape(-1, size, view.p)
-        below, above = (a.reshape(-1, a.shape[-1])[:t] for a in lax.map(reach, blocks))
+        each = blocks, jnp.pad(diagonal, (0, -t % size)).reshape(-1, size)
+        below, above = (a.reshape(-1, a.shape[-1])[:t] for a in lax.map(lambda a: reach(*a), each))
     ends = (
         jnp.where(depth > 0, center - outward(view, rows, below), -jnp.inf),
         jnp.where(depth > 0, center + outward(view, rows, above), jnp.inf),
@@ -120,7 +121,7 @@ def prediction_interval(
     _inputs.check_choice(
         "method", method, ("jackknife+", "jackknife", "minmax", "cv+", "conformal")
     )
-    X_new = check_new_rows(fit, X_new)
+    X_new = check_new_rows(fit, X_new, "method='conformal'" if method == "conformal" else None)
     n = len(fit._y)
     check_alpha(alpha, fit.coef)
     if (method == "cv+") != (folds is not None):

@@ -17,7 +17,7 @@ from jaxols._design.labeling import Labeling, unpack
 from jaxols._design.operators import Operators
 from jaxols._design.solution import HeldOut, Solution, as_matrix, solve
 from jaxols._factor.problem import Status, with_ones
-from jaxols._inputs import names
+from jaxols._inputs import gram, names
 from jaxols._runtime.arithmetic import finite, nan_unless
 from jaxols._runtime.sharding import program
 
@@ -58,8 +58,9 @@ class Fit:
             return f"Fit(coef.shape={getattr(self.coef, 'shape', None)})"
         ops = Operators(self.design)
         n, p, intercept = ops.n, ops.p - ops.intercept, ops.intercept
+        columns = f"Gram, covariates={p - n}" if ops.dual else f"{p=}"
         return (
-            f"Fit({n=}, {p=}, {intercept=}, rank={self.rank}, "
+            f"Fit({n=}, {columns}, {intercept=}, rank={self.rank}, "
             f"status={Status(int(self.status)).name}, dtype={self.coef.dtype})"
         )
 
@@ -175,7 +176,12 @@ class View(Operators):
         """Finite test rows with their ones, and a column that says which were finite."""
         rows = jnp.atleast_2d(X_new)
         good = jnp.all(jnp.isfinite(rows), axis=1, keepdims=True)
-        return with_ones(finite(rows), self.intercept), good
+        return with_ones(finite(rows[:, :-1] if self.dual else rows), self.intercept), good
+
+    def new_diagonal(self, X_new: Array) -> Array:
+        """The test rows' products with themselves. Only a Gram matrix has or needs them."""
+        rows = jnp.atleast_2d(X_new)
+        return finite(rows[:, -1]) if self.dual else jnp.zeros(len(rows), rows.dtype)
 
 
 def check_fit(fit: Any) -> None:
@@ -196,9 +202,15 @@ def design_of(value: Any) -> Design:
     return design
 
 
-def check_new_rows(fit: Fit, X_new: Any) -> Array:
+def needs_columns(value: Design | Fit, name: str) -> None:
+    if Operators(design_of(value)).dual:
+        raise TypeError(f"{name} is about X's own columns, which a fit to a Gram does not have.")
+
+
+def check_new_rows(fit: Fit, X_new: Any, needs_diagonal: str | None = None) -> Array:
     """`X_new` in the fit's dtype and order of columns, with its shape and values checked."""
-    check_fit(fit)
+    if View(fit).dual:
+        return gram.new_rows(X_new, len(fit._y), labels_of(fit).columns, fit.coef, needs_diagonal)
     rows = names.rows_like("X_new", X_new, labels_of(fit).columns, fit.coef)
     p = len(fit.coef) - View(fit).intercept
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:

@@ -1,5 +1,7 @@
 """The compiled programs behind `factor` and `fit`."""
 
+import functools
+
 import numpy as np
 from jax import Array
 
@@ -9,6 +11,7 @@ from jaxols._design.solution import factorize_and_solve, solve
 from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem, Status
 from jaxols._inputs import names
+from jaxols._ols.dual import validated
 from jaxols._ols.options import explain
 from jaxols._ols.result import Fit, Result, labels_of, solved
 from jaxols._runtime.arithmetic import offset_noise
@@ -17,7 +20,7 @@ from jaxols._runtime.sharding import program
 
 @program
 def factor_problem(problem: Problem) -> Design:
-    return design_from(factorize(problem))
+    return design_from(factorize(validated(problem)))
 
 
 @program
@@ -25,9 +28,10 @@ def fit_design(design: Design, y: Array) -> Fit:
     return solved(design, solve(design, y))
 
 
-@program
-def fit_problem(problem: Problem, y: Array) -> Fit:
-    factors, solution = factorize_and_solve(problem, y)
+@functools.partial(program, static_argnums=2)
+def fit_problem(problem: Problem, y: Array, again: bool = False) -> Fit:
+    """If fitted `again`, a Gram matrix is not checked again."""
+    factors, solution = factorize_and_solve(problem if again else validated(problem), y)
     return solved(design_from(factors), solution)
 
 
@@ -54,9 +58,9 @@ def explained(result: Result, problem: Problem, y: Array | None = None) -> Resul
     if _inputs.traced(problem, y, result):
         return result
     status = int(result.status)
-    if status == Status.BAD_INPUT:
+    if status == Status.BAD_INPUT or (status == Status.UNTRUSTED and problem.columns.dual):
         explain(problem)
         _inputs.check_values("y", y)
-    if status == Status.STABLE and problem.X.dtype == np.float32:
+    if status == Status.STABLE and problem.X.dtype == np.float32 and not problem.columns.dual:
         _warn_of_flat_columns(result, problem)
     return result

@@ -22,7 +22,7 @@ from jaxols._ols.critical import check_alpha
 from jaxols._ols.groups import occupied
 from jaxols._ols.leave_one_out import check_leak, press
 from jaxols._ols.methods import check_method
-from jaxols._ols.result import Fit, View, check_fit, labels_of
+from jaxols._ols.result import Fit, View, check_fit, labels_of, needs_columns
 from jaxols._ols.sandwich import Sandwich
 from jaxols._released import completed_summary
 from jaxols._runtime.arithmetic import squares
@@ -246,6 +246,7 @@ def summary(
     if _inputs.traced(fit, alpha, clusters):
         raise TypeError("summary needs concrete values: call it outside jit, vmap and grad.")
     check_fit(fit)
+    needs_columns(fit, "summary")
     route = Status(int(fit.status)).name
     if Status[route] > Status.STABLE:
         raise ValueError(f"The fit failed with status {route}; jaxols.Status says what to try.")

@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._design.leave_column import beyond_rows
+from jaxols._design.leave_column import beyond_rows, beyond_span
 from jaxols._factor.problem import with_ones
 from jaxols._inputs.faults import Checked, checked, error
-from jaxols._ols.fitting import fit
-from jaxols._ols.result import View
 from jaxols.causal._effect import Effect, Jackknife, functional, jackknifed
 from jaxols.causal._study import Data, Study, check_flag, check_study
 
@@ -28,10 +26,11 @@ def _lin(study: Study, penalize_all: bool) -> Checked[Effect]:
 
     def arm(member: Array) -> tuple[Jackknife, Array]:
         weights, hidden = jnp.where(member, data.weights, 0), jnp.bool_(False)
-        view = View(fit(X, data.y, intercept=not penalize_all, weights=weights, ridge=data.ridge))
+        view = data.adjust(weights, X, intercept=not penalize_all)
         if 0 < p < n:
             hidden = beyond_rows(view, point[:, None], view.solve_transposed(point[:, None]))[0]
-        return functional(view, data.groups, point), hidden & (view.count > p) & (view.ridge == 0)
+        hidden &= (view.count > p) & (view.ridge == 0)
+        return functional(view, data.groups, point), hidden | beyond_span(view, point[:, None])[0]
 
     arms, hidden = jax.vmap(arm)(jnp.stack([data.treated == 0, data.treated == 1]))
     difference = Jackknife(
@@ -96,4 +95,4 @@ def lin(
         2.0
     """
     study = check_study(X, y, treated, weights, ridge, alpha, clusters)
-    return _lin(study, check_flag(penalize_all))
+    return _lin(study, check_flag(study, penalize_all))

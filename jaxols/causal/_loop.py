@@ -11,8 +11,8 @@ from jaxols import _inputs
 from jaxols._design.leave_column import beyond_rows
 from jaxols._design.rank_loss import mixtures
 from jaxols._design.solution import as_matrix
-from jaxols._inputs.faults import Checked, checked, warning
-from jaxols._ols.fitting import fit
+from jaxols._inputs.faults import Checked, checked, error, warning
+from jaxols._inputs.gram import rows_of
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import cross, finite, lengths, nonzero
 from jaxols.causal._effect import Effect, effect
@@ -34,14 +34,15 @@ def _loop(study: Study, probability: Array) -> Checked[Effect]:
     data = Data(study, valid)
     pi = jnp.broadcast_to(jnp.where(valid, probability, 0.5), data.treated.shape)[:, None]
 
-    def arm(member: Array) -> tuple[Array, Array, Array]:
+    def arm(member: Array) -> tuple[Array, ...]:
         """y minus its prediction from the arm's other rows."""
-        found = fit(data.X, data.y, intercept=True, weights=member, ridge=data.ridge)
-        errors = jnp.where(found.ok, finite(as_matrix(found._loo.residuals)), 0)
-        return errors, ~found.ok & member.any(), _extrapolates(View(found))
+        view = data.adjust(member)
+        errors = jnp.where(view.ok, finite(as_matrix(view.loo.residuals)), 0)
+        lost = ~view.loo.defined.all() & (view.count > 1)
+        return errors, ~view.ok & member.any(), lost, _extrapolates(view)
 
     arms = jnp.stack([data.treated == 0, data.treated == 1]).astype(pi.dtype)
-    errors, failed, extrapolates = jax.vmap(arm)(arms)
+    errors, failed, lost, extrapolates = jax.vmap(arm)(arms)
     no_others = arms.sum(1, keepdims=True) == arms
     e0, e1 = (
         jnp.where(no_others[:, :, None], errors[::-1], errors) if len(pi) > 1 else (data.y,) * 2
@@ -64,7 +65,8 @@ def _loop(study: Study, probability: Array) -> Checked[Effect]:
         "An arm has one row or none at some level of a factor, so the estimate depends on how X is "
         "coded. It is unbiased under any coding that was chosen without treated and y.",
     )
-    result, faults, _ = effect(data, estimate, size, [overflow(failed.any()), empty])
+    lone = error(lost.any(), "An arm's covariates lose rank without one of its rows. Use fewer.")
+    result, faults, _ = effect(data, estimate, size, [overflow(failed.any()), lone, empty])
     return Checked(result, [*faults, coded])
 
 
@@ -87,7 +89,7 @@ def loop(
         >>> print(f"{effect.estimate:.1f} {effect.standard_error:.1f}")
         5.0 2.0
     """
-    _inputs.check_aligned(X=X, y=y, treated=treated, probability=probability)
+    _inputs.check_aligned(X=rows_of(X), y=y, treated=treated, probability=probability)
     study = check_study(X, y, treated, None, ridge, alpha)
     chances = _inputs.numbers("probability", probability)
     if chances.ndim:

@@ -12,7 +12,6 @@ from jaxols._design.directions import quadratic_forms
 from jaxols._inputs import frames
 from jaxols._inputs.faults import Checked, checked, clear, warning
 from jaxols._ols import quantiles
-from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, sqrt
 from jaxols.causal._study import Data, Study, check_study, overflow
@@ -110,7 +109,7 @@ def _randomization_interval(
     valid = assignments.dtype == bool or jnp.all((assignments == 0) | (assignments == 1))
     data, count = Data(study, valid), len(assignments)
     view, real = (
-        View(fit(data.X, data.y, intercept=True, ridge=data.ridge)),
+        data.adjust(None),
         data.treated[None] == 1,
     )
     D = jnp.vstack([real, assignments if assignments.dtype == bool else assignments == 1])

@@ -10,9 +10,6 @@ from jaxols._design.leave_column import missed
 from jaxols._factor.problem import with_ones
 from jaxols._inputs.faults import Checked, checked
 from jaxols._ols.critical import check_bound, valid_bound
-from jaxols._ols.fitting import fit
-from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import lengths
 from jaxols.causal._effect import Effect, functional, jackknifed
 from jaxols.causal._study import Data, Study, check_flag, check_study
 
@@ -23,21 +20,15 @@ def _regression_adjustment(
 ) -> Checked[Effect]:
     bound, valid = (None, True) if bound is None else valid_bound(bound)
     data = Data(study, valid)
-    found = fit(
-        with_ones(jnp.column_stack([data.treated, data.X]), penalize_all),
-        data.y,
-        intercept=not penalize_all,
-        unpenalized=() if penalize_all else (0,),
-        weights=data.given_weights,
-        ridge=data.ridge,
-    )
-    view, first = View(found), jnp.eye(len(found.coef), 1, dtype=data.X.dtype)
-    bias = (
-        None
-        if bound is None
-        else bound * lengths(missed(view, first, view.solve_transposed(first)))
-    )
-    return jackknifed(data, functional(view, data.groups, first[:, 0]), [data.determined()], bias)
+    if data.dual:  # treated is one more covariate
+        view, place = data.adjust(data.given_weights, jnp.column_stack([data.X, data.treated])), -2
+    else:
+        X = with_ones(jnp.column_stack([data.treated, data.X]), penalize_all)
+        options = {"intercept": False} if penalize_all else {"unpenalized": (0,)}
+        view, place = data.adjust(data.given_weights, X, **options), 0
+    x = jnp.zeros((view.p, 1), data.X.dtype).at[place].set(1)
+    bias = None if bound is None else bound * missed(view, x, view.solve_transposed(x), 0 * x[0])
+    return jackknifed(data, functional(view, data.groups, x[:, 0]), [data.determined()], bias)
 
 
 def regression_adjustment(
@@ -71,5 +62,5 @@ def regression_adjustment(
         2.0
     """
     study = check_study(X, y, treated, weights, ridge, alpha, clusters)
-    flag, bound = check_flag(penalize_all), check_bound(bound, study.y)
+    flag, bound = check_flag(study, penalize_all), check_bound(bound, study.y)
     return _regression_adjustment(study, flag, bound)

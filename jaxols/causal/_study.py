@@ -11,12 +11,13 @@ from jaxols import _inputs
 from jaxols._design.solution import as_matrix
 from jaxols._factor.problem import Problem
 from jaxols._inputs import index
-from jaxols._inputs.faults import Fault, error
+from jaxols._inputs.faults import Fault, clear, error
+from jaxols._inputs.gram import Gram, rows_of
 from jaxols._inputs.labels import Groups, from_labels
+from jaxols._ols import dual
 from jaxols._ols.critical import check_alpha, valid_alpha
 from jaxols._ols.fitting import fit
-from jaxols._ols.half_precision import without_rounding
-from jaxols._ols.options import explain, prepare
+from jaxols._ols.options import converted, explain, prepare
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import (
     accuracy,
@@ -53,22 +54,24 @@ def check_study(
     **instruments: Any,
 ) -> Study:
     """Check shapes and types. An X of None has no columns; with no outcome, `treated` is y."""
-    given = {"X": X, "y": y, "treated": treated, **instruments}
-    _inputs.check_aligned(**given, weights=weights, clusters=clusters)
+    given = {"y": y, "treated": treated, **instruments}
+    _inputs.check_aligned(X=rows_of(X), **given, weights=weights, clusters=clusters)
     response = "treated" if y is NO_OUTCOME else "y"
-    if X is None:
-        del given["X"]
     if y is NO_OUTCOME:
         del given["y"]
-    adapting = ("treated", *instruments) if response == "y" else ()
-    arrays = dict(zip(given, _inputs.floats(adapting, **given), strict=True))
+    if instruments and isinstance(X, Gram):
+        raise TypeError("With instruments, X's own columns are needed, which a Gram does not have.")
+    frame, adapting = X, ("treated", *instruments) if response == "y" else ()
+    X, *rest = (
+        [None, *_inputs.floats(adapting, **given)] if X is None else converted(X, adapting, **given)
+    )
+    arrays = dict(zip(given, rest, strict=True))
     y, Z = arrays[response], arrays.get("instruments")
     _inputs.check_static(response, y)
     if X is None and (y.ndim == 0 or len(y) == 0):
         raise ValueError(f"{response} must have one entry for each row, but has shape {y.shape}.")
-    X = jnp.zeros((len(y), 0), y.dtype) if X is None else arrays["X"]
-    problem = prepare(X, intercept=True, weights=weights, ridge=ridge)
-    problem = without_rounding(problem, given.get("X"))
+    X = jnp.zeros((len(y), 0), y.dtype) if X is None else X
+    problem = prepare(X, frame, intercept=True, weights=weights, ridge=ridge)
     _inputs.check_response(response, y, len(X))
     if response == "treated":
         _inputs.check_values("treated", y)
@@ -89,9 +92,11 @@ def check_study(
     return Study(problem, y, arrays["treated"], check_alpha(alpha, y), Z, groups)
 
 
-def check_flag(penalize_all: Any) -> bool:
+def check_flag(study: Study, penalize_all: Any) -> bool:
     if not isinstance(penalize_all, bool | np.bool_):
         raise TypeError(f"penalize_all must be a static True or False; got {penalize_all!r}.")
+    if penalize_all and study.problem.columns.dual:
+        raise TypeError("penalize_all adds to X's own columns, which a Gram does not have.")
     return bool(penalize_all)
 
 
@@ -151,6 +156,9 @@ class Data:
             valid &= jnp.isfinite(leaf).all()
         if ridge is not None:
             valid &= ridge >= 0
+        self.dual, self.rtol = study.problem.columns.dual, study.problem.rtol
+        if self.dual:
+            valid &= clear(dual.faults(study.problem, thorough=True))
         self.weights = jnp.where(valid, weights, 1)
         self.ridge = 0.0 if ridge is None else jnp.where(valid, ridge, 0)
         self.bad_value = error(jnp.logical_not(valid), _bad_value)
@@ -176,6 +184,15 @@ class Data:
         """By cluster, or as they are where each row stands alone."""
         return terms if self.groups is None else self.groups.total(terms)
 
+    def adjust(self, weights: Array | None, X: Array | None = None, **options: Any) -> View:
+        """y's fit at the ridge, to the study's X or to one that is laid out like it."""
+        X, n = self.X if X is None else X, len(self.X)
+        if self.dual:
+            X, options = Gram(X[:, :n], X[:, n:]), options | {"rtol": self.rtol}  # type: ignore[assignment]
+        return View(
+            fit(X, self.y, weights=weights, ridge=self.ridge, **{"intercept": True} | options)
+        )
+
     def regress(self, X: Array, y: Array) -> View:
         return View(fit(X, y, intercept=True, weights=self.given_weights))
 
@@ -192,10 +209,13 @@ class Data:
         return reproduced & view.ok & ~view.interpolates()
 
     def determined(self) -> Fault:
-        (n, p), holds = self.X.shape, jnp.bool_(False)
-        if 0 < p < n:
-            view = self.regress(self.X, self.treated)
-            holds = self.reproduces(view) & (view.count > p) & (self.ridge == 0)
+        """Of a Gram, only the covariates can do so, as its features may outnumber the rows."""
+        X, holds = self.X[:, len(self.X) :] if self.dual else self.X, jnp.bool_(False)
+        if 0 < X.shape[1] < len(X):
+            view = self.regress(X, self.treated)
+            holds = (
+                self.reproduces(view) & (view.count > X.shape[1]) & (self.dual | (self.ridge == 0))
+            )
         return error(
             holds,
             "The effect is not identified: X and the intercept reproduce treated, as dummies for "

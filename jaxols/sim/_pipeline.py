@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxols._inputs import limits, warn
+from jaxols._inputs.progress import progress_bar, skip
 from jaxols.sim._arguments import Options
 from jaxols.sim._checkpoint import fingerprint
 from jaxols.sim._checkpoint.files import locked
@@ -20,7 +21,6 @@ from jaxols.sim._checkpoint.resume import resume
 from jaxols.sim._checkpoint.store import Store, inspect
 from jaxols.sim._engine import workers
 from jaxols.sim._engine.hosts import Hosts
-from jaxols.sim._engine.progress import progress_bar, skip
 from jaxols.sim._engine.reach import reach
 from jaxols.sim._engine.runner import Runner
 from jaxols.sim._engine.schedule import run_spans

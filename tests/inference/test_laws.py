@@ -244,7 +244,8 @@ def test_every_public_function_says_which_laws_it_obeys():
 @pytest.mark.long
 def test_the_kernel_and_plain_jax_agree():
     cases = [draw(seed, awkward) for seed, awkward in CASES[2::3]]
-    names = {statistic.function: name for name, statistic in reversed(TABLE.items())}.values()
+    names = {statistic.function: name for name, statistic in reversed(TABLE.items())}
+    names = [*names.values(), "confidence_interval:gram"]
     expected = {name: [outcome(name, case) for case in cases] for name in names}
     with lowering("none"):
         for name in names:

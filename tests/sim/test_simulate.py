@@ -63,7 +63,7 @@ def test_a_run_longer_than_the_largest_chunk_has_every_replication():
     [(None, False, False), (None, True, True), (True, False, True), (False, True, False)],
 )
 def test_the_bar_shows_where_someone_watches(progress, terminal, shown, capsys, monkeypatch):
-    monkeypatch.setattr("jaxols.sim._engine.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxols._inputs.progress._QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     sim.simulate(lambda key: 1, jax.random.key(0), 50, progress=progress)
     out, err = capsys.readouterr()

@@ -12,14 +12,16 @@ _QUIET_SECONDS = 1.0
 
 
 @contextmanager
-def progress_bar(progress: bool | None, total: int, *, leader: bool) -> Iterator[Any]:
+def progress_bar(
+    progress: bool | None, total: int, *, leader: bool = True, unit: str = "rep"
+) -> Iterator[Any]:
     """A text bar on standard error, which notebooks draw too, with no widget extension."""
     if progress is not None and not isinstance(progress, bool):
         raise TypeError(f"progress must be True, False or None, got {progress!r}.")
     shown = leader and (_watched() if progress is None else progress)
     delay = 0 if progress else _QUIET_SECONDS
     with tqdm(
-        total=total, disable=not shown, delay=delay, unit="rep", miniters=1, dynamic_ncols=True
+        total=total, disable=not shown, delay=delay, unit=unit, miniters=1, dynamic_ncols=True
     ) as bar:
         yield bar
 

@@ -1,0 +1,196 @@
+"""What the two scikit-learn estimators share: their options, their checks and their fit."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.metrics.pairwise import PAIRWISE_KERNEL_FUNCTIONS, pairwise_kernels
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
+
+import jaxols
+from jaxols import _inputs
+from jaxols._inputs import frames, names
+from jaxols._inputs.arrays import is_sparse
+from jaxols._inputs.missing import gaps, holds_masks
+from jaxols._inputs.rounding import half_dtype
+
+_SMALL = 2**22  # entries, up to which a sparse X is made dense whatever its shape
+_BLOCK = 256  # new rows, whose products with themselves are found at once
+
+
+def dtype() -> type:
+    return np.float32 if jax.default_backend() == "tpu" else np.float64
+
+
+def widest() -> AbstractContextManager[Any]:
+    """Float64 for this thread and this block alone, so that the user's settings stand."""
+    return jax.enable_x64(dtype() is np.float64)
+
+
+def _hides_gaps(value: Any) -> bool:
+    array = np.asarray(value) if isinstance(value, list | tuple) else value
+    return isinstance(array, np.ndarray) and array.dtype.kind in "mO" and bool(gaps(array).any())
+
+
+def plain(name: str, value: Any) -> Any:
+    """An array, where scikit-learn would read hidden values or not name the column at fault."""
+    if frames.is_labeled(value) or holds_masks(value) or _hides_gaps(value):
+        value = _inputs.numbers(name, value)
+        _inputs.check_values(name, value)
+    return value
+
+
+def _weights(sample_weight: Any, n: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weights = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = plain("sample_weight", weights)
+    weights = check_array(weights, ensure_2d=False, dtype=dtype(), input_name="sample_weight")
+    _inputs.check_vector("sample_weight", weights, n)
+    _inputs.check_values("sample_weight", weights, nonnegative=True)
+    return weights
+
+
+def _dense(X: Any) -> np.ndarray:
+    return X.toarray() if is_sparse(X) else X
+
+
+class Estimator(BaseEstimator):
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        ridge: float | Sequence[float] = 0.0,
+        unpenalized: Sequence[int | str] = (),
+        solver: str = "auto",
+        rtol: float | None = None,
+        kernel: str | Callable[..., float] = "linear",
+        kernel_params: dict[str, Any] | None = None,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.ridge = ridge
+        self.unpenalized = unpenalized
+        self.solver = solver
+        self.rtol = rtol
+        self.kernel = kernel
+        self.kernel_params = kernel_params
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.pairwise = True, self.kernel == "precomputed"
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Releases e604830 and 970ad99 had the linear kernel and one penalty."""
+        if "kernel" not in state:
+            fitted = {"ridge_": float(state["ridge"]), "_kernel": None} if "_fit" in state else {}
+            state = state | fitted | {"kernel": "linear", "kernel_params": None}
+        super().__setstate__(state)
+
+    def _checked(self, X: Any, y: Any, *, numeric: bool) -> tuple[Any, Any]:
+        checks = {"multi_output": True, "y_numeric": numeric, "accept_sparse": "csr"}
+        rows, y = check_X_y(plain("X", X), y, dtype=dtype(), estimator=self, **checks)
+        validate_data(self, X, skip_check_array=True)
+        return rows, y
+
+    def _design(self, X: Any, given: Any) -> tuple[Any, "_Kernel | None", dict[str, Any]]:
+        """What to fit, how to turn new rows into the like of it, and the options that it takes."""
+        if not callable(self.kernel):
+            choices = "precomputed", *sorted(PAIRWISE_KERNEL_FUNCTIONS)
+            _inputs.check_choice("kernel", self.kernel, choices)
+        (n, p), half = X.shape, half_dtype(given)
+        free = names.positions("unpenalized", self.unpenalized, names.of_columns(given, p))
+        if self.kernel == "linear" and not (is_sparse(X) and p > n and n * p > _SMALL):
+            return _dense(X) if half is None else X.astype(half), None, {"unpenalized": free}
+        if self.kernel == "precomputed" and free:
+            raise ValueError(
+                "unpenalized names X's own columns, and a precomputed kernel has none."
+            )
+        kernel = _Kernel(self.kernel, self.kernel_params, X, sorted(free))
+        gram = kernel.gram(None if self.kernel != "precomputed" else X)
+        if self.kernel == "precomputed" and getattr(given, "dtype", None) == np.float32:
+            gram = jaxols.Gram(gram.K.astype(np.float32))  # so that its rounding is not rank
+        return gram, kernel, {}
+
+    def _solve(self, given: Any, X: Any, y: np.ndarray, sample_weight: Any) -> None:
+        for stale in "_fit", "coef_", "dual_coef_":
+            vars(self).pop(stale, None)
+        with widest():
+            design, kernel, options = self._design(X, given)
+            options |= {"intercept": self.fit_intercept, "solver": self.solver, "rtol": self.rtol}
+            options |= {"weights": _weights(sample_weight, len(y))}
+            if np.ndim(self.ridge):
+                _, ridge, fit = jaxols.ridge_cv(design, y, self.ridge, **options)
+            else:
+                ridge, fit = self.ridge, jaxols.fit(design, y, ridge=self.ridge, **options)
+            if not fit.ok:
+                status = jaxols.Status(int(fit.status)).name
+                raise ValueError(f"The fit failed with status {status}; see jaxols.Status.")
+        # As NumPy arrays, or unpickling with x64 off would round them to float32.
+        self._fit, self._kernel = jax.tree.map(np.array, fit), kernel
+        coef = self._fit.coef[: len(fit.coef) - self.fit_intercept]
+        if self.kernel == "linear":
+            self.coef_ = (coef if kernel is None else kernel.primal(coef)).T.copy()
+        else:
+            self.dual_coef_ = coef[: len(y)].copy()
+        self.intercept_ = self._fit.intercept.copy()[()]
+        self.rank_, self.ridge_ = int(self._fit.rank), float(ridge)  # type: ignore[arg-type]
+
+    def _rows(self, X: Any) -> Any:
+        check_is_fitted(self, "_fit")
+        checks = {"dtype": dtype(), "accept_sparse": "csr", "input_name": "X"}
+        rows = check_array(plain("X", X), estimator=self, **checks)
+        validate_data(self, X, skip_check_array=True, reset=False)
+        return rows
+
+    def _new_rows(self, X: Any, *, diagonal: bool = False) -> Any:
+        rows = self._rows(X)
+        return _dense(rows) if self._kernel is None else self._kernel.gram(rows, diagonal=diagonal)
+
+    def _predict(self, X: Any) -> np.ndarray:
+        if hasattr(self, "coef_"):
+            return self._rows(X) @ self.coef_.T + self.intercept_
+        gram = self._new_rows(X)
+        rows = gram.K if gram.covariates is None else np.hstack([gram.K, gram.covariates])
+        return rows @ self._fit.coef[: rows.shape[1]] + self.intercept_
+
+    def _loo_residuals(self) -> np.ndarray:
+        check_is_fitted(self, "_fit")
+        with widest():
+            return np.array(jaxols.loo_residuals(self._fit))
+
+
+class _Kernel:
+    """A kernel on the penalized columns of the training rows, beside the `free` ones."""
+
+    def __init__(self, metric: Any, params: dict[str, Any] | None, X: Any, free: list[int]) -> None:
+        self.metric, self.params, self.free = metric, params or {}, free
+        self.others = np.setdiff1d(np.arange(X.shape[1]), free)
+        if metric != "precomputed":
+            self.old, self.covariates = self._split(X)
+
+    def _split(self, X: Any) -> tuple[Any, np.ndarray | None]:
+        return X[:, self.others], _dense(X[:, self.free]) if self.free else None
+
+    def _products(self, A: Any, B: Any = None) -> np.ndarray:
+        return pairwise_kernels(A, B, metric=self.metric, **self.params)
+
+    def gram(self, X: Any, *, diagonal: bool = False) -> jaxols.Gram:
+        """Of new rows, or without any, of the training rows."""
+        if self.metric == "precomputed":
+            return jaxols.Gram(_dense(X))
+        if X is None:
+            return jaxols.Gram(self._products(self.old), self.covariates)
+        rows, covariates = self._split(X)
+        blocks = (rows[i : i + _BLOCK] for i in range(0, X.shape[0], _BLOCK))
+        own = np.concatenate([np.diag(self._products(a)) for a in blocks]) if diagonal else None
+        return jaxols.Gram(self._products(rows, self.old), covariates, own)
+
+    def primal(self, coef: np.ndarray) -> np.ndarray:
+        """The columns' coefficients, for the linear kernel."""
+        n = self.old.shape[0]
+        stacked = np.concatenate([self.old.T @ coef[:n], coef[n:]])
+        return stacked[np.argsort(np.concatenate([self.others, self.free]))]
