@@ -1,7 +1,9 @@
 """Fits from a Gram matrix."""
 
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -94,17 +96,19 @@ def genotypes(repeats):
         Side("Blocked NumPy", lambda: blocked_loo(*data)),
     )
     # A process of its own, as the peak of its memory never falls.
-    share = float(subprocess.check_output([sys.executable, __file__], timeout=600))
+    command = [sys.executable, __file__]
+    share = (
+        float(subprocess.check_output(command, timeout=600)) if sys.platform == "linux" else None
+    )
     for row in compare("LOO from 500×200,000 genotypes", ours, [(peer, 1)], repeats):
         yield row | {"memory_over_float64_copy": share}
 
 
 if __name__ == "__main__":
-    import resource
 
     def peak():
-        kilobytes = 1 if sys.platform == "darwin" else 1024
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * kilobytes
+        """Linux's count, as `getrusage` starts from the parent's."""
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
     jax.config.update("jax_enable_x64", True)
     data = genome()

@@ -117,15 +117,17 @@ class Estimator(BaseEstimator):
 
     def _solve(self, given: Any, X: Any, y: np.ndarray, sample_weight: Any) -> None:
         for stale in "_fit", "coef_", "dual_coef_":
-            vars(self).pop(stale, None)
+            if hasattr(self, stale):
+                delattr(self, stale)
         with widest():
             design, kernel, options = self._design(X, given)
             options |= {"intercept": self.fit_intercept, "solver": self.solver, "rtol": self.rtol}
             options |= {"weights": _weights(sample_weight, len(y))}
-            if np.ndim(self.ridge):
-                _, ridge, fit = jaxols.ridge_cv(design, y, self.ridge, **options)
+            ridge: Any = self.ridge
+            if np.ndim(ridge):
+                _, ridge, fit = jaxols.ridge_cv(design, y, ridge, **options)
             else:
-                ridge, fit = self.ridge, jaxols.fit(design, y, ridge=self.ridge, **options)
+                fit = jaxols.fit(design, y, ridge=ridge, **options)
             if not fit.ok:
                 status = jaxols.Status(int(fit.status)).name
                 raise ValueError(f"The fit failed with status {status}; see jaxols.Status.")
@@ -137,7 +139,7 @@ class Estimator(BaseEstimator):
         else:
             self.dual_coef_ = coef[: len(y)].copy()
         self.intercept_ = self._fit.intercept.copy()[()]
-        self.rank_, self.ridge_ = int(self._fit.rank), float(ridge)  # type: ignore[arg-type]
+        self.rank_, self.ridge_ = int(self._fit.rank), float(ridge)
 
     def _rows(self, X: Any) -> Any:
         check_is_fitted(self, "_fit")

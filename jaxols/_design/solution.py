@@ -122,5 +122,9 @@ _in_one_step = Operation(
 )
 
 
+# A CPU takes these one at a time, which keeps each in the cache too.
+_from_gram = Operation(_fit, _shapes, over_batch=in_turn_on_cpu(_fit), staged=True)
+
+
 def factorize_and_solve(problem: Problem, y: Array) -> Solved:
-    return _fit(problem, y) if problem.columns.dual else _in_one_step(problem, y)
+    return (_from_gram if problem.columns.dual else _in_one_step)(problem, y)

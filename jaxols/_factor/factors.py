@@ -58,7 +58,7 @@ class Factors:
     def problem(self, solver: str) -> Problem:
         """The problem that these are the factors of."""
         weights = None if self.root is None else self.root**2
-        return Problem(self.X, weights, self.ridge, self.rtol, self.columns, solver)
+        return Problem(self.X, weights, self.ridge, self.rtol, self.columns, solver, known=True)
 
     def cutoff(self) -> Array:
         """The size below which a computed entry is zero: `rtol`, but never below rounding."""

@@ -35,8 +35,10 @@ from jaxols._runtime.batch import in_turn_on_cpu, varying
 from jaxols._runtime.primitive import Operation
 from jaxols._runtime.rescue import rescue
 
+_LARGE = 256  # rows, from which LAPACK's factor alone is quicker than the kernel's inverse
 
-def allowance(rtol: Array, size: Array | float) -> Array:
+
+def _allowance(rtol: Array, size: Array | float) -> Array:
     """How far rounding may take K from symmetric and semidefinite, once its diagonal is one.
 
     `size` is its largest eigenvalue. Kernels are often computed with some cancellation.
@@ -45,7 +47,12 @@ def allowance(rtol: Array, size: Array | float) -> Array:
 
 
 def _scaled(K: Array, sizes: Array) -> Array:
-    return K / sizes[:, None] / sizes[None]
+    return K * (1 / sizes)[:, None] * (1 / sizes)[None]
+
+
+def _largest(K: Array, sizes: Array) -> Array:
+    """A bound on the largest eigenvalue of the scaled K, by its rows' sums."""
+    return jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(K)) * (1 / sizes)[None], axis=1) / sizes)
 
 
 def _sizes(diagonal: Array) -> Array:
@@ -54,15 +61,30 @@ def _sizes(diagonal: Array) -> Array:
     return jnp.sqrt(jnp.where(diagonal > 0, diagonal, nonzero(diagonal.max())))
 
 
-def is_symmetric(K: Array, rtol: Array) -> Array:
-    K = lax.stop_gradient(K)
-    return jnp.all(jnp.abs(_scaled(K - K.T, _sizes(jnp.diag(K)))) <= allowance(rtol, 1))
+def _live_part(problem: Problem) -> Array:
+    K, weights = lax.stop_gradient(problem.X[:, : len(problem.X)]), problem.weights
+    return K if weights is None else jnp.where(jnp.outer(weights > 0, weights > 0), K, 0)
 
 
-def is_semidefinite(K: Array, rtol: Array) -> Array:
-    K = _scaled(lax.stop_gradient(K), _sizes(jnp.diag(K)))
-    shift = allowance(rtol, jnp.sqrt(squares(K)))
-    return whitener(K + shift * jnp.eye(len(K), dtype=K.dtype), limit=np.inf).trusted
+def is_symmetric(problem: Problem) -> Array:
+    K, rtol = _live_part(problem), problem.rtol
+    return jnp.all(jnp.abs(_scaled(K - K.T, _sizes(jnp.diag(K)))) <= _allowance(rtol, 1))
+
+
+def _has_factor(K: Array) -> Array:
+    return lax.linalg.cholesky(K.T, symmetrize_input=False)[-1, -1] > 0  # in LAPACK's order
+
+
+_is_definite = Operation(
+    _has_factor, lambda K: jax.ShapeDtypeStruct((), bool), over_batch=in_turn_on_cpu(_has_factor)
+)
+
+
+def is_semidefinite(problem: Problem) -> Array:
+    K = _live_part(problem)
+    sizes = _sizes(jnp.diag(K))
+    K += jnp.diag(_allowance(problem.rtol, _largest(K, sizes)) * sizes**2)
+    return whitener(K, limit=np.inf).trusted if len(K) < _LARGE else _is_definite(K)
 
 
 class _Inverse(NamedTuple):
@@ -86,7 +108,7 @@ def _by_eigenvalues(A: Array, sizes: Array, ridge: Array | None, rtol: Array) ->
     columns, cutoff = Columns(len(A), False, ()), jnp.full_like(rtol, least)
     found = factorize_columns(Problem(features, None, ridge, cutoff, columns, "svd")).inverse
     halves = found.plain.W, found.ridged and found.ridged.W
-    semidefinite = values.min() >= -allowance(rtol, top)
+    semidefinite = values.min() >= -_allowance(rtol, top)
     return _Inverse(*halves, found.null, found.rank, found.ridge_covers_null, semidefinite)
 
 
@@ -119,6 +141,15 @@ def _span(T: Array, f: Factors) -> Span:
         return span_of_one(lax.optimization_barrier(T))
     cutoff = jnp.full_like(f.rtol, default_rtol(T.dtype, len(T)))
     return span_from(noisy_pseudoinverse(T, 0 * norms(T, 0), cutoff), f.live)
+
+
+def _without_inverse(problem: Problem) -> Factors:
+    f = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), factor_shapes(problem))
+    X, root, ridge = sanitize(problem)
+    f = dataclasses.replace(f, X=X, root=root, ridge=ridge, rtol=problem.rtol)
+    T, K = f.columns.split(weigh(root, X))
+    span = _span(T, f)
+    return dataclasses.replace(f, span=span, slopes=span.solve(K))
 
 
 def _off_span(f: Factors, filled: bool) -> tuple[Array, Array]:
@@ -154,7 +185,7 @@ def _by_cholesky(f: Factors) -> tuple[_Inverse, Array, Array]:
     inverse = lax.stop_gradient(
         jnp.sqrt(jnp.max(sizes**2 * squares(C, 0)) * inflation(sizes**2, C))
     )
-    top = jnp.maximum(jnp.sqrt(squares(_scaled(lax.stop_gradient(A), sizes))), 1)
+    top = jnp.maximum(_largest(A, sizes), 1)
     # A ridge says what to do with the small eigenvalues, so it need only stand above their noise.
     cutoff = f.cutoff() if f.ridge is None else jnp.where(f.ridge > 0, epsilon(A.dtype), f.cutoff())
     W, known = f.off_span(C.T), f.expected_null()
@@ -175,8 +206,9 @@ def _with(f: Factors, found: _Inverse, error: Array) -> Factors:
     return dataclasses.replace(f, rank=f.span.rank + found.rank, inverse=inverse)
 
 
-def _stable(f: Factors) -> tuple[_Inverse, Array]:
-    """Also N's diagonal."""
+def _stable(problem: Problem) -> tuple[_Inverse, Array]:
+    """Also N's diagonal. It starts from the problem, so that a healthy one copies nothing."""
+    f = _without_inverse(problem)
     found = _stable_inverse(*_off_span(f, filled=False), f.ridge, f.rtol)
     found = found._replace(ridged=None if found.ridged is None else f.off_span(found.ridged))
     found = found._replace(plain=f.off_span(found.plain))
@@ -186,17 +218,17 @@ def _stable(f: Factors) -> tuple[_Inverse, Array]:
 
 
 def factorize_gram(problem: Problem) -> Factors:
-    f = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), factor_shapes(problem))
-    (X, root, ridge), valid = sanitize(problem), is_valid(problem)
-    f = dataclasses.replace(f, X=X, root=root, ridge=ridge, rtol=problem.rtol)
-    T, K = f.columns.split(weigh(root, X))
-    span = _span(T, f)
-    f = dataclasses.replace(f, span=span, slopes=span.solve(K))
+    f, valid = _without_inverse(problem), is_valid(problem)
+    if not problem.known:
+        valid &= is_symmetric(problem)
+        # The routes find a negative eigenvalue themselves, unless a ridge or T hides it.
+        if problem.ridge is not None or problem.columns.free:
+            valid &= is_semidefinite(problem)
     found, error, trusted = _by_cholesky(f)
     trusted &= problem.solver != "svd"
-    found, diagonal = varying((found, f.null_diagonal), X, root, ridge)
+    found, diagonal = varying((found, f.null_diagonal), problem)
     if problem.solver != "cholesky":
-        found, diagonal = rescue(valid & ~trusted, (found, diagonal), _stable, f)
+        found, diagonal = rescue(valid & ~trusted, (found, diagonal), _stable, problem)
     otherwise = Status.UNTRUSTED if problem.solver == "cholesky" else Status.STABLE
     status = jnp.where(trusted, np.int32(Status.CHOLESKY), np.int32(otherwise))
     status = jnp.where(valid & found.semidefinite, status, np.int32(Status.BAD_INPUT))

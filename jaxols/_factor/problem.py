@@ -77,6 +77,8 @@ class Problem:
     rtol: Array
     columns: Columns = dataclasses.field(metadata={"static": True})
     solver: str = dataclasses.field(metadata={"static": True})
+    # Whether X was factored before, so that a Gram matrix need not be checked again.
+    known: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 def with_ones(X: Array, intercept: bool) -> Array:

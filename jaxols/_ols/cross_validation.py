@@ -71,7 +71,7 @@ def _ridge_cv(base: Fit, penalties: Array, groups: Groups | None, solver: str) -
 
     def refit(penalty: Array) -> Fit:
         return fit_problem(
-            dataclasses.replace(view.factors.problem(solver), ridge=penalty), base._y, True
+            dataclasses.replace(view.factors.problem(solver), ridge=penalty), base._y
         )
 
     @jax.checkpoint

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxols import _inputs
 from jaxols._factor.gram import is_semidefinite, is_symmetric
 from jaxols._factor.problem import Problem
-from jaxols._inputs.faults import Checked, Fault, checked, clear, error
-from jaxols._runtime.arithmetic import default_rtol, finite
+from jaxols._inputs.faults import Checked, checked, error
+from jaxols._runtime.arithmetic import default_rtol
 
 
 def as_dual(problem: Problem, K: Any, *, default: bool) -> Problem:
@@ -27,34 +27,19 @@ def as_dual(problem: Problem, K: Any, *, default: bool) -> Problem:
     return dataclasses.replace(problem, columns=columns, rtol=rtol)
 
 
-def faults(problem: Problem, *, thorough: bool) -> list[Fault]:
-    n, weights = len(problem.X), problem.weights
-    K = finite(problem.X[:, :n])
-    K = K if weights is None else jnp.where(jnp.outer(weights > 0, weights > 0), K, 0)
-    return [
+@checked
+def check(problem: Problem) -> Checked[None]:
+    faults = [
         error(
-            ~is_symmetric(K, problem.rtol),
+            ~is_symmetric(problem),
             "K is not symmetric, beyond rounding. To fit, it must hold the products of the same "
             "rows in the same order along both axes.",
         ),
         error(
-            thorough and ~is_semidefinite(K, problem.rtol),
+            ~is_semidefinite(problem),
             "K is not positive semidefinite, beyond rounding, so no features have it as their Gram "
             "matrix. It must hold similarities, and not distances. If it was stored with fewer "
             "digits, raise rtol.",
         ),
     ]
-
-
-def validated(problem: Problem) -> Problem:
-    """The problem, made invalid if its K is not a Gram matrix. Refits need not check again."""
-    if not problem.columns.dual:
-        return problem
-    # The factorization finds a negative eigenvalue itself, unless a ridge or T hides it.
-    valid = clear(faults(problem, thorough=problem.ridge is not None or bool(problem.columns.free)))
-    return dataclasses.replace(problem, rtol=jnp.where(valid, problem.rtol, -1))
-
-
-@checked
-def check(problem: Problem) -> Checked[None]:
-    return Checked(None, faults(problem, thorough=True))
+    return Checked(None, faults)

@@ -1,7 +1,5 @@
 """The compiled programs behind `factor` and `fit`."""
 
-import functools
-
 import numpy as np
 from jax import Array
 
@@ -11,7 +9,6 @@ from jaxols._design.solution import factorize_and_solve, solve
 from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem, Status
 from jaxols._inputs import names
-from jaxols._ols.dual import validated
 from jaxols._ols.options import explain
 from jaxols._ols.result import Fit, Result, labels_of, solved
 from jaxols._runtime.arithmetic import offset_noise
@@ -20,7 +17,7 @@ from jaxols._runtime.sharding import program
 
 @program
 def factor_problem(problem: Problem) -> Design:
-    return design_from(factorize(validated(problem)))
+    return design_from(factorize(problem))
 
 
 @program
@@ -28,10 +25,9 @@ def fit_design(design: Design, y: Array) -> Fit:
     return solved(design, solve(design, y))
 
 
-@functools.partial(program, static_argnums=2)
-def fit_problem(problem: Problem, y: Array, again: bool = False) -> Fit:
-    """If fitted `again`, a Gram matrix is not checked again."""
-    factors, solution = factorize_and_solve(problem if again else validated(problem), y)
+@program
+def fit_problem(problem: Problem, y: Array) -> Fit:
+    factors, solution = factorize_and_solve(problem, y)
     return solved(design_from(factors), solution)
 
 

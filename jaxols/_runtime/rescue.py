@@ -33,6 +33,10 @@ def redo(
     if not batch.shape:
         return lax.cond(needed, lambda: careful(*args), lambda: value)
     needed, value = jax.tree.map(batch.flatten, (needed, value))
+    if not symbolic(batch.size) and batch.size == 1:  # the compiler would hoist it out of a loop
+        needed, value = jax.tree.map(lambda a: a[0], (needed, value))
+        value = lax.cond(needed, lambda: careful(*batch.pick(args, jnp.int32(0))), lambda: value)
+        return jax.tree.map(lambda a: batch.unflatten(a[None]), value)
     queue, count = jnp.argsort(~needed), jnp.sum(needed, dtype=jnp.int32)
     abreast = 1 if cpu else _ABREAST if symbolic(batch.size) else min(_ABREAST, batch.size)
 

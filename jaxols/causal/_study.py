@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._design.solution import as_matrix
+from jaxols._factor.gram import is_semidefinite, is_symmetric
 from jaxols._factor.problem import Problem
 from jaxols._inputs import index
-from jaxols._inputs.faults import Fault, clear, error
+from jaxols._inputs.faults import Fault, error
 from jaxols._inputs.gram import Gram, rows_of
 from jaxols._inputs.labels import Groups, from_labels
-from jaxols._ols import dual
 from jaxols._ols.critical import check_alpha, valid_alpha
 from jaxols._ols.fitting import fit
 from jaxols._ols.options import converted, explain, prepare
@@ -65,7 +65,7 @@ def check_study(
     X, *rest = (
         [None, *_inputs.floats(adapting, **given)] if X is None else converted(X, adapting, **given)
     )
-    arrays = dict(zip(given, rest, strict=True))
+    arrays: dict[str, Any] = dict(zip(given, rest, strict=True))
     y, Z = arrays[response], arrays.get("instruments")
     _inputs.check_static(response, y)
     if X is None and (y.ndim == 0 or len(y) == 0):
@@ -158,7 +158,7 @@ class Data:
             valid &= ridge >= 0
         self.dual, self.rtol = study.problem.columns.dual, study.problem.rtol
         if self.dual:
-            valid &= clear(dual.faults(study.problem, thorough=True))
+            valid &= is_symmetric(study.problem) & is_semidefinite(study.problem)
         self.weights = jnp.where(valid, weights, 1)
         self.ridge = 0.0 if ridge is None else jnp.where(valid, ridge, 0)
         self.bad_value = error(jnp.logical_not(valid), _bad_value)
@@ -189,9 +189,8 @@ class Data:
         X, n = self.X if X is None else X, len(self.X)
         if self.dual:
             X, options = Gram(X[:, :n], X[:, n:]), options | {"rtol": self.rtol}  # type: ignore[assignment]
-        return View(
-            fit(X, self.y, weights=weights, ridge=self.ridge, **{"intercept": True} | options)
-        )
+        options.setdefault("intercept", True)
+        return View(fit(X, self.y, weights=weights, ridge=self.ridge, **options))
 
     def regress(self, X: Array, y: Array) -> View:
         return View(fit(X, y, intercept=True, weights=self.given_weights))
