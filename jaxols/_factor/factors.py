@@ -86,7 +86,8 @@ class Factors:
         (W, Q), (T_norms, W_norms) = f.inverse.plain, f.columns.split(f.column_norms()[None])
         penalized = dot(Q, W[rows].T) if f.wide else dot(W, Q[rows].T)
         free = dot(f.span.W, f.span.basis[rows].T) - dot(f.slopes, penalized)
-        return jnp.maximum(norms(jnp.vstack([W_norms.T * penalized, T_norms.T * free]), 0), 1)
+        moves = jnp.maximum(norms(jnp.vstack([W_norms.T * penalized, T_norms.T * free]), 0), 1)
+        return 4 * moves if f.columns.dual else moves  # K's entries were themselves computed
 
     def column_norms(self) -> Array:
         return norms(weigh(self.root, self.X), 0)

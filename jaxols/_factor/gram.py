@@ -19,7 +19,7 @@ from jaxols._factor.pseudoinverse import Halves, Pseudoinverse
 from jaxols._factor.routes import factorize_columns
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.unpenalized import Span, span_from, span_of_one
-from jaxols._factor.whitener import inflation, whitener
+from jaxols._factor.whitener import whitener
 from jaxols._runtime.arithmetic import (
     cross,
     default_rtol,
@@ -28,6 +28,7 @@ from jaxols._runtime.arithmetic import (
     finite,
     nonzero,
     norms,
+    offset_noise,
     squares,
     with_slope_of,
 )
@@ -87,6 +88,11 @@ def is_semidefinite(problem: Problem) -> Array:
     return whitener(K, limit=np.inf).trusted if len(K) < _LARGE else _is_definite(K)
 
 
+class _Rounding(NamedTuple):
+    sizes: Array  # that A's rows were computed from
+    offset: Array  # the noise that projecting T out leaves in the eigenvalues of the scaled A
+
+
 class _Inverse(NamedTuple):
     """Of A, which is K in scaled rows and off T's span. Fields are as in `Pseudoinverse`."""
 
@@ -98,17 +104,32 @@ class _Inverse(NamedTuple):
     semidefinite: Array
 
 
-def _by_eigenvalues(A: Array, sizes: Array, ridge: Array | None, rtol: Array) -> _Inverse:
+def _features(values: Array, V: Array, keep: Array, noise: Array) -> Array:
+    """Rows with the kept eigenvalues, and with no row in a dependency that only noise puts there.
+
+    In a light row, that noise would pass for a large share.
+    """
+    kept, null = jnp.where(keep[None], V, 0), jnp.where(keep[None], 0, V)
+    tilt = noise * jnp.sqrt(squares(kept / jnp.where(keep, values, 1)[None], 1))
+    tilt = jnp.minimum(tilt, epsilon(V.dtype) ** 0.5)  # or removing it would move K by more
+    null = jnp.where((jnp.sqrt(squares(null, 1)) > tilt)[:, None], null, 0)
+    features = kept * jnp.sqrt(jnp.abs(values))[None]
+    return features - dot(null, cross(null, features))
+
+
+def _by_eigenvalues(A: Array, rounding: _Rounding, ridge: Array | None, rtol: Array) -> _Inverse:
     """The stable route. The eigenvalues settle the rank, and give features that have it."""
-    values, V = jnp.linalg.eigh(finite(_scaled(A, sizes)))
-    top, least = jnp.maximum(values.max(), 1), default_rtol(A.dtype, len(A))
+    values, V = jnp.linalg.eigh(finite(_scaled(A, rounding.sizes)))
+    top, least = jnp.maximum(values.max(), 1), jnp.full_like(rtol, default_rtol(A.dtype, len(A)))
     # A negative eigenvalue shows how large the noise is.
-    keep = values > jnp.maximum(jnp.maximum(rtol, least) * top, -2 * values.min())
-    features = sizes[:, None] * V * jnp.sqrt(jnp.where(keep, values, 0))[None]
-    columns, cutoff = Columns(len(A), False, ()), jnp.full_like(rtol, least)
-    found = factorize_columns(Problem(features, None, ridge, cutoff, columns, "svd")).inverse
+    noise = jnp.maximum(least * top + rounding.offset, -2 * values.min())
+    features = _features(values, V, values > jnp.maximum(rtol * top, noise), noise)
+    problem = Problem(
+        rounding.sizes[:, None] * features, None, ridge, least, Columns(len(A), False, ()), "svd"
+    )
+    found = factorize_columns(problem).inverse
     halves = found.plain.W, found.ridged and found.ridged.W
-    semidefinite = values.min() >= -_allowance(rtol, top)
+    semidefinite = values.min() >= -_allowance(rtol, top) - rounding.offset
     return _Inverse(*halves, found.null, found.rank, found.ridge_covers_null, semidefinite)
 
 
@@ -126,7 +147,7 @@ def _tangent(found: _Inverse, args: Any, dargs: Any) -> _Inverse:
     return found._replace(plain=plain, ridged=ridged, null=-lean - lean.T)
 
 
-def _shapes(A: Any, sizes: Any, ridge: Any, rtol: Any) -> _Inverse:
+def _shapes(A: Any, rounding: Any, ridge: Any, rtol: Any) -> _Inverse:
     rank, flag = (jax.ShapeDtypeStruct((), dtype) for dtype in (jnp.int32, bool))
     return _Inverse(A, None if ridge is None else A, A, rank, flag, flag)  # type: ignore[arg-type]
 
@@ -152,24 +173,29 @@ def _without_inverse(problem: Problem) -> Factors:
     return dataclasses.replace(f, span=span, slopes=span.solve(K))
 
 
-def _off_span(f: Factors, filled: bool) -> tuple[Array, Array]:
-    """A, and the sizes that its rows were computed from.
-
-    If `filled`, it has a typical eigenvalue in place of those that are zero by construction.
-    """
+def _off_span(f: Factors) -> tuple[Array, _Rounding]:
+    """A, with a typical eigenvalue in place of those that are zero by construction."""
     n, B = len(f.X), f.span.basis
-    A = f.X[:, :n] if f.root is None else f.X[:, :n] * jnp.outer(f.root, f.root)
-    diagonal = jnp.diag(A)
-    typical = lax.stop_gradient(nonzero(diagonal.sum()) / nonzero(f.count).astype(A.dtype))
-    if B.size:
-        along = dot(A, B)
-        inner = cross(B, along)
-        along -= dot(B, inner + filled * typical * jnp.eye(len(inner), dtype=A.dtype)) / 2
-        A -= dot(jnp.hstack([B, along]), jnp.hstack([along, B]).T)
-        diagonal += dot(B * B, jnp.abs(jnp.diag(inner)))
-    if filled and f.root is not None:
-        A += jnp.diag(jnp.where(f.live, 0, typical))
-    return A, _sizes(jnp.where(f.live, diagonal, typical))
+    S = f.X[:, :n] if f.root is None else f.X[:, :n] * jnp.outer(f.root, f.root)
+    typical = lax.stop_gradient(nonzero(jnp.diag(S).sum()) / nonzero(f.count).astype(S.dtype))
+    A = S if f.root is None else S + jnp.diag(jnp.where(f.live, 0, typical))
+    if not B.size:
+        return A, _Rounding(_sizes(jnp.diag(A)), jnp.zeros((), A.dtype))
+    along = dot(S, B)
+    inner = cross(B, along)
+    along -= dot(B, inner + typical * jnp.eye(len(inner), dtype=S.dtype)) / 2
+    sizes = _sizes(jnp.diag(A) + dot(B * B, jnp.abs(jnp.diag(inner)) + typical))
+    rounding = _Rounding(sizes, offset_noise(S.dtype) * _largest(S, sizes))
+    return A - dot(jnp.hstack([B, along]), jnp.hstack([along, B]).T), rounding
+
+
+def _completed(f: Factors, found: _Inverse) -> _Inverse:
+    """From the inverse of that A to the one without its typical eigenvalues."""
+    if (known := f.expected_null()) is None:
+        return found
+    plain, ridged = (None if W is None else f.off_span(W) for W in found[:2])
+    null, rank = found.null + known.projector(), found.rank - known.size
+    return found._replace(plain=plain, ridged=ridged, null=null, rank=rank)
 
 
 def _by_cholesky(f: Factors) -> tuple[_Inverse, Array, Array]:
@@ -177,22 +203,19 @@ def _by_cholesky(f: Factors) -> tuple[_Inverse, Array, Array]:
 
     It is as accurate as K allows wherever the eigenvalues would leave the rank full.
     """
-    A, sizes = _off_span(f, filled=True)
+    (A, (sizes, offset)), n, cutoff = _off_span(f), len(f.X), f.cutoff()
     if f.ridge is not None:
-        A += f.ridge * jnp.eye(len(A), dtype=A.dtype)
+        A += f.ridge * jnp.eye(n, dtype=A.dtype)
         sizes = jnp.hypot(sizes, jnp.sqrt(lax.stop_gradient(f.ridge)))
+        # A ridge says what to do with small eigenvalues, so it need only stand above their noise.
+        cutoff = jnp.where(f.ridge > 0, epsilon(A.dtype), cutoff)
     C, definite = whitener(A, sizes**2, limit=np.inf)
-    inverse = lax.stop_gradient(
-        jnp.sqrt(jnp.max(sizes**2 * squares(C, 0)) * inflation(sizes**2, C))
-    )
-    top = jnp.maximum(_largest(A, sizes), 1)
-    # A ridge says what to do with the small eigenvalues, so it need only stand above their noise.
-    cutoff = f.cutoff() if f.ridge is None else jnp.where(f.ridge > 0, epsilon(A.dtype), f.cutoff())
-    W, known = f.off_span(C.T), f.expected_null()
-    null = jnp.zeros_like(W) if known is None else known.projector()
-    rank, yes = f.count - f.span.rank, jnp.bool_(True)
-    found = _Inverse(W, None if f.ridge is None else W, null, rank, yes, yes)
-    return found, epsilon(A.dtype) * inverse, definite & (cutoff * top * inverse < 1)
+    inflations = lax.stop_gradient(sizes**2 * squares(C, 0))
+    inverse = jnp.sqrt(inflations.max() * inflations.sum())  # about the scaled inverse's norm
+    trusted = definite & ((cutoff * jnp.maximum(_largest(A, sizes), 1) + offset) * inverse < 1)
+    yes, ridged = jnp.bool_(True), None if f.ridge is None else C.T
+    found = _Inverse(C.T, ridged, jnp.zeros_like(C), jnp.int32(n), yes, yes)
+    return _completed(f, found), epsilon(A.dtype) * inverse, trusted
 
 
 def _with(f: Factors, found: _Inverse, error: Array) -> Factors:
@@ -209,9 +232,7 @@ def _with(f: Factors, found: _Inverse, error: Array) -> Factors:
 def _stable(problem: Problem) -> tuple[_Inverse, Array]:
     """Also N's diagonal. It starts from the problem, so that a healthy one copies nothing."""
     f = _without_inverse(problem)
-    found = _stable_inverse(*_off_span(f, filled=False), f.ridge, f.rtol)
-    found = found._replace(ridged=None if found.ridged is None else f.off_span(found.ridged))
-    found = found._replace(plain=f.off_span(found.plain))
+    found = _completed(f, _stable_inverse(*_off_span(f), f.ridge, f.rtol))
     diagonal = from_columns(_with(f, found, f.inverse.error), jnp.arange(len(f.X)))[0]
     rough = jnp.diag(found.null) - squares(f.span.basis, 1)
     return found, jnp.where(diagonal > 0, with_slope_of(diagonal, rough), 0)

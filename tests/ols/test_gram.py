@@ -12,6 +12,7 @@ import scipy.sparse
 
 import jaxols
 import reference
+from audit.awkward import SETUPS, draw
 from designs import low_rank, normal
 from jaxols import Gram, causal
 from reference import assert_close
@@ -292,3 +293,31 @@ def test_kernel_ridgeless_on_digits():
     fit = jaxols.fit(Gram(rbf_kernel(images / 16, gamma=0.2)), np.eye(10)[labels])
     assert np.sum((np.eye(10)[labels] - jaxols.loo_residuals(fit)).argmax(1) != labels) == 12
     assert round(float(jaxols.press(fit).sum()), 6) == 77.118954
+
+
+@pytest.mark.parametrize("name", ["tall", "wide, weighted"])
+def test_generated_designs_of_deficient_rank(name):
+    """Their columns are brought to a common size, as K squares the ratio of their units."""
+    setup = SETUPS[name]
+
+    def held_out(X, y, weights, gram):
+        fit = jaxols.fit(Gram(X @ X.T) if gram else X, y, intercept=True, weights=weights)
+        return jaxols.loo_residuals(fit), fit.rank
+
+    problems = [draw(seed, setup, "float64") for seed in range(140)]
+    X, y, weights = (np.stack([problem[i] for problem in problems]) for i in range(3))
+    X /= 2 ** np.round(np.log2(np.abs(X).max(1, keepdims=True) + 1e-30))
+    (found, ranks), (expected, true_ranks) = (
+        jax.vmap(functools.partial(held_out, gram=gram))(X, y, weights) for gram in (True, False)
+    )
+    assert ranks.tolist() == true_ranks.tolist()
+    for each, wanted in zip(found, expected, strict=True):
+        assert_close(each, wanted, 1e-7)
+
+
+def test_a_batch_of_one_keeps_the_stable_route_in_a_branch():
+    """In a loop of its own it would not depend on the turn, and would be hoisted out."""
+    program = jax.jit(jax.vmap(lambda K: jaxols.factor(Gram(K)).rank))
+    text = program.lower(K[None]).compile().as_text()
+    assert "syevd" in text and "syevd" not in text[text.index("\nENTRY") :]
+    assert program(K[None]).tolist() == [N]
