@@ -95,13 +95,11 @@ def genotypes(repeats):
         Side("jaxols", lambda: genome_loo(*data)),
         Side("Blocked NumPy", lambda: blocked_loo(*data)),
     )
-    # A process of its own, as the peak of its memory never falls.
-    command = [sys.executable, __file__]
-    share = (
-        float(subprocess.check_output(command, timeout=600)) if sys.platform == "linux" else None
-    )
+    # In a process of its own, which has compiled nothing.
+    command, names = [sys.executable, __file__], ("first_memory_over_copy", "memory_over_copy")
+    shares = subprocess.check_output(command, timeout=600) if sys.platform == "linux" else ""
     for row in compare("LOO from 500×200,000 genotypes", ours, [(peer, 1)], repeats):
-        yield row | {"memory_over_float64_copy": share}
+        yield row | dict(zip(names, map(float, shares.split()), strict=False))
 
 
 if __name__ == "__main__":
@@ -112,6 +110,8 @@ if __name__ == "__main__":
 
     jax.config.update("jax_enable_x64", True)
     data = genome()
-    before = peak()
-    genome_loo(*data).block_until_ready()
-    print((peak() - before) / (8 * data[0].size))
+    for _ in range(2):  # the first call also starts JAX and compiles
+        Path("/proc/self/clear_refs").write_text("5")  # the peak starts again
+        before = peak()
+        genome_loo(*data).block_until_ready()
+        print((peak() - before) / (8 * data[0].size))

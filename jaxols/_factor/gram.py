@@ -39,12 +39,12 @@ from jaxols._runtime.rescue import rescue
 _LARGE = 256  # rows, from which LAPACK's factor alone is quicker than the kernel's inverse
 
 
-def _allowance(rtol: Array, size: Array | float) -> Array:
-    """How far rounding may take K from symmetric and semidefinite, once its diagonal is one.
+def _allowance(rtol: Array, n: int) -> Array:
+    """How far rounding may take a K of n rows from semidefinite, once its diagonal is one.
 
-    `size` is its largest eigenvalue. Kernels are often computed with some cancellation.
+    Kernels are often computed with some cancellation.
     """
-    return epsilon(rtol.dtype) ** 0.5 + 4 * rtol * size
+    return epsilon(rtol.dtype) ** 0.5 + 4 * rtol * n**0.5
 
 
 def _scaled(K: Array, sizes: Array) -> Array:
@@ -84,7 +84,7 @@ _is_definite = Operation(
 def is_semidefinite(problem: Problem) -> Array:
     K = _live_part(problem)
     sizes = _sizes(jnp.diag(K))
-    K += jnp.diag(_allowance(problem.rtol, _largest(K, sizes)) * sizes**2)
+    K += jnp.diag(_allowance(problem.rtol, len(K)) * sizes**2)
     return whitener(K, limit=np.inf).trusted if len(K) < _LARGE else _is_definite(K)
 
 
@@ -129,7 +129,7 @@ def _by_eigenvalues(A: Array, rounding: _Rounding, ridge: Array | None, rtol: Ar
     )
     found = factorize_columns(problem).inverse
     halves = found.plain.W, found.ridged and found.ridged.W
-    semidefinite = values.min() >= -_allowance(rtol, top) - rounding.offset
+    semidefinite = values.min() >= -_allowance(rtol, len(A)) - least * top - rounding.offset
     return _Inverse(*halves, found.null, found.rank, found.ridge_covers_null, semidefinite)
 
 
@@ -203,7 +203,7 @@ def _by_cholesky(f: Factors) -> tuple[_Inverse, Array, Array]:
 
     It is as accurate as K allows wherever the eigenvalues would leave the rank full.
     """
-    (A, (sizes, offset)), n, cutoff = _off_span(f), len(f.X), f.cutoff()
+    (A, (sizes, _)), n, cutoff = _off_span(f), len(f.X), f.cutoff()
     if f.ridge is not None:
         A += f.ridge * jnp.eye(n, dtype=A.dtype)
         sizes = jnp.hypot(sizes, jnp.sqrt(lax.stop_gradient(f.ridge)))
@@ -212,7 +212,10 @@ def _by_cholesky(f: Factors) -> tuple[_Inverse, Array, Array]:
     C, definite = whitener(A, sizes**2, limit=np.inf)
     inflations = lax.stop_gradient(sizes**2 * squares(C, 0))
     inverse = jnp.sqrt(inflations.max() * inflations.sum())  # about the scaled inverse's norm
-    trusted = definite & ((cutoff * jnp.maximum(_largest(A, sizes), 1) + offset) * inverse < 1)
+    if f.ridge is not None:
+        inverse = jnp.minimum(inverse, sizes.max() ** 2 / lax.stop_gradient(f.ridge))
+    # No scaled eigenvalue is above n.
+    trusted = definite & ((cutoff + offset_noise(A.dtype) * bool(f.columns.free)) * n * inverse < 1)
     yes, ridged = jnp.bool_(True), None if f.ridge is None else C.T
     found = _Inverse(C.T, ridged, jnp.zeros_like(C), jnp.int32(n), yes, yes)
     return _completed(f, found), epsilon(A.dtype) * inverse, trusted

@@ -15,7 +15,7 @@ from jaxols._inputs.labels import Groups
 from jaxols._ols.groups import occupied
 from jaxols._ols.result import View
 from jaxols._ols.rounding import is_exact, rounding
-from jaxols._runtime.arithmetic import accuracy, cross, nonzero, norms, sqrt, squares
+from jaxols._runtime.arithmetic import accuracy, cross, nonzero, norms, offset_noise, sqrt, squares
 
 _MATERIAL = 0.01  # the share of a variance that can go unestimated without misleading
 
@@ -24,7 +24,7 @@ class Sandwich(abc.ABC):
     """The variance of contrasts cᵀcoef = aᵀy: the columns of `contrasts`, or else each coefficient.
 
     It is Σ a_i² s_i by rows, and the sum of each cluster's squared pull by clusters. Methods work
-    on `unit` and `y`, which have a length of one, or squares could leave the dtype's range.
+    on `unit`, of length one, and on y over `y_size`, or squares could leave the dtype's range.
     Numbers are finite always. They have an axis of contrasts, and then one of responses.
     """
 
@@ -36,8 +36,11 @@ class Sandwich(abc.ABC):
     def __init__(self, view: View, groups: Groups | None, contrasts: Array | None = None) -> None:
         self.view, self.groups, self.contrasts = view, groups, contrasts
         self.a = view.columns().T if contrasts is None else view.solve_transposed(contrasts)
-        self.a_size, self.y_size = norms(self.a, 0), nonzero(norms(view.scaled_y, 0))[None]
-        self.unit, self.y = self.a / nonzero(self.a_size)[None], view.scaled_y / self.y_size
+        self.a_size, self.y_size = (
+            norms(self.a, 0),
+            lax.stop_gradient(nonzero(jnp.abs(view.scaled_y).max(0)))[None],
+        )
+        self.unit = self.a / nonzero(self.a_size)[None]
         self.scale = self.a_size[:, None] * self.y_size
         self.held_out = view.loo.weighted / self.y_size
         self.units = view.count if groups is None else occupied(view, groups)
@@ -145,7 +148,13 @@ class Sandwich(abc.ABC):
 
     def slack(self) -> Array:
         """What an interval needs beside such an error, to allow for the estimate's own rounding."""
-        return jnp.where(self.exact, self.a_size[:, None] * rounding(self.view)[None], 0)
+        if self.view.n > self.view.p:
+            return jnp.where(self.exact, self.a_size[:, None] * rounding(self.view)[None], 0)
+        # A wide fit is exact where T is, and y's size tells that without a pass over the data.
+        blur = 4 * offset_noise(self.a.dtype)
+        return jnp.where(
+            jnp.abs(self.variances) <= blur**2, blur * self.view.n**0.5 * self.scale, 0
+        )
 
     def noiseless(self) -> Fault:
         view = self.view
