@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -109,11 +109,13 @@ class Estimator(BaseEstimator):
             raise ValueError(
                 "unpenalized names X's own columns, and a precomputed kernel has none."
             )
-        kernel = _Kernel(self.kernel, self.kernel_params, X, sorted(free))
-        gram = kernel.gram(None if self.kernel != "precomputed" else X)
-        if self.kernel == "precomputed" and getattr(given, "dtype", None) == np.float32:
-            gram = jaxols.Gram(gram.K.astype(np.float32))  # so that its rounding is not rank
-        return gram, kernel, {}
+        if self.kernel == "precomputed":
+            single = getattr(given, "dtype", None) == np.float32  # whose rounding is not rank
+            gram = jaxols.Gram(_dense(X).astype(np.float32) if single else _dense(X))
+            return gram, _Kernel(self.kernel, {}, None, []), {}
+        kernel = _Kernel(self.kernel, self.kernel_params or {}, X.copy(), sorted(free))
+        rows, covariates = kernel.split(X)
+        return jaxols.Gram(kernel.products(rows), covariates), kernel, {}
 
     def _solve(self, given: Any, X: Any, y: np.ndarray, sample_weight: Any) -> None:
         for stale in "_fit", "coef_", "dual_coef_":
@@ -132,7 +134,7 @@ class Estimator(BaseEstimator):
                 status = jaxols.Status(int(fit.status)).name
                 raise ValueError(f"The fit failed with status {status}; see jaxols.Status.")
         # As NumPy arrays, or unpickling with x64 off would round them to float32.
-        self._fit, self._kernel = jax.tree.map(np.array, fit), kernel
+        self._fit, self._kernel = jax.tree.map(np.array, fit), kernel and tuple(kernel)
         coef = self._fit.coef[: len(fit.coef) - self.fit_intercept]
         if self.kernel == "linear":
             self.coef_ = (coef if kernel is None else kernel.primal(coef)).T.copy()
@@ -150,7 +152,7 @@ class Estimator(BaseEstimator):
 
     def _new_rows(self, X: Any, *, diagonal: bool = False) -> Any:
         rows = self._rows(X)
-        return _dense(rows) if self._kernel is None else self._kernel.gram(rows, diagonal=diagonal)
+        return _dense(rows) if self._kernel is None else _Kernel(*self._kernel).gram(rows, diagonal)
 
     def _predict(self, X: Any) -> np.ndarray:
         if hasattr(self, "coef_"):
@@ -165,34 +167,33 @@ class Estimator(BaseEstimator):
             return np.array(jaxols.loo_residuals(self._fit))
 
 
-class _Kernel:
-    """A kernel on the penalized columns of the training rows, beside the `free` ones."""
+class _Kernel(NamedTuple):
+    """A kernel on the training rows X, less their `free` columns. It is stored as a plain tuple."""
 
-    def __init__(self, metric: Any, params: dict[str, Any] | None, X: Any, free: list[int]) -> None:
-        self.metric, self.params, self.free = metric, params or {}, free
-        self.others = np.setdiff1d(np.arange(X.shape[1]), free)
-        if metric != "precomputed":
-            self.old, self.covariates = self._split(X)
+    metric: Any
+    params: dict[str, Any]
+    X: Any
+    free: list[int]
 
-    def _split(self, X: Any) -> tuple[Any, np.ndarray | None]:
-        return X[:, self.others], _dense(X[:, self.free]) if self.free else None
+    def others(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.X.shape[1]), self.free)
 
-    def _products(self, A: Any, B: Any = None) -> np.ndarray:
+    def split(self, X: Any) -> tuple[Any, np.ndarray | None]:
+        return (X[:, self.others()], _dense(X[:, self.free])) if self.free else (X, None)
+
+    def products(self, A: Any, B: Any = None) -> np.ndarray:
         return pairwise_kernels(A, B, metric=self.metric, **self.params)
 
-    def gram(self, X: Any, *, diagonal: bool = False) -> jaxols.Gram:
-        """Of new rows, or without any, of the training rows."""
+    def gram(self, X_new: Any, diagonal: bool) -> jaxols.Gram:
         if self.metric == "precomputed":
-            return jaxols.Gram(_dense(X))
-        if X is None:
-            return jaxols.Gram(self._products(self.old), self.covariates)
-        rows, covariates = self._split(X)
-        blocks = (rows[i : i + _BLOCK] for i in range(0, X.shape[0], _BLOCK))
-        own = np.concatenate([np.diag(self._products(a)) for a in blocks]) if diagonal else None
-        return jaxols.Gram(self._products(rows, self.old), covariates, own)
+            return jaxols.Gram(_dense(X_new))
+        rows, covariates = self.split(X_new)
+        blocks = (rows[i : i + _BLOCK] for i in range(0, rows.shape[0], _BLOCK))
+        own = np.concatenate([np.diag(self.products(a)) for a in blocks]) if diagonal else None
+        return jaxols.Gram(self.products(rows, self.split(self.X)[0]), covariates, own)
 
     def primal(self, coef: np.ndarray) -> np.ndarray:
         """The columns' coefficients, for the linear kernel."""
-        n = self.old.shape[0]
-        stacked = np.concatenate([self.old.T @ coef[:n], coef[n:]])
-        return stacked[np.argsort(np.concatenate([self.others, self.free]))]
+        n = self.X.shape[0]
+        stacked = np.concatenate([self.split(self.X)[0].T @ coef[:n], coef[n:]])
+        return stacked[np.argsort(np.concatenate([self.others(), self.free]))]

@@ -40,7 +40,9 @@ def _x64_off():
         yield
 
 
-@parametrize_with_checks([MinNormRegressor(), MinNormClassifier()])
+@parametrize_with_checks(
+    [MinNormRegressor(), MinNormClassifier(), MinNormClassifier(kernel="rbf", ridge=0.1)]
+)
 def test_check_estimator(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or scikit-learn skips one check
     check(estimator)

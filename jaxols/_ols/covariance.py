@@ -73,6 +73,7 @@ def covariance(
     `coef` without each cluster, with no `(G - 1) / G` factor. `"hc0"` is the usual clustered
     sandwich, and `"hc1"` multiplies it by `G (n - 1) / ((G - 1) (n - rank))`. `"cr2"` is Bell and
     McCaffrey's (2002) with more rows than columns and no ridge; otherwise its form is our own.
+    Weights are precisions, so it equals clubSandwich's on rows scaled by √w, and not its default.
 
     A coefficient may rest on one row or cluster, as a dummy for it does. That noise cannot be
     estimated: `"hc3"` counts the whole coefficient as noise, and `"hc0"` to `"hc2"` and `"cr2"`
