@@ -128,9 +128,11 @@ inline void Polish(const Problem<double>& problem, const Part<const double>& y, 
                        moved{Copy(b.penalized), Copy(b.free)};
     Add(moved.penalized, step.penalized), Add(moved.free, step.free);
     // The step squares the condition number too, and under steep weights is itself mostly rounding.
-    // Then the next is no smaller, and the step is dropped.
+    // Then the next is no smaller, and the step is dropped, unless both are b's last digit.
     const Coefficients next = NewtonStep(problem, y, r, design, moved);
-    if (!(TotalEffect(next, norms, design) < TotalEffect(step, norms, design) / 8)) continue;
+    const double last_digit = design.weighted ? 0 : kEpsilon * TotalEffect(b, norms, design);
+    const double allowed = std::max(TotalEffect(step, norms, design) / 8, last_digit);
+    if (!(TotalEffect(next, norms, design) < allowed)) continue;
     Assign(b.penalized, moved.penalized), Assign(b.free, moved.free);
   }
 }
