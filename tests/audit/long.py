@@ -17,7 +17,6 @@ from lowerings import lowering
 # topics are shared out. `--everything` takes them all, and shows the manual's known limits.
 FURTHER = {
     ("float32", "none", "square"): found.TOPICS[1:6],
-    ("float32", "none", "tall, weighted"): found.TOPICS[1:6],
     ("float64", "none", "wide"): found.TOPICS[1:],
     ("float64", "default", "square"): found.TOPICS[1:],
     ("float64", "default", "nearly square"): found.TOPICS[1:],
