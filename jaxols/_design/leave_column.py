@@ -63,8 +63,9 @@ def describe(ops: Operators) -> Dispensability:
     replaceable = null > noise**2
     duplicate = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.diag(ops.span.null) > eps**0.75)
     inverse = jnp.sum(ops.columns() * A0, axis=1)
-    # Rounding is some ten times below the cutoff.
-    error = solve_noise(ops) + jnp.where(replaceable, noise / 8 / nonzero(jnp.sqrt(null)), 0)
+    # Rounding is some ten times below the cutoff, and epsilon squared at X's largest columns.
+    share = noise / 8 / nonzero(jnp.sqrt(null)) + 8 * eps**2 / nonzero(null)
+    error = solve_noise(ops) + jnp.where(replaceable, share, 0)
     null = jnp.where(replaceable, null, 0)
     return Dispensability(null, inverse, replaceable, duplicate, lax.stop_gradient(error))
 
