@@ -134,7 +134,8 @@ class Estimator(BaseEstimator):
                 status = jaxols.Status(int(fit.status)).name
                 raise ValueError(f"The fit failed with status {status}; see jaxols.Status.")
         # As NumPy arrays, or unpickling with x64 off would round them to float32.
-        self._fit, self._kernel = jax.tree.map(np.array, fit), kernel and tuple(kernel)
+        self._fit = jax.tree.map(np.array, fit)
+        self._kernel: Any = kernel and tuple(kernel)
         coef = self._fit.coef[: len(fit.coef) - self.fit_intercept]
         if self.kernel == "linear":
             self.coef_ = (coef if kernel is None else kernel.primal(coef)).T.copy()

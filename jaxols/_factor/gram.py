@@ -193,7 +193,7 @@ def _completed(f: Factors, found: _Inverse) -> _Inverse:
     """From the inverse of that A to the one without its typical eigenvalues."""
     if (known := f.expected_null()) is None:
         return found
-    plain, ridged = (None if W is None else f.off_span(W) for W in found[:2])
+    plain, ridged = jax.tree.map(f.off_span, found[:2])
     null, rank = found.null + known.projector(), found.rank - known.size
     return found._replace(plain=plain, ridged=ridged, null=null, rank=rank)
 
