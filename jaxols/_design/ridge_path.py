@@ -72,6 +72,8 @@ def at_ridge(design: Design, found: Spectrum, ridge: Array) -> Design:
     # The SVD holds the small sizes only to epsilon times the largest, which a ridge far above
     # an ill-conditioned X's weakest direction would bring to the fore.
     error = 4 * epsilon(ridge.dtype) * jnp.sqrt(ridge) * jnp.max(found.sizes, initial=0)
+    if not f.wide:  # one minus a high leverage magnifies that
+        error /= jnp.maximum(jnp.min(jnp.where(f.live, f.null_diagonal, 1)), 1 / 16)
     if f.root is not None and not f.wide:
         # Its rotation brings the rounding of heavy rows into directions that light ones determine.
         steepness = f.root.max() / jnp.min(jnp.where(f.live, f.root, jnp.inf))
