@@ -9,7 +9,7 @@ from jaxols._inputs.gram import Gram
 from jaxols._ols.columns import OmittedVariableBias, omitted_variable_bias, partial_out
 from jaxols._ols.confidence import Interval, confidence_interval
 from jaxols._ols.covariance import covariance, jackknife_coef, standard_errors
-from jaxols._ols.cross_validation import RidgeCV, cv_residuals, ridge_cv
+from jaxols._ols.cross_validation import cv_residuals
 from jaxols._ols.fitting import factor, fit, leverage, predict
 from jaxols._ols.gls import gls
 from jaxols._ols.influence import Influence, influence
@@ -22,6 +22,7 @@ from jaxols._ols.noise import noise_variance
 from jaxols._ols.online import OnlineState, online_init, online_update
 from jaxols._ols.prediction import prediction_interval
 from jaxols._ols.result import Fit
+from jaxols._ols.ridge_cv import RidgeCV, ridge_cv
 from jaxols._ols.summary import Summary, summary
 from jaxols._ols.wald import FTest, WaldTest, f_test, wald_test
 from jaxols._runtime import serialization as _serialization

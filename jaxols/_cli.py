@@ -18,7 +18,7 @@ from jaxols._check.report import TOLERANCES, check
 from jaxols._inputs.limits import host_bytes
 from jaxols._runtime import native
 from jaxols.studies._catalog import STUDIES
-from jaxols.studies._files import Run, versions, write
+from jaxols.studies._files import Run, loading_matplotlib, versions, write
 
 # With x64 off, JAX keeps only the low 32 bits of a seed.
 _LARGEST_32_BIT = 2**32 - 1
@@ -156,7 +156,7 @@ def _run(run: Run, workers: int | None) -> None:
     if run.checkpoint.exists():
         _say(f"Resuming from {run.checkpoint}; delete it to start afresh.")
     started = time.perf_counter()
-    with jax.enable_x64(run.dtype == "float64"):
+    with jax.enable_x64(run.dtype == "float64"), loading_matplotlib():
         results = study.run(
             jax.random.key(run.seed),
             run.designs,

@@ -19,7 +19,7 @@ from jaxols._factor.leverage import cancellation_floor
 from jaxols._factor.roots import inverse_root
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._inputs.labels import Groups
-from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows, squares
 from jaxols._runtime.batch import varying
 from jaxols._runtime.rescue import for_each
 
@@ -32,6 +32,13 @@ class Directions(NamedTuple):
     u: Array
     v: Array
     alone: Array  # the part of a_g in the null space of N_gg, which no other cluster can check
+
+
+class Quick(NamedTuple):
+    """Directions from the frame alone, and the clusters at which that has cancelled."""
+
+    directions: Directions
+    doubtful: Array
 
 
 class _Found(NamedTuple):
@@ -91,7 +98,8 @@ def range_basis(ops: Operators, F: Array) -> Array:
 def _by_subtraction(ops: Operators, F: Array, basis: Array) -> _NullBlock:
     """N_gg as I - F Fᵀ. It is in doubt if an eigenvalue has cancelled, though not to zero."""
     block = _identity(F) - dot(F, F.T)
-    found = inverse_root(block, _floor(ops))
+    # Little leverage in all bounds the eigenvalues, and the identity is quick to decompose.
+    found = inverse_root(jnp.where(squares(F) < 0.9, _identity(F), block), _floor(ops))
     doubtful = jnp.max(found.values) ** -2 < cancellation_floor(ops.factors) / 8
     return _NullBlock(block, F.T[:0], found.null, doubtful)
 
@@ -179,12 +187,9 @@ def _by_loop(groups: Groups, chosen: Array, most: int, one: Callable[[Array], T]
     return for_each(chosen, most, lambda group: one(groups.holds(group)), put, found)
 
 
-def quick_directions(
-    ops: Operators, groups: Groups, a: Array, adjust: Adjustment
-) -> tuple[Directions, Array]:
-    """From the frame alone, and the clusters at which that has cancelled."""
-    F, Z = frame(ops)
-    one = functools.partial(_one_cluster, ops, cross(F, Z), adjust, _by_subtraction)
+def quick_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustment) -> Quick:
+    F, _, core = frame(ops)
+    one = functools.partial(_one_cluster, ops, core, adjust, _by_subtraction)
     rows, zeros = _Rows(F, ops.span.basis, a), jnp.zeros_like(a)
     found = _Found(Directions(zeros, zeros, zeros), zeros[:, :1], zeros[:, :1] > 0)
     found = varying(found, rows, groups.of_row)
@@ -199,15 +204,18 @@ def quick_directions(
     # An eigenvalue that was taken for zero may only be small. One product checks them all.
     leaks = ~(norms(ops.null(found.probe), 0) <= _floor(ops) * norms(found.probe, 0))
     doubtful = found.doubtful | ((found.probe != 0) & leaks[None])
-    return found.directions, groups.any(doubtful[:, 0]) & ops.design.ok
+    return Quick(found.directions, groups.any(doubtful[:, 0]) & ops.design.ok)
 
 
-def cluster_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustment) -> Directions:
-    (F, Z), (found, doubtful) = frame(ops), quick_directions(ops, groups, a, adjust)
+def cluster_directions(
+    ops: Operators, groups: Groups, a: Array, adjust: Adjustment, quick: Quick | None = None
+) -> Directions:
+    found, doubtful = quick or quick_directions(ops, groups, a, adjust)
+    F, _, core = frame(ops)
 
     def careful(used: Array) -> Directions:
         rows = _Rows(F, ops.span.basis, a)
-        return _one_cluster(ops, cross(F, Z), adjust, _from_columns, used, rows).directions
+        return _one_cluster(ops, core, adjust, _from_columns, used, rows).directions
 
     most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
     return _by_loop(groups, doubtful, most, careful, found)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.clusters import (
+    Directions,
+    Quick,
     cluster_directions,
     cr2,
     quick_directions,
@@ -73,30 +75,37 @@ def _by_refit(
     return inside + cross(outside, ops.residuals(y))
 
 
-def cr2_pulls(ops: Operators, groups: Groups, a: Array, y: Array) -> Array:
-    """By cluster, by column of a and by response."""
+class Pulls:
+    """The clusters' pulls on the columns of a, and the `quick` directions that they start from."""
 
-    Ny, Gy = ops.null(y), ops.inverse_gram(y)
+    def __init__(self, ops: Operators, groups: Groups, a: Array) -> None:
+        self.ops, self.groups, self.a = ops, groups, a
+        # One more column, a generic one, shows how far a cluster magnifies the noise in N and G.
+        generic = 2 * mixtures(jnp.arange(ops.n), a.dtype)[:, :1] - 3
+        self.generic = jnp.where(ops.live[:, None], generic, 0)
+        found, doubtful = quick_directions(ops, groups, jnp.hstack([a, self.generic]), cr2)
+        self.quick = Quick(Directions(*(each[:, :-1] for each in found)), doubtful)
+        self.u, self.v = jnp.abs(found.u[:, -1:]), jnp.abs(found.v[:, -1:])
 
-    def pulls_along(u: Array, v: Array) -> Array:
-        return groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
+    def directions(self) -> Directions:
+        return cluster_directions(self.ops, self.groups, self.a, cr2, self.quick)
 
-    if ops.dual:  # the refit needs X's own columns
-        return pulls_along(*cluster_directions(ops, groups, a, cr2)[:2])
-    # One more column, a generic one, shows how far each cluster magnifies the noise in N and G.
-    generic = jnp.where(ops.live[:, None], 2 * mixtures(jnp.arange(ops.n), a.dtype)[:, :1] - 3, 0)
-    (u, v, _), cancelled = quick_directions(ops, groups, jnp.hstack([a, generic]), cr2)
-    pulls = pulls_along(u, v)
+    def of(self, y: Array) -> Array:
+        """By cluster, by column of a and by response."""
+        ops, groups, a = self.ops, self.groups, self.a
+        Ny, Gy = ops.null(y), ops.inverse_gram(y)
+        u, v, _ = self.directions() if ops.dual else self.quick.directions  # a Gram has no refit
+        pulls = groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
 
-    product, entries = inverse_gram_noise(ops, y)
-    typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(y))[None]
-    noise = jnp.abs(v[:, -1:]) * (product + entries[:, None] * typical)
-    noise += jnp.abs(u[:, -1:]) * epsilon(a.dtype) * norms(Ny, 0)[None] / ops.n**0.5
-    spoiled = too_large(groups.total(noise), groups.total(jnp.abs(generic) * typical) / 4).any(1)
+        product, entries = inverse_gram_noise(ops, y)
+        typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(y))[None]
+        noise = self.v * (product + entries[:, None] * typical)
+        noise += self.u * epsilon(a.dtype) * norms(Ny, 0)[None] / ops.n**0.5
+        spoiled = too_large(groups.total(noise), groups.total(jnp.abs(self.generic) * typical) / 4)
+        size = max(table.shape[1] for table in groups.tables) if groups.tables else ops.n
 
-    size = max(table.shape[1] for table in groups.tables) if groups.tables else ops.n
+        def refit(problem: Problem, group: Array) -> Array:
+            return _by_refit(ops, problem, groups.holds(group), size, a, y)
 
-    def refit(problem: Problem, group: Array) -> Array:
-        return _by_refit(ops, problem, groups.holds(group), size, a, y)
-
-    return redo_each(ops, cancelled | spoiled, min(groups.size, 2 * ops.p), pulls[:, :-1], refit)
+        doubtful = self.quick.doubtful | spoiled.any(1)
+        return redo_each(ops, doubtful, min(groups.size, 2 * ops.p), pulls, refit)

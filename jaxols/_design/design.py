@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from typing import Any, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -33,6 +34,18 @@ class Design:
     def ok(self) -> Array:
         return self.status <= int(Status.STABLE)
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """A `deferred` design is completed by the first look at its factors."""
+            state = vars(self)
+            if name == "_factors" and (later := state.get("_later")):
+                state["_factors"] = later[1]()
+                state.pop("_later", None)
+            if name not in state:
+                raise AttributeError(f"'Design' object has no attribute {name!r}")
+            return state[name]
+
     def __repr__(self) -> str:
         X = self._factors.X
         if not hasattr(X, "shape"):
@@ -58,3 +71,23 @@ class Design:
 
 def design_from(factors: Factors) -> Design:
     return Design(factors.rank, factors.status, factors, None)  # type: ignore[arg-type]
+
+
+def deferred(outline: Design, factors: Callable[[], Factors]) -> Design:
+    """A design whose `factors` wait until they are needed. An `outline` has no X or inverse."""
+    design = object.__new__(Design)
+    vars(design).update(vars(outline), _later=(outline._factors, factors))
+    del vars(design)["_factors"]
+    return design
+
+
+def in_outline(design: Design) -> Design:
+    """For code that reads neither X nor its inverse, and so need not complete a `deferred` one."""
+    later = vars(design).get("_later")
+    return Design(design.rank, design.status, later[0], design._labels) if later else design
+
+
+def with_labels(design: Design, labels: Array) -> Design:
+    labeled = object.__new__(Design)
+    vars(labeled).update(vars(design), _labels=labels)
+    return labeled

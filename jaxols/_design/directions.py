@@ -6,30 +6,39 @@ A variance adds up the squares of y's products with such vectors, one for each r
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxols._design.leave_one import Shortcut, refit_rows
 from jaxols._design.operators import Operators
 from jaxols._design.pairs import Square
-from jaxols._runtime.arithmetic import dot, nonzero, squares
-from jaxols._runtime.batch import anywhere
+from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
+from jaxols._runtime.batch import varying
+from jaxols._runtime.rescue import either, only_if
 
 
 class Frame(NamedTuple):
-    """On the live rows N = I - F Fᵀ, G = Z Fᵀ and G² = Z Zᵀ, with min(n, p) columns."""
+    """On the live rows N = I - F Fᵀ, G = Z Fᵀ = F core Fᵀ and G² = Z Zᵀ, with min(n, p) columns."""
 
     F: Array
     Z: Array
+    core: Array
+
+
+def _spanned_by(ops: Operators, F: Array) -> Frame:
+    F = jnp.where(ops.live[:, None], F, 0)
+    Z = ops.inverse_gram(F)
+    return Frame(F, Z, cross(F, Z))
 
 
 def frame(ops: Operators) -> Frame:
-    if ops.wide:
-        eye = jnp.eye(ops.n, dtype=ops.X.dtype)
-        F = eye - ops.null(eye)
-    else:
-        F = jnp.hstack([ops.span.basis, ops.inverse.plain.Q])
-    F = jnp.where(ops.live[:, None], F, 0)
-    return Frame(F, ops.inverse_gram(F))
+    if not ops.wide:
+        return _spanned_by(ops, jnp.hstack([ops.span.basis, ops.inverse.plain.Q]))
+    eye, G = jnp.diag(ops.live.astype(ops.X.dtype)), ops.whole_inverse_gram()
+    return either(
+        ~ops.factors.null_is_zero(),
+        lambda: _spanned_by(ops, eye - ops.null(eye)),
+        lambda: varying(Frame(eye, G, G)),
+    )
 
 
 def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
@@ -41,13 +50,17 @@ def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
 def _whole(ops: Operators, loo: Shortcut) -> Array:
     """M itself. Near n = p every row of N is short, and I - F Fᵀ would cancel."""
     (u, v), eye = _coefficients(ops, loo), jnp.eye(ops.n, dtype=ops.X.dtype)
-    M = u * ops.null(eye).T + v * ops.inverse_gram(eye).T
+    M = v * (ops.whole_inverse_gram() if ops.wide else ops.inverse_gram(eye).T)
+    if ops.wide:
+        M = either(~ops.factors.null_is_zero(), lambda: M + u * ops.null(eye).T, lambda: M)
+    else:
+        M += u * ops.null(eye).T
     return refit_rows(ops, loo.doubtful & (loo.diagonal > 0), M, lambda row, _: row)
 
 
 def _in_frame(ops: Operators, loo: Shortcut) -> tuple[Array, Array, Array]:
     """F, and f and z for which M is (z - f) Fᵀ off its diagonal."""
-    (u, v), (F, Z) = _coefficients(ops, loo), frame(ops)
+    (u, v), (F, Z, _) = _coefficients(ops, loo), frame(ops)
     z = refit_rows(ops, loo.doubtful & (loo.diagonal > 0), v * Z, lambda row, _: dot(row, F))
     return F, u * F, z
 
@@ -77,8 +90,8 @@ def quadratic_forms(ops: Operators, D: Array) -> tuple[Array, Array]:
     if not ops.wide:
         return squares(ops.null(D.T), 0), jnp.sum(D.T * ops.inverse_gram(D.T), axis=0)
     G_forms = squares(dot(D, ops.inverse_gram_root()), 1)
-    N_forms = lax.cond(
-        anywhere(~ops.factors.null_is_zero()),
+    N_forms = only_if(
+        ~ops.factors.null_is_zero(),
         lambda: squares(dot(D, ops.null(jnp.eye(ops.n, dtype=D.dtype))), 1),
         lambda: jnp.zeros_like(G_forms),
     )

@@ -71,7 +71,7 @@ def _wide(ops: Operators, v: Array, usable: Array) -> list[Array]:
     F, noise = ops.inverse_gram_root(), inverse_gram_noise(ops, v)
     G_ii = jnp.where(usable, squares(F, 1), 1)
     N_ii = jnp.where(usable, ops.factors.null_diagonal, 0)
-    blended = _blend(ops, N_ii, ops.null(v), G_ii, ops.inverse_gram(v), dot(F, F.T))
+    blended = _blend(ops, N_ii, ops.null(v), G_ii, ops.inverse_gram(v), ops.whole_inverse_gram())
     # G's heaviest column bounds its rows' lengths, which would themselves cost as much as the fit.
     heaviest = F[jnp.argmax(jnp.where(usable, G_ii * ops.root**2, 0))]
     least = jnp.maximum(jnp.abs(dot(F, heaviest)) / nonzero(G_ii), 1)

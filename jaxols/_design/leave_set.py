@@ -19,16 +19,26 @@ from jaxols._design.doubts import (
     solve_noise,
     too_large,
 )
-from jaxols._design.operators import Operators
+from jaxols._design.operators import Operators, refits_are_cheap
 from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
 from jaxols._design.refits import without_rows
 from jaxols._design.solution import factorize_and_solve
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.whitener import whitener
-from jaxols._runtime.arithmetic import accuracy, dot, epsilon, finite, nonzero, norms, squares
-from jaxols._runtime.batch import anywhere, varying
-from jaxols._runtime.rescue import rescue
+from jaxols._runtime.arithmetic import (
+    accuracy,
+    by_rows,
+    cross,
+    dot,
+    epsilon,
+    finite,
+    nonzero,
+    norms,
+    squares,
+)
+from jaxols._runtime.batch import varying
+from jaxols._runtime.rescue import only_if, rescue
 
 
 class LeaveSet(NamedTuple):
@@ -48,7 +58,7 @@ class LeaveSet(NamedTuple):
 def _solve_complement(F: Array, b: Array) -> tuple[Array, Array]:
     """(I - F Fᵀ)⁻¹ b in the smaller dimension, and a bound on that inverse, or infinity."""
     k, r = F.shape
-    inner = dot(F, F.T) if k <= r else dot(F.T, F)
+    inner = by_rows(F, F) if k <= r else cross(F, F)
     C, trusted = whitener(jnp.eye(len(inner), dtype=F.dtype) - inner)
     growth = jnp.where(trusted, lax.stop_gradient(squares(C)) - len(C) + 1, jnp.inf)
     return dot(C.T, C, b) if k <= r else b + dot(F, C.T, C, F.T, b), growth
@@ -87,8 +97,9 @@ def _combine(A: Array, rows: Array, e: Array) -> Array:
 def _full_rank(design: Design, v: Array, rows: Array, used: Array, coefs: bool = True) -> LeaveSet:
     ops = Operators(design)
     if ops.wide:
-        F = ops.inverse_gram_root()
-        G = dot(F, F.T)[rows[:, None], rows[None]]  # formed once for a whole batch of sets
+        G = ops.whole_inverse_gram()[
+            rows[:, None], rows[None]
+        ]  # formed once for a whole batch of sets
         C, ok = whitener(jnp.where(used[:, None] & used[None], G, jnp.eye(len(G), dtype=G.dtype)))
         e = dot(C.T, C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0))
         ok &= ops.factors.null_is_zero()
@@ -238,12 +249,12 @@ def leave_set(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
 def leave_sets(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     """`leave_set` for each row of `rows`, with a gradient whose memory does not multiply X's."""
     ops = Operators(design)
-    cheap = ops.refits_are_cheap(len(rows))
+    cheap = refits_are_cheap(len(rows), ops.n, ops.p)
     design, v, rows, used = varying((design, v, rows, used & ops.live[rows]))
     # Folds and clusters read the refits' coefficients only to predict rows of weight zero.
     out = varying(
         jax.vmap(functools.partial(_full_rank, design, v, coefs=ops.weighted))(rows, used)
     )
     repair = jax.checkpoint(lambda each: _repair(each[0], design, v, *each[1:], refit=cheap))
-    sick = anywhere(~out.ok.all() & design.ok)
-    return lax.cond(sick, lambda: lax.map(repair, (out, rows, used)), lambda: out)
+    sick = ~out.ok.all() & design.ok
+    return only_if(sick, lambda: lax.map(repair, (out, rows, used)), lambda: out)

@@ -13,10 +13,15 @@ from jax import Array, lax
 from jaxols._design.design import Design
 from jaxols._factor.problem import weigh
 from jaxols._factor.pseudoinverse import Halves
-from jaxols._runtime.arithmetic import cross, dot, nonzero, squares, with_slope_of
+from jaxols._runtime.arithmetic import by_rows, cross, dot, nonzero, squares, with_slope_of
 
 # So many multiply-adds take milliseconds, where a shortcut takes a second to compile.
 _CHEAP = 2**26
+
+
+def refits_are_cheap(count: int, n: int, p: int) -> bool:
+    """Whether factoring `count` times over costs less than compiling a way around it."""
+    return count * n * p * min(n, p) < _CHEAP
 
 
 class Operators:
@@ -28,7 +33,7 @@ class Operators:
     def __init__(self, design: Design) -> None:
         self.design, self.factors = design, (f := design._factors)
         self.X, self.span, self.inverse = f.X, f.span, f.inverse
-        self.n, self.p = f.X.shape
+        self.n, self.p = len(f.X), f.columns.width
         self.intercept, self.weighted = f.columns.intercept, f.root is not None
         self.free, self.penalized = np.array(f.columns.free, dtype=int), f.columns.penalized
         self.wide, self.dual, self.null = f.wide, f.columns.dual, f.null
@@ -55,10 +60,6 @@ class Operators:
     def ridged(self) -> Halves:
         return self.inverse.ridged or self.inverse.plain
 
-    def refits_are_cheap(self, count: int) -> bool:
-        """Whether factoring `count` times over costs less than compiling a way around it."""
-        return count * self.n * self.p * min(self.n, self.p) < _CHEAP
-
     def weigh(self, v: Array) -> Array:
         """From y's units to scaled rows."""
         return weigh(self.factors.root, v)
@@ -73,9 +74,12 @@ class Operators:
         """All coefficients, from the penalized ones and those of y on T alone."""
         if not self.free.size:
             return penalized
-        stacked = jnp.vstack([penalized, on_span - dot(self.factors.slopes, penalized)])
+        return self._in_order(penalized, on_span - dot(self.factors.slopes, penalized), axis=0)
+
+    def _in_order(self, penalized: Array, free: Array, axis: int) -> Array:
+        stacked = jnp.concatenate([penalized, free], axis)
         order = np.argsort(np.concatenate([self.penalized, self.free]))
-        return stacked if np.all(np.diff(order) == 1) else stacked[order]
+        return stacked if np.all(np.diff(order) == 1) else stacked[(slice(None),) * axis + (order,)]
 
     def reduce(self, x: Array) -> Array:
         """The transpose of `assemble`'s first argument: rows of X as rows of Z."""
@@ -117,7 +121,16 @@ class Operators:
     def columns(self, rows: Array | slice = slice(None), *, plain: bool = False) -> Array:
         """A[:, rows]; with `plain`, at a ridge of zero."""
         left, right = self._sides(plain=plain)
-        return self.assemble(dot(left, right[rows].T), dot(self.span.W, self.span.basis[rows].T))
+        return self.assemble(by_rows(left, right[rows]), dot(self.span.W, self.span.basis[rows].T))
+
+    def rows(self) -> Array:
+        """Aᵀ, which a transpose of `columns` would take one more pass over."""
+        left, right = self._sides()
+        penalized = by_rows(right, left)
+        if not self.free.size:
+            return penalized
+        free = by_rows(self.span.basis, self.span.W) - by_rows(penalized, self.factors.slopes)
+        return self._in_order(penalized, free, axis=1)
 
     def interpolates(self) -> Array:
         """Whether X has full row rank, so that N is zero."""
@@ -143,6 +156,11 @@ class Operators:
     def inverse_gram_root(self) -> Array:
         """F with G = F Fᵀ, for a wide design."""
         return self._sides()[1] / self.unit()
+
+    def whole_inverse_gram(self) -> Array:
+        """G itself, for a wide design."""
+        F = self.inverse_gram_root()
+        return by_rows(F, F)
 
     def inverse_gram(self, v: Array) -> Array:
         """G v, in units of `unit` squared."""

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._runtime.arithmetic import cross, dot, squares
+from jaxols._runtime.arithmetic import by_rows, cross, dot, squares
+from jaxols._runtime.rescue import either
 
 _LEAST_BLOCK = 8
+_MOST_CANCELING = 16
 
 
 class Square(NamedTuple):
@@ -22,7 +24,7 @@ def _from_rows(K: Square, rows: Array, weights: Array, others: Array) -> Array:
     """Σ weights_i others_j K_ij K_ji, over all j and the i among `rows`, where n is padding."""
     n = len(K.left)
     used, rows = rows < n, jnp.minimum(rows, n - 1)
-    both_ways = dot(K.left[rows], K.right.T) * dot(K.right[rows], K.left.T)
+    both_ways = by_rows(K.left[rows], K.right) * by_rows(K.right[rows], K.left)
     on_diagonal = rows[:, None] == lax.iota(rows.dtype, n)[None]
     both_ways = jnp.where(on_diagonal, K.diagonal[rows, None] ** 2, both_ways)
     return jnp.sum(jnp.where(used[:, None], weights[rows], 0) * dot(both_ways, others), axis=0)
@@ -53,8 +55,13 @@ def sum_over_pairs(K: Square, weights: Array) -> Array:
         return _from_rows(K, lax.iota(jnp.int32, n), weights, weights)
     if n * (2 * width + count) <= count * width**2:
         return _by_blocks(K, weights, block)
-    # Mending the diagonal would cancel at the heaviest rows, so their terms are taken one by one.
-    bulk = lax.stop_gradient(jnp.sqrt(squares(K.left, 1) * squares(K.right, 1)))
-    heavy = lax.top_k(bulk.astype(jnp.float32), block)[1]
-    light = weights.at[heavy].set(0)
-    return _from_rows(K, heavy, weights, weights + light) + _by_trace(K, light)
+    bulk = lax.stop_gradient(squares(K.left, 1) * squares(K.right, 1))
+
+    def heavy_rows_apart() -> Array:
+        heavy = lax.top_k(jnp.sqrt(bulk).astype(jnp.float32), block)[1]
+        light = weights.at[heavy].set(0)
+        return _from_rows(K, heavy, weights, weights + light) + _by_trace(K, light)
+
+    rough = _by_trace(K, weights)
+    cancels = ~(dot(bulk, weights**2) <= _MOST_CANCELING * jnp.abs(rough))  # the diagonal's mending
+    return either(cancels.any(), heavy_rows_apart, lambda: rough)

@@ -13,7 +13,7 @@ from jaxols._design.operators import Operators
 from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors
 from jaxols._factor.pseudoinverse import Halves
-from jaxols._runtime.arithmetic import dot, epsilon
+from jaxols._runtime.arithmetic import by_rows, dot, epsilon
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 from jaxols._runtime.rescue import rescue
@@ -42,7 +42,7 @@ _svd = Operation(
 def spectrum(design: Design) -> Spectrum:
     W, Q = lax.stop_gradient(design._factors.inverse.plain)
     rotation, sizes = _svd(W)
-    return Spectrum(rotation, sizes, Halves(dot(W, rotation), dot(Q, rotation)))
+    return Spectrum(rotation, sizes, Halves(by_rows(W, rotation.T), by_rows(Q, rotation.T)))
 
 
 def _shrink(plain: Halves, ridge: Array, found: Spectrum) -> tuple[Halves, Array]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding
 from jaxols._factor.whitener import inflation, whitener
 from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
-from jaxols._runtime.batch import anywhere
+from jaxols._runtime.rescue import only_if
 
 _MOST_PASSES = 6
 
@@ -163,6 +163,6 @@ def cholesky_route(
         found = _more_passes(M, gram, ridge, rtol, rounding.sizes(M), needed, definite)
         return jax.tree.map(lambda new, old: jnp.where(found.trusted, new, old), found, first)
 
-    plain, ridged, error, trusted = lax.cond(anywhere(needed), again, lambda: first)
+    plain, ridged, error, trusted = only_if(needed, again, lambda: first)
     found = Pseudoinverse(plain, ridged, projector, rank, jnp.bool_(False), error)
     return found, trusted & in_range

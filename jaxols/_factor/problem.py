@@ -12,6 +12,7 @@ from jax import Array
 from jaxols._runtime.arithmetic import finite, sqrt
 
 SOLVERS = ("auto", "cholesky", "svd")
+FIRST_PASS = "first pass"  # as "cholesky", but the kernel gives up where one pass is not enough
 
 
 class Status(enum.IntEnum):

@@ -10,6 +10,8 @@ from jaxols._runtime.arithmetic import cross, dot, finite, nonzero
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 
+_JACOBI = 24  # the order above which LAPACK is quicker than the kernel's rotations
+
 
 class InverseRoot(NamedTuple):
     root: Array  # the pseudoinverse of the square root
@@ -51,6 +53,7 @@ _operation = Operation(
     _inverse_root,
     lambda K, floor, B: InverseRoot(K, K, jax.ShapeDtypeStruct(K.shape[:1], K.dtype), K),  # type: ignore[arg-type]
     tangent=_tangent,
+    kernel=lambda K, floor, B: {} if len(K) <= _JACOBI else None,
     over_batch=in_turn_on_cpu(_inverse_root),
 )
 

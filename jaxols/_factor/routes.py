@@ -12,7 +12,16 @@ from jaxols._factor.cholesky import cholesky_route
 from jaxols._factor.derivative import factors_tangent
 from jaxols._factor.factors import Factors, factor_shapes
 from jaxols._factor.leverage import from_columns, with_tall_diagonal
-from jaxols._factor.problem import SOLVERS, Problem, Status, is_valid, sanitize, weigh, with_ones
+from jaxols._factor.problem import (
+    FIRST_PASS,
+    SOLVERS,
+    Problem,
+    Status,
+    is_valid,
+    sanitize,
+    weigh,
+    with_ones,
+)
 from jaxols._factor.pseudoinverse import NullSpace, Pseudoinverse, Rounding
 from jaxols._factor.stable import stable_route
 from jaxols._factor.unpenalized import partial_out, span_from, span_of_one
@@ -92,10 +101,11 @@ def _factorize(problem: Problem) -> Factors:
     if problem.solver != "svd":
         quick, trusted = _by_route(problem, stable=False)
         found = jax.tree.map(lambda a, zero: jnp.where(valid & trusted, a, zero), quick, found)
-    if problem.solver != "cholesky":
+    falls_back = problem.solver not in ("cholesky", FIRST_PASS)
+    if falls_back:
         found = rescue(valid & ~trusted, found, _stable, problem)
 
-    otherwise = Status.UNTRUSTED if problem.solver == "cholesky" else Status.STABLE
+    otherwise = Status.STABLE if falls_back else Status.UNTRUSTED
     status = jnp.where(trusted, np.int32(Status.CHOLESKY), np.int32(otherwise))
     f = dataclasses.replace(
         blank, status=jnp.where(valid, status, np.int32(Status.BAD_INPUT)), **found
@@ -111,7 +121,7 @@ def kernel_attributes(problem: Problem, *_: Any) -> dict[str, Any]:
         "free": np.array(columns.free, np.int64),
         "intercept": columns.intercept,
         "wide": columns.wide(n),
-        "solver": SOLVERS.index(problem.solver),
+        "solver": (*SOLVERS, FIRST_PASS).index(problem.solver),
         "accuracy": accuracy(dtype),
         "least_cutoff": default_rtol(dtype, max(n, columns.width)),
         "offset_noise": offset_noise(dtype),

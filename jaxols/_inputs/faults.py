@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxols._inputs.checks import traced, warn
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 T = TypeVar("T")
 

@@ -15,6 +15,7 @@ from jaxols._ols.result import Fit, View, check_new_rows, per_row
 from jaxols._ols.sandwich import Sandwich
 from jaxols._runtime.arithmetic import dot
 from jaxols._runtime.batch import over_new_rows
+from jaxols._runtime.blocks import blockwise
 
 
 class Interval(NamedTuple):
@@ -45,6 +46,7 @@ def _not_estimable(view: View, x: Array, a: Array) -> Fault:
     )
 
 
+@blockwise
 @functools.partial(checked, static_argnums=(4, 6))
 def _confidence_interval(
     fit: Fit,

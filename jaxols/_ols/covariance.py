@@ -14,7 +14,8 @@ from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.methods import check_method, survive_each_row
 from jaxols._ols.result import Fit, View
 from jaxols._ols.sandwich import Sandwich
-from jaxols._runtime.sharding import program
+from jaxols._runtime.blocks import blockwise
+from jaxols._runtime.program import program
 
 
 @program
@@ -37,12 +38,14 @@ def jackknife_coef(fit: Fit) -> Float[Array, "p *targets"]:
     return _jackknife_coef(fit)
 
 
+@blockwise
 @functools.partial(checked, static_argnums=1)
 def _covariance(fit: Fit, method: type[Sandwich], groups: Groups | None) -> Checked[Array]:
     sandwich = method(view := View(fit), groups)
     return Checked(view.result(*sandwich.covariance()), sandwich.faults())
 
 
+@blockwise
 @functools.partial(checked, static_argnums=1)
 def _standard_errors(fit: Fit, method: type[Sandwich], groups: Groups | None) -> Checked[Array]:
     sandwich = method(view := View(fit), groups)

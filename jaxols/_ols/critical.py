@@ -5,20 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betainc, gammaincc, gammaln, ndtr, ndtri
+from jax.scipy.special import betainc, gammaincc, ndtr, ndtri
 from jax.scipy.stats import norm
 
 from jaxols import _inputs
 from jaxols._runtime.arithmetic import epsilon, nonzero
 
 _NEWTON_STEPS = 6
-# Fisher's expansion of the t quantile: odd polynomials in z, for each power of 1 / df.
-_SERIES = (
-    ((1, 1), 4),
-    ((5, 16, 3), 96),
-    ((3, 19, 17, -15), 384),
-    ((79, 776, 1482, -1920, -945), 92160),
-)
+# The trapezoid rule for the t tail, on u = stretch * sinh(v): its nodes by the dtype's bytes.
+_NODES, _REACH, _STRETCH = {4: 48, 8: 96}, 2.4, 4.5
 
 
 def check_alpha(alpha: Any, like: Array) -> Array:
@@ -56,30 +51,39 @@ def normal_quantile(alpha: Array) -> Array:
     return -ndtri(alpha / 2)
 
 
-def _series(z: Array, df: Array) -> Array:
-    terms = (jnp.polyval(jnp.array(c, z.dtype), z * z) / d for c, d in _SERIES)
-    return z * (1 + sum(term * (1 / df) ** k for k, term in enumerate(terms, 1)))
+def _log_tail(t: Array, df: Array) -> tuple[Array, Array]:
+    """log P(|T| > t), and its slope in log t.
+
+    The tail is 2 / π times the integral of (1 + t² cosh²u / df)^(-df / 2) / cosh u over u > 0: no
+    term cancels, and the trapezoid rule converges geometrically. Its steps follow the peak's width.
+    """
+    ratio, count = t / jnp.sqrt(df), _NODES[t.dtype.itemsize]
+    v = (np.arange(count) + 0.5) * _REACH / count
+    shape = (-1,) + (1,) * t.ndim
+    nodes, steps = (jnp.asarray(a, t.dtype).reshape(shape) for a in (np.sinh(v), np.cosh(v)))
+    share = 1 / (1 + jnp.minimum(ratio, 1e15) ** -2)  # t² / (df + t²)
+    width = lax.stop_gradient(_STRETCH * lax.rsqrt(1 + df * share / 4))[None]
+    sinh2 = jnp.sinh(jnp.minimum(width * nodes, 40)) ** 2
+    rise = share[None] * sinh2
+    terms = width * steps * jnp.exp(-df[None] / 2 * jnp.log1p(rise)) * lax.rsqrt(1 + sinh2)
+    total, slope = terms.sum(0), jnp.sum(terms * (share[None] + rise) / (1 + rise), axis=0)
+    peak = jnp.where(ratio < 1e15, jnp.log1p(jnp.minimum(ratio, 1e15) ** 2) / 2, jnp.log(ratio))
+    return jnp.log(2 / np.pi * _REACH / count * total) - df * peak, -df * slope / total
 
 
 def t_quantile(alpha: Array, df: Array) -> Array:
     """The value that |T| exceeds with probability alpha, for df from one to infinity."""
     z, df = normal_quantile(alpha), lax.stop_gradient(df)
-    # From here up the series is as accurate as `betainc`, which loses digits as df grows.
-    many = epsilon(df.dtype) ** (-1 / 9) * jnp.maximum(lax.stop_gradient(z) ** 2, 4)
-    few = jnp.minimum(df, many)
-    constant = gammaln((few + 1) / 2) - gammaln(few / 2) - jnp.log(np.pi * few) / 2
+    few = jnp.minimum(df, 1 / epsilon(df.dtype))
 
     def newton(t: Array, _: None) -> tuple[Array, None]:
         """On the logarithms of t and of its tail, where the curve is concave."""
-        ratio, near = t * t / few, t < 1
-        a, b = jnp.where(near, 0.5, few / 2), jnp.where(near, few / 2, 0.5)
-        part = betainc(a, b, jnp.where(near, ratio, 1) / (1 + ratio))
-        tail = jnp.where(near, 1 - part, part)
-        density = jnp.exp(constant - (few + 1) / 2 * jnp.log1p(ratio))
-        return t * jnp.exp(jnp.log(tail / alpha) * tail / (2 * t * density)), None
+        tail, slope = _log_tail(t, few)
+        return t * jnp.exp((jnp.log(alpha) - tail) / slope), None
 
-    exact = lax.scan(newton, lax.stop_gradient(_series(z, few)), length=_NEWTON_STEPS)[0]
-    return jnp.where(df < many, exact, _series(z, df))
+    # Fisher's expansion in 1 / df.
+    start = z * (1 + (z * z + 1) / 4 / few + ((5 * z * z + 16) * z * z + 3) / 96 / few**2)
+    return lax.scan(newton, lax.stop_gradient(start), length=3)[0]
 
 
 def bias_aware(alpha: Array, error: Array, bias: Array) -> Array:

@@ -1,23 +1,35 @@
 """The minimum-norm fit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._design.design import Design
-from jaxols._design.labeling import labeling_of
+from jaxols._design.labeling import Labeling, labeling_of
 from jaxols._design.operators import Operators
+from jaxols._factor.problem import Problem
 from jaxols._inputs import index
 from jaxols._inputs.gram import rows_of
+from jaxols._ols.deferring import fit_sparingly
 from jaxols._ols.options import converted, explain, prepare
-from jaxols._ols.result import Fit, View, check_new_rows, design_of, labeled, labels_of, per_row
+from jaxols._ols.result import (
+    Fit,
+    View,
+    bare,
+    check_new_rows,
+    design_of,
+    labeled,
+    labels_of,
+    per_row,
+)
 from jaxols._ols.solving import explained, factor_problem, fit_design, fit_problem
 from jaxols._runtime.arithmetic import dot, nan_unless
 from jaxols._runtime.batch import over_new_rows
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 
 def factor(
@@ -68,6 +80,38 @@ def factor(
     return explained(labeled(factor_problem(problem), labeling), problem)
 
 
+class Posed(NamedTuple):
+    """The arguments of `fit`, with their shapes and types checked."""
+
+    problem: Problem
+    y: Array
+    labeling: Labeling
+    given: Any  # X as it was
+
+
+def pose(X: Any, y: Any, **options: Any) -> Posed:
+    weights = options.get("weights")
+    _inputs.check_aligned(X=rows_of(X), y=y, weights=weights)
+    rows, response = converted(X, y=y)
+    problem = prepare(rows, X, **options)
+    _inputs.check_response("y", response, len(rows))
+    return Posed(problem, response, labeling_of(X, rows.shape[1], weights, y), X)
+
+
+def fit_posed(posed: Posed) -> Fit:
+    problem, y, labeling, given = posed
+    try:
+        result = labeled(fit_sparingly(problem, y, given), labeling)
+    except FloatingPointError:  # from `jax.debug_nans`, which cannot name the bad value
+        if not _inputs.traced(problem, y):
+            explain(problem)
+            _inputs.check_values("y", y)
+        raise
+    if _inputs.traced(problem.X) and not problem.columns.dual:
+        vars(result).update(_source=Partial(fit_problem, problem, y))
+    return explained(result, problem, y)
+
+
 def _fit_design(design: Design, y: Any) -> Fit:
     ops, labeling = Operators(design_of(design)), labels_of(design)
     response = _inputs.data_like("y", y, ops.X)
@@ -113,28 +157,8 @@ def fit(
                 "solver and rtol to jaxols.factor instead."
             )
         return _fit_design(X, y)
-    _inputs.check_aligned(X=rows_of(X), y=y, weights=weights)
-    rows, response = converted(X, y=y)
-    problem = prepare(
-        rows,
-        X,
-        intercept=intercept,
-        unpenalized=unpenalized,
-        weights=weights,
-        ridge=ridge,
-        solver=solver,
-        rtol=rtol,
-    )
-    _inputs.check_response("y", response, len(rows))
-    labeling = labeling_of(X, rows.shape[1], weights, y)
-    try:
-        result = fit_problem(problem, response)
-    except FloatingPointError:  # from `jax.debug_nans`, which cannot name the bad value
-        if not _inputs.traced(problem, response):
-            explain(problem)
-            _inputs.check_values("y", response)
-        raise
-    return explained(labeled(result, labeling), problem, response)
+    options = {"intercept": intercept, "unpenalized": unpenalized, "weights": weights}
+    return fit_posed(pose(X, y, **options, ridge=ridge, solver=solver, rtol=rtol))
 
 
 @program
@@ -154,7 +178,7 @@ def predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
         >>> print(f"{jaxols.predict(fit, [2.0]):.1f}")
         5.0
     """
-    return over_new_rows(lambda rows: _predict(fit, rows), check_new_rows(fit, X_new))
+    return over_new_rows(lambda rows: _predict(bare(fit), rows), check_new_rows(fit, X_new))
 
 
 @program

@@ -19,7 +19,7 @@ from jaxols._ols.options import explain, prepare
 from jaxols._ols.result import Fit, labeled
 from jaxols._ols.solving import fit_problem
 from jaxols._runtime.arithmetic import dot, epsilon, finite, nan_unless
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 # Cholesky is backward stable, so it may go on until the matrix is close to singular.
 _SINGULAR = 0.01

@@ -26,8 +26,8 @@ from jaxols._runtime.arithmetic import (
     norms,
     with_slope_of,
 )
+from jaxols._runtime.program import program
 from jaxols._runtime.rescue import rescue
-from jaxols._runtime.sharding import program
 
 _NOISE = 0.5  # in epsilons of an entry: one rounding makes 0.21, and this allows for a few
 _GAP = 2  # the factor by which the other singular values must clear the floor

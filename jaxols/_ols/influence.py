@@ -13,6 +13,7 @@ from jaxols._ols.noise import interpolation
 from jaxols._ols.result import Fit, View, check_fit
 from jaxols._ols.rounding import rounding
 from jaxols._runtime.arithmetic import lengths, nonzero, norms, sqrt, squares
+from jaxols._runtime.blocks import blockwise
 
 
 class Influence(NamedTuple):
@@ -40,6 +41,7 @@ def _squares_without_each(view: View, e: Array, r: Array, R_squares: Array, unit
     return jnp.where(worst, exact[None], jnp.maximum(left, 0))
 
 
+@blockwise
 @checked
 def _influence(fit: Fit) -> Checked[Influence]:
     view = View(fit)

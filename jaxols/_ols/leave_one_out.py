@@ -13,10 +13,19 @@ from jaxols._design.refits import factored, redo_each, without_row
 from jaxols._factor.problem import Problem
 from jaxols._inputs.faults import Checked, checked, warning
 from jaxols._inputs.memory import check_fits
-from jaxols._ols.result import Fit, View, check_fit, check_new_rows, held_out_residuals, per_row
+from jaxols._ols.result import (
+    Fit,
+    View,
+    bare,
+    check_fit,
+    check_new_rows,
+    held_out_residuals,
+    per_row,
+)
 from jaxols._runtime.arithmetic import dot, epsilon, norms, squares
 from jaxols._runtime.batch import over_new_rows
-from jaxols._runtime.sharding import program
+from jaxols._runtime.blocks import blockwise
+from jaxols._runtime.program import program
 
 
 @checked
@@ -36,12 +45,16 @@ def _check_centering(fit: Fit) -> Checked[None]:
     return Checked(None, [leak])
 
 
+def may_leak(fit: Fit) -> bool:
+    view = View(bare(fit))
+    if _inputs.traced(view.fit) or view.intercept:
+        return False
+    return view.weighted or int(fit.rank) == view.n - 1
+
+
 def check_leak(fit: Fit) -> None:
     """Check the fit, and warn if each row can be read off from the others."""
-    view = View(fit)
-    if not (_inputs.traced(fit) or view.intercept) and (
-        view.weighted or int(fit.rank) == view.n - 1
-    ):
+    if may_leak(fit):
         _check_centering(fit)
 
 
@@ -77,7 +90,7 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
         18.0
     """
     check_leak(fit)
-    return _press(fit)
+    return _press(bare(fit))
 
 
 def _mended(view: View, values: Array, use: Callable[[Array], Array]) -> Array:
@@ -94,6 +107,7 @@ def _mended(view: View, values: Array, use: Callable[[Array], Array]) -> Array:
     return redo_each(view, too_large(error, left).any((0, 2)), most, values, refit)
 
 
+@blockwise
 @program
 def _loo_coefs(fit: Fit) -> Array:
     view = View(fit)
@@ -115,6 +129,7 @@ def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
     return _loo_coefs(fit)
 
 
+@blockwise
 @program
 def _loo_predict(fit: Fit, X_new: Array) -> Array:
     view = View(fit)

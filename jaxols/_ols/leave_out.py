@@ -11,7 +11,8 @@ from jaxols._design.leave_set import leave_set
 from jaxols._inputs import frames, index
 from jaxols._ols.result import Fit, View, check_fit, labels_of
 from jaxols._runtime.arithmetic import dot, nonzero
-from jaxols._runtime.sharding import program
+from jaxols._runtime.blocks import blockwise
+from jaxols._runtime.program import program
 
 
 class LeaveOut(NamedTuple):
@@ -39,6 +40,7 @@ def without(view: View, rows: Array, used: Array) -> tuple[Array, Array, Array]:
     return shift, jnp.where(root > 0, scaled / nonzero(root), deleted), ok
 
 
+@blockwise
 @program
 def _leave_out(fit: Fit, rows: Array) -> LeaveOut:
     view, k = View(fit), len(rows)

@@ -15,7 +15,7 @@ from jaxols._inputs.memory import check_fits
 from jaxols._ols.leave_one_out import check_leak
 from jaxols._ols.result import Fit, View, check_fit, labels_of, needs_columns
 from jaxols._runtime.arithmetic import nan_unless, nonzero
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 
 def _width(fit: Fit) -> int:

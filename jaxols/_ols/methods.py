@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._design import clusters, freedom
-from jaxols._design.cr2 import cr2_pulls
+from jaxols._design.cr2 import Pulls
 from jaxols._design.directions import loo_products, residual_diagonal
 from jaxols._design.leave_one import Shortcut, shortcut
 from jaxols._design.pairs import Square
@@ -193,14 +193,22 @@ class CR2(_Satterthwaite):
 
     name, takes_clusters, holds_out = "cr2", True, True
 
+    @cached_property
+    def clustered(self) -> Pulls:
+        assert self.groups is not None
+        return Pulls(self.view, self.groups, self.unit)
+
     def weights(self) -> Array:
         return jnp.where(informative(self.view), 1 / nonzero(self.view.loo.norms), 0)
 
     def by_cluster(self, groups: Groups) -> Array:
-        return cr2_pulls(self.view, groups, self.unit, self.view.scaled_y) / self.y_size[None]
+        return self.clustered.of(self.view.scaled_y) / self.y_size[None]
 
     def directions(self, groups: Groups) -> clusters.Directions:
-        return clusters.cluster_directions(self.view, groups, self.unit, clusters.cr2)
+        return self.clustered.directions()
+
+    def alone(self, groups: Groups) -> Array:
+        return lax.stop_gradient(self.clustered.quick.directions.alone)
 
     def exists(self) -> Array:
         return self.view.loo.norms.any()

@@ -16,7 +16,7 @@ from jaxols._ols.noise import noise_variance
 from jaxols._ols.result import Fit, design_of, labels_of, needs_columns
 from jaxols._ols.solving import fit_design
 from jaxols._runtime.arithmetic import dot, finite, nan_unless, with_slope_of
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 
 @program

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxols import _inputs
 from jaxols._inputs.faults import Checked, Fault, checked, error
 from jaxols._ols.leave_one_out import check_leak
-from jaxols._ols.result import Fit, View, check_fit
+from jaxols._ols.result import Fit, View, bare, check_fit
 from jaxols._runtime.arithmetic import nonzero, squares
 
 
@@ -69,4 +69,4 @@ def noise_variance(fit: Fit, *, method: str = "loo") -> Float[Array, "*targets"]
     check_fit(fit)
     if method == "loo":
         check_leak(fit)
-    return _noise_variance(fit, method)
+    return _noise_variance(fit if method == "residual" else bare(fit), method)

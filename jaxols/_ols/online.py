@@ -15,7 +15,7 @@ from jaxols._design import online, storage
 from jaxols._design.online import Stream, Sum
 from jaxols._inputs import frames, names
 from jaxols._runtime.arithmetic import default_rtol, dot, finite, nan_unless
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 
 @jax.tree_util.register_dataclass

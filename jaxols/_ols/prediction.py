@@ -23,10 +23,12 @@ from jaxols._ols.result import Fit, View, check_new_rows, labels_of, per_row
 from jaxols._ols.rounding import outward
 from jaxols._runtime.arithmetic import dot
 from jaxols._runtime.batch import over_new_rows
+from jaxols._runtime.blocks import blockwise
 
 _BLOCK = 2**19  # held-out predictions in memory at once
 
 
+@blockwise
 @functools.partial(checked, static_argnums=(3, 4))
 def _prediction_interval(
     fit: Fit, X_new: Array, depths: Array, most: int, method: str, groups: Groups | None

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,14 @@ from jax.typing import ArrayLike
 
 from jaxols import _inputs
 from jaxols._design import storage
-from jaxols._design.design import Design
+from jaxols._design.design import Design, in_outline, with_labels
 from jaxols._design.labeling import Labeling, unpack
 from jaxols._design.operators import Operators
 from jaxols._design.solution import HeldOut, Solution, as_matrix, solve
 from jaxols._factor.problem import Status, with_ones
 from jaxols._inputs import gram, names
 from jaxols._runtime.arithmetic import finite, nan_unless
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +44,8 @@ class Fit:
     design: Design
     _y: Array
     _loo: HeldOut
+    # For `blockwise`. It is no field, so that a copy, whose arrays may differ, has none.
+    _source: ClassVar[Any] = None
 
     @property
     def rank(self) -> Array:
@@ -54,9 +56,9 @@ class Fit:
         return self.status <= int(Status.STABLE)
 
     def __repr__(self) -> str:
-        if _inputs.traced(self) or getattr(self.status, "shape", None) != ():
+        if _inputs.traced(self.status, self.coef) or getattr(self.status, "shape", None) != ():
             return f"Fit(coef.shape={getattr(self.coef, 'shape', None)})"
-        ops = Operators(self.design)
+        ops = Operators(in_outline(self.design))
         n, p, intercept = ops.n, ops.p - ops.intercept, ops.intercept
         columns = f"Gram, covariates={p - n}" if ops.dual else f"{p=}"
         return (
@@ -101,7 +103,7 @@ def fit_from(design: Design, s: Solution) -> Fit:
 
 def _hides_undefined(design: Design) -> bool:
     """Whether the user has left columns unpenalized, which a single row may hold up."""
-    columns = design._factors.columns
+    columns = in_outline(design)._factors.columns
     return len(columns.free) > columns.intercept
 
 
@@ -133,10 +135,14 @@ Result = TypeVar("Result", bound=Design | Fit)
 
 def labeled(result: Result, labeling: Labeling) -> Result:
     if isinstance(result, Fit):
-        changes: dict[str, Any] = {"design": labeled(result.design, labeling)}
-    else:
-        changes = {"_labels": labeling.packed()}
-    return dataclasses.replace(result, **changes)
+        return dataclasses.replace(result, design=labeled(result.design, labeling))  # type: ignore[return-value]
+    return with_labels(result, labeling.packed())  # type: ignore[return-value]
+
+
+def bare(fit: Fit) -> Fit:
+    """For code that reads neither X nor its inverse, which a large fit has not yet stored."""
+    check_fit(fit)
+    return dataclasses.replace(fit, design=in_outline(fit.design))
 
 
 def labels_of(value: Design | Fit) -> Labeling:
@@ -209,10 +215,10 @@ def needs_columns(value: Design | Fit, name: str) -> None:
 
 def check_new_rows(fit: Fit, X_new: Any, needs_diagonal: str | None = None) -> Array:
     """`X_new` in the fit's dtype and order of columns, with its shape and values checked."""
-    if View(fit).dual:
+    if (view := View(bare(fit))).dual:
         return gram.new_rows(X_new, len(fit._y), labels_of(fit).columns, fit.coef, needs_diagonal)
     rows = names.rows_like("X_new", X_new, labels_of(fit).columns, fit.coef)
-    p = len(fit.coef) - View(fit).intercept
+    p = len(fit.coef) - view.intercept
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:
         raise ValueError(
             f"X_new must have shape (t, {p}) or ({p},), like X and without a column of ones, "

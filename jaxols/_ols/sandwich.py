@@ -35,7 +35,7 @@ class Sandwich(abc.ABC):
 
     def __init__(self, view: View, groups: Groups | None, contrasts: Array | None = None) -> None:
         self.view, self.groups, self.contrasts = view, groups, contrasts
-        self.a = view.columns().T if contrasts is None else view.solve_transposed(contrasts)
+        self.a = view.rows() if contrasts is None else view.solve_transposed(contrasts)
         self.a_size, self.y_size = (
             norms(self.a, 0),
             lax.stop_gradient(nonzero(jnp.abs(view.scaled_y).max(0)))[None],
@@ -70,6 +70,11 @@ class Sandwich(abc.ABC):
     def freedom(self) -> Array:
         """For each contrast or for all. Here, the residuals' count, or the clusters' less one."""
         return self.units - (self.view.design.rank if self.groups is None else 1)
+
+    def alone(self, groups: Groups) -> Array:
+        """The part of `unit` that rests on single clusters."""
+        design, unit = lax.stop_gradient((self.view.design, self.unit))
+        return alone(Operators(design), groups, unit)
 
     def joint_freedom(self, rank: Array) -> tuple[Array, Array]:
         """For all contrasts at once: F's denominator, and the factor on Wald's statistic."""
@@ -173,7 +178,7 @@ class Sandwich(abc.ABC):
         elif self.groups is None:
             part = jnp.where((view.loo.one | ~view.loo.defined)[:, None], unit, 0)
         else:
-            part = alone(Operators(lax.stop_gradient(view.design)), self.groups, unit)
+            part = self.alone(self.groups)
         share = jnp.where(view.overdetermined(), squares(part, 0), 0)[:, None]
         one = "one row" if self.groups is None else "one cluster"
         fault = warning(

@@ -12,7 +12,7 @@ from jaxols._inputs import names
 from jaxols._ols.options import explain
 from jaxols._ols.result import Fit, Result, labels_of, solved
 from jaxols._runtime.arithmetic import offset_noise
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 
 @program
@@ -51,7 +51,7 @@ def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:
 
 def explained(result: Result, problem: Problem, y: Array | None = None) -> Result:
     """Raise for a bad value and warn of too few digits, unless inside a transformation."""
-    if _inputs.traced(problem, y, result):
+    if _inputs.traced(problem, y, result.status):
         return result
     status = int(result.status)
     if status == Status.BAD_INPUT or (status == Status.UNTRUSTED and problem.columns.dual):

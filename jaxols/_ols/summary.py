@@ -26,7 +26,7 @@ from jaxols._ols.result import Fit, View, check_fit, labels_of, needs_columns
 from jaxols._ols.sandwich import Sandwich
 from jaxols._released import completed_summary
 from jaxols._runtime.arithmetic import squares
-from jaxols._runtime.sharding import program
+from jaxols._runtime.program import program
 
 _MOST_ROWS = 40
 _EDGE_ROWS = 12  # shown at each end of a longer table
@@ -152,13 +152,15 @@ class _Facts(NamedTuple):
     ridge: Array
     loo_error: Array
     lone_rows: Array  # of leverage one
+    clusters: Array | None
 
 
 @program
-def _facts(fit: Fit) -> _Facts:
+def _facts(fit: Fit, groups: Groups | None) -> _Facts:
     view = View(fit)
     lone = jnp.sum(view.live & (view.factors.null_diagonal == 0))
-    return _Facts(view.count, view.ridge, press(fit) / squares(view.root), lone)
+    clusters = None if groups is None else occupied(view, groups)
+    return _Facts(view.count, view.ridge, press(fit) / squares(view.root), lone, clusters)
 
 
 class _Spread(NamedTuple):
@@ -256,9 +258,9 @@ def summary(
     check_alpha(alpha, fit.coef)
     chosen, groups = check_method(fit, method, clusters, dist)
     coef, spread = np.asarray(fit.coef), jax.device_get(_spread(fit, chosen, groups, dist))
-    clustered = "" if groups is None else f", in {int(occupied(view, groups)):,} clusters"
     check_leak(fit)
-    (count, ridge, loo_error, lone), rank = jax.device_get(_facts(fit)), int(fit.rank)
+    count, ridge, loo_error, lone, units = jax.device_get(_facts(fit, groups))
+    rank, clustered = int(fit.rank), "" if groups is None else f", in {int(units):,} clusters"
     estimable = np.ones(view.p, bool) if rank == view.p else np.asarray(_estimable(fit))
     columns = f"{p:,} and an intercept" if intercept else f"{p:,}"
     facts = [

@@ -16,6 +16,7 @@ from jaxols._ols.methods import check_method
 from jaxols._ols.result import Fit, View
 from jaxols._ols.sandwich import Sandwich
 from jaxols._runtime.arithmetic import nan_unless, nonzero
+from jaxols._runtime.blocks import blockwise
 
 
 class WaldTest(NamedTuple):
@@ -58,6 +59,7 @@ class FTest(NamedTuple):
         return ~jnp.isnan(self.statistic)
 
 
+@blockwise
 @functools.partial(checked, static_argnums=(3, 5))
 def _test(
     fit: Fit, contrasts: Array, value: Array, method: type[Sandwich], groups: Groups | None, F: bool

@@ -95,6 +95,11 @@ def load() -> Kernel:
         return Kernel("none", str(error))
 
 
+def in_use() -> bool:
+    """Whether a program that is traced now is likely to run on the kernel."""
+    return jax.default_backend() == "cpu" and load().target is not None
+
+
 def limit_threads(count: int) -> None:
     """The threads that one call of the kernel may use, in the whole process; zero for all."""
     if (kernel := load()).target:

@@ -16,13 +16,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jax.sharding import use_abstract_mesh
 
 from jaxols._runtime import native
 from jaxols._runtime.batch import Batch, shared_mesh, symbolic, varying
+from jaxols._runtime.hope import hoping
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,20 +35,26 @@ class Operation:
         shapes: Its results' shapes. It takes the same arguments, and spares tracing `formula`.
         tangent: `tangent(results, args, dargs)`, the derivative rule. The results that it sees have
             this same derivative, so it nests to any order. Without it, `formula` is differentiated.
-        kernel: The attributes with which the native kernel computes it, if it can.
+        kernel: The attributes with which the native kernel computes it, or None if it does not.
         over_batch: `over_batch(batch, *args, cpu=...)`, a plain lowering other than `vmap`.
         staged: Whether the first result depends on the first argument alone, so that work on it
             can be shared by a batch of the others.
+        nests: Whether `over_batch` calls other operations, whose unused results must be dropped.
+        elementary: Whether it is a step that XLA has too, and knows how to share among devices.
     """
 
     formula: Callable[..., Any]
     shapes: Callable[..., Any]
     tangent: Callable[..., Any] | None = None
-    kernel: Callable[..., dict[str, Any]] | None = None
+    kernel: Callable[..., dict[str, Any] | None] | None = None
     over_batch: Callable[..., Any] | None = None
     staged: bool = False
+    nests: bool = False
+    elementary: bool = False
 
     def __call__(self, *args: Any, **static: Any) -> Any:
+        if self.staged and hoping() and not (self.kernel and native.in_use()):
+            return self.formula(*args, **static)  # whose own rescues can then be left out
         arrays, arguments = jax.tree.flatten(args)
         shapes, results = jax.tree.flatten(self.shapes(*args, **static))
         types = tuple((a.shape, jnp.dtype(a.dtype)) for a in shapes)
@@ -229,7 +236,11 @@ def _lower_plain(ctx: Any, *operands: Any, call: _Call, cpu: bool) -> Any:
         f = functools.partial(call.operation.over_batch, Batch.of(arrays, call.depth), cpu=cpu)
         return call.keep(jax.tree.leaves(call.apply(f, arrays)))
 
-    return _inline(ctx, plain, operands)
+    def only_wanted(*arrays: Array) -> list[Array]:
+        traced = jax.make_jaxpr(plain)(*arrays)
+        return jaxpr_as_fun(traced.replace(jaxpr=pruned(traced.jaxpr)))(*arrays)
+
+    return _inline(ctx, only_wanted if call.operation.nests else plain, operands)
 
 
 def _names(tree: Any) -> list[str]:
@@ -240,10 +251,13 @@ def _names(tree: Any) -> list[str]:
 def _lower_native(ctx: Any, *operands: Any, call: _Call, target: str) -> Any:
     assert call.operation.kernel is not None
     problem = [jax.ShapeDtypeStruct(a.shape[call.depth :], a.dtype) for a in ctx.avals_in]
+    if (attributes := call.apply(call.operation.kernel, problem)) is None:
+        return _lower_plain(ctx, *operands, call=call, cpu=True)
     given = call.apply(inspect.signature(call.operation.formula).bind, problem)
     inputs = [f"{k}.{name}".rstrip(".") for k, v in given.arguments.items() for name in _names(v)]
     outputs = call.keep(_names(jax.tree.unflatten(call.results, range(len(call.types)))))
-    native.prepare_for(problem[0].shape)
+    if not call.operation.elementary:
+        native.prepare_for(problem[0].shape)
     return jax.ffi.ffi_lowering(target)(
         ctx,
         *operands,
@@ -251,7 +265,7 @@ def _lower_native(ctx: Any, *operands: Any, call: _Call, target: str) -> Any:
         depth=call.depth,
         inputs=" ".join(inputs[: len(operands)]),
         outputs=" ".join(outputs),
-        **call.apply(call.operation.kernel, problem),
+        **attributes,
     )
 
 
@@ -260,7 +274,8 @@ def _lower(ctx: Any, *operands: Any, call: _Call, cpu: bool = False) -> Any:
     if mesh and (split := Batch.of(ctx.avals_in, call.depth).across(mesh, call.bind)):
         return _inline(ctx, split, operands)
     # The compiler can share a tall matrix's rows among devices only if it sees the formulas.
-    by_rows = mesh is not None and len(rows) == 2 and not symbolic(*rows) and rows[0] > rows[1]
+    tall = len(rows) == 2 and not symbolic(*rows) and rows[0] > rows[1]
+    by_rows = mesh is not None and (tall or call.operation.elementary)
     # An exported program may be loaded where the kernel is not.
     exported = ctx.module_context.lowering_parameters.for_export
     if (

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._runtime.batch import Batch, anywhere, symbolic, varying
+from jaxols._runtime.hope import skipped
 from jaxols._runtime.primitive import Operation
 
 T = TypeVar("T")
@@ -62,14 +63,17 @@ def rescue(needed: Array, value: T, careful: Callable[..., T], *args: Any) -> T:
 
     Both must be finite on problems that do not use them, or gradients become NaN.
     """
-    return _operation(needed, value, args, careful=careful)
+    return value if skipped(needed) else _operation(needed, value, args, careful=careful)
+
+
+def only_if(needed: Array, careful: Callable[[], T], quick: Callable[[], T]) -> T:
+    """`careful()` for the whole batch if any problem needs it, and otherwise `quick()`."""
+    return quick() if skipped(needed) else lax.cond(anywhere(needed), careful, quick)
 
 
 def either(needed: Array, careful: Callable[[], T], quick: Callable[[], T]) -> T:
-    """`careful()` for the whole batch if any problem needs it, and otherwise `quick()`."""
-    # Rematerialized, or a gradient would fill the other branch's intermediates with zeros.
-    branches = (jax.checkpoint(branch, prevent_cse=False) for branch in (careful, quick))
-    return lax.cond(anywhere(needed), *branches)
+    """`only_if`, rematerialized, or a gradient would fill the other branch's values with zeros."""
+    return only_if(needed, *(jax.checkpoint(f, prevent_cse=False) for f in (careful, quick)))
 
 
 def for_each(

@@ -1,21 +1,18 @@
 """Compiled programs that accept rows sharded over a mesh's explicit axes."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import Array
 from jax.sharding import AxisType, reshard, use_abstract_mesh
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
-def _with_automatic_axes(f: Callable[..., Any], *args: Any) -> Any:
+def with_automatic_axes(f: Callable[..., Any], *args: Any) -> Any:
     """Explicit axes would have every step say how its result is sharded, so the compiler decides.
 
     A result with as many rows as a sharded argument is sharded alike; any other is replicated.
@@ -36,13 +33,3 @@ def _with_automatic_axes(f: Callable[..., Any], *args: Any) -> Any:
     with use_abstract_mesh(automatic):
         results = f(*jax.tree.map(released, args))
     return jax.tree.map(placed, results)
-
-
-def program(f: F, static_argnums: int | Sequence[int] = ()) -> F:
-    """`jax.jit`, for a function of positional arguments that may be sharded in any way."""
-
-    @functools.wraps(f)
-    def anywhere(*args: Any) -> Any:
-        return _with_automatic_axes(f, *args)
-
-    return cast(F, jax.jit(anywhere, static_argnums=static_argnums))

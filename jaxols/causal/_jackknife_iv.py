@@ -12,6 +12,7 @@ from jaxols._inputs.faults import Checked, checked, warning
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import accuracy, dot, nonzero, norms, sqrt, squares
+from jaxols._runtime.blocks import blockwise
 from jaxols.causal._effect import Effect, effect
 from jaxols.causal._first_stage import stage_faults, strength_faults, with_instruments
 from jaxols.causal._study import Data, Study, check_study
@@ -24,6 +25,7 @@ def _cross_terms(short: View, long: View, w: Array) -> Array:
     return sum_over_pairs(Square(left, right, M0.diagonal - M1.diagonal), w)
 
 
+@blockwise
 @checked
 def _jackknife_iv(study: Study) -> Checked[Effect]:
     data = Data(study)

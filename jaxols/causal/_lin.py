@@ -10,10 +10,12 @@ from jax import Array
 from jaxols._design.leave_column import beyond_rows, beyond_span
 from jaxols._factor.problem import with_ones
 from jaxols._inputs.faults import Checked, checked, error
+from jaxols._runtime.blocks import blockwise
 from jaxols.causal._effect import Effect, Jackknife, functional, jackknifed
 from jaxols.causal._study import Data, Study, check_flag, check_study
 
 
+@blockwise
 @functools.partial(checked, static_argnums=1)
 def _lin(study: Study, penalize_all: bool) -> Checked[Effect]:
     data = Data(study)

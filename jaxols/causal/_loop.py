@@ -15,6 +15,7 @@ from jaxols._inputs.faults import Checked, checked, error, warning
 from jaxols._inputs.gram import rows_of
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import cross, finite, lengths, nonzero
+from jaxols._runtime.blocks import blockwise
 from jaxols.causal._effect import Effect, effect
 from jaxols.causal._study import Data, Study, check_study, overflow
 
@@ -28,6 +29,7 @@ def _extrapolates(view: View) -> Array:
     return view.overdetermined() & (hidden.any() | jnp.any(view.loo.one & view.live))
 
 
+@blockwise
 @checked
 def _loop(study: Study, probability: Array) -> Checked[Effect]:
     valid = jnp.all((probability > 0) & (probability < 1))

@@ -14,6 +14,7 @@ from jaxols._inputs.faults import Checked, checked, clear, warning
 from jaxols._ols import quantiles
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, sqrt
+from jaxols._runtime.blocks import blockwise
 from jaxols.causal._study import Data, Study, check_study, overflow
 
 
@@ -102,6 +103,7 @@ def _within(estimate: Array, ends: tuple[Array, Array], gap: Array, slope: Array
     return Checked(jnp.where(outside, own, estimate), [uneven])
 
 
+@blockwise
 @functools.partial(checked, static_argnums=3)
 def _randomization_interval(
     study: Study, assignments: Array, depth: Array, most: int

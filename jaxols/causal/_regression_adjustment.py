@@ -10,10 +10,12 @@ from jaxols._design.leave_column import missed
 from jaxols._factor.problem import with_ones
 from jaxols._inputs.faults import Checked, checked
 from jaxols._ols.critical import check_bound, valid_bound
+from jaxols._runtime.blocks import blockwise
 from jaxols.causal._effect import Effect, functional, jackknifed
 from jaxols.causal._study import Data, Study, check_flag, check_study
 
 
+@blockwise
 @functools.partial(checked, static_argnums=1)
 def _regression_adjustment(
     study: Study, penalize_all: bool, bound: Array | None

@@ -9,6 +9,7 @@ from jaxols._inputs.faults import Checked, checked
 from jaxols._ols.groups import leave_groups, occupied
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import accuracy, dot, nonzero, norms
+from jaxols._runtime.blocks import blockwise
 from jaxols.causal._effect import Effect, Jackknife, jackknifed
 from jaxols.causal._first_stage import stage_faults, strength_faults, with_instruments
 from jaxols.causal._study import Data, Study, check_study
@@ -21,6 +22,7 @@ def _held_out(data: Data, view: View) -> Array:
     return view.weigh(leave_groups(view, data.groups).residuals)
 
 
+@blockwise
 @checked
 def _two_stage_least_squares(study: Study) -> Checked[Effect]:
     """With d the treatment, the estimate is dᵀ(R₀ - R₁)y / dᵀ(R₀ - R₁)d.

@@ -3,7 +3,10 @@
 import csv
 import json
 import platform
-from importlib import metadata
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,6 +84,22 @@ def _version(package: str) -> str:
         return "not installed"  # Run from a checkout.
 
 
+@contextmanager
+def loading_matplotlib() -> Iterator[None]:
+    """Import it meanwhile. Compiling leaves Python idle for longer than that takes."""
+
+    def load() -> None:
+        with suppress(Exception):  # the figure's own import will report it
+            for name in "figure", "backends.backend_agg", "backends.backend_pdf":
+                import_module(f"matplotlib.{name}")
+
+    (thread := threading.Thread(target=load)).start()
+    try:
+        yield
+    finally:
+        thread.join()
+
+
 def _write_figure(study: Study, results: Results, paths: list[Path]) -> None:
     """Draw without pyplot, which would pick a backend for the whole process."""
     # Slow to import, and needed only here.
@@ -92,3 +111,4 @@ def _write_figure(study: Study, results: Results, paths: list[Path]) -> None:
         study.draw(figure, results)
         for path in paths:
             figure.savefig(path)
+            figure.set_layout_engine("none")  # it is laid out now, which takes as long as drawing

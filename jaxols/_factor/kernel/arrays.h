@@ -102,6 +102,11 @@ struct Arrays {
   }
 };
 
+template <typename Real>
+Real Finite(Real x) {
+  return x - x == 0 ? x : Real{0};
+}
+
 template <typename From, typename To>
 void Convert(const From* from, Index size, To* to, double scale = 1) {
   for (Index j = 0; j < size; ++j) to[j] = static_cast<To>(scale * from[j]);

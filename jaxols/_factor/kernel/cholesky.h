@@ -8,6 +8,8 @@
 
 namespace jaxols {
 
+enum Solver { kAuto, kCholeskyOnly, kStableOnly, kFirstPass };
+
 // Finishes R rows of [K | I], from the i-th, once the rows above have been taken out of them.
 template <int R>
 void ReduceRows(const Matrix& U, const Matrix& C, Index i) {
@@ -137,10 +139,10 @@ inline void MorePasses(const Matrix& M, const Span& null, const Ridge& ridge, co
 }
 
 // Factors M if its only null space is `null`. Where the first pass breaks down the rank is mostly
-// lost and more would be wasted, so it goes on only if it is the `last_resort`.
+// lost and more would be wasted, so it goes on only if no other route may follow.
 inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridge& ridge,
                                    const Rounding& rounding, const Tolerances& tolerances,
-                                   bool last_resort) {
+                                   Solver solver) {
   const Index k = M.columns;
   Pseudoinverse out;
   out.null = null.basis;
@@ -165,7 +167,7 @@ inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridg
   const auto same_rank = [&](double top) { return tolerances.rtol * condition * top < 1; };
   if (!accurate ||
       !(same_rank(std::sqrt(k)) || same_rank(TopBound(FilledGram(M, null, typical), sizes)))) {
-    if (last_resort || out.error < 0.5)
+    if (solver == kCholeskyOnly || (solver == kAuto && out.error < 0.5))
       MorePasses(M, null, ridge, sizes, rounding, tolerances, out);
     return out;
   }

@@ -9,7 +9,6 @@
 namespace jaxols {
 
 enum Status { kCholesky, kStable, kUntrusted, kBadInput, kOverflow };
-enum Solver { kAuto, kCholeskyOnly, kStableOnly };
 
 struct Coefficients {
   Matrix penalized, free;
@@ -96,12 +95,12 @@ Pseudoinverse Invert(const Matrix& M, const Span& null, const Matrix& beside, co
                      const Rounding& rounding, const Tolerances& tolerances, Solver solver,
                      const Finite& finite, Status& status) {
   if (solver != kStableOnly) {
-    const Pseudoinverse out =
-        CholeskyRoute(M, null, ridge, rounding, tolerances, solver == kCholeskyOnly);
+    const Pseudoinverse out = CholeskyRoute(M, null, ridge, rounding, tolerances, solver);
     if (out.found) return out;
   }
-  if (!finite() || solver == kCholeskyOnly) {
-    status = solver == kCholeskyOnly && finite() ? kUntrusted : kBadInput;
+  const bool valid = finite();
+  if (!valid || solver == kCholeskyOnly || solver == kFirstPass) {
+    status = valid ? kUntrusted : kBadInput;
     return {};
   }
   const Pseudoinverse out = StableRoute(M, ridge, rounding, tolerances, null.basis, beside);

@@ -37,7 +37,9 @@ Arrays ArraysOf(const ffi::RemainingArgs& args, const ffi::RemainingRets& result
     arrays.inputs.push_back(Named(inputs, *args.get<ffi::AnyBuffer>(i)));
   }
   for (std::size_t i = 0; i < results.size(); ++i) {
-    arrays.outputs.push_back(Named(outputs, **results.get<ffi::AnyBuffer>(i)));
+    const ffi::AnyBuffer buffer = **results.get<ffi::AnyBuffer>(i);
+    PreferHugePages(buffer.untyped_data(), buffer.size_bytes());
+    arrays.outputs.push_back(Named(outputs, buffer));
   }
   const auto first = arrays.outputs.at(0).shape.begin();
   arrays.batch.assign(first, first + Attribute<std::int64_t>(attributes, "depth"));
@@ -72,6 +74,15 @@ void Dispatch(const Arrays& arrays, const ffi::Dictionary& attributes) {
   if (operation == "largest") return LargestInColumns<Real>(arrays);
   if (operation == "gram_schmidt") return GramSchmidt<Real>(arrays);
   if (operation == "principal_rows") return PrincipalRows<Real>(arrays);
+  if (operation == "inverse_root") return InverseRoot<Real>(arrays);
+  if (operation == "product") {
+    return Products<Real>(arrays, Attribute<bool>(attributes, "turn_left"),
+                          Attribute<bool>(attributes, "turn_right"));
+  }
+  if (operation == "plain_lengths") {
+    return Lengths<Real>(arrays, Attribute<std::int64_t>(attributes, "axis") == 0,
+                         Attribute<bool>(attributes, "squared"));
+  }
   if (operation == "whitener") {
     return Whitener<Real>(arrays, Attribute<double>(attributes, "limit"));
   }

@@ -5,6 +5,7 @@
 #include "refits.h"
 #include "results.h"
 #include "selection.h"
+#include "small.h"
 
 namespace jaxols {
 
@@ -110,6 +111,40 @@ void Whitener(const Arrays& arrays, double limit) {
     const bool ok = 2 * std::numeric_limits<Real>::epsilon() * inflation < limit;
     trusted(i).Fill(ok);
     Store(inverse(i), C.Rows(0, ok ? C.rows : 0));
+  });
+}
+
+// `product`.
+template <typename Real>
+void Products(const Arrays& arrays, bool turn_left, bool turn_right) {
+  const auto A = arrays.In<Real>("A"), B = arrays.In<Real>("B");
+  const auto C = arrays.Out<Real>("");
+  ForProblems(arrays, 2000 + A(0).Size() * (C(0).columns + 2 * kMove),
+              [&](Index i) { Multiply(A(i), B(i), turn_left, turn_right, C(i).data); });
+}
+
+// `plain_lengths`.
+template <typename Real>
+void Lengths(const Arrays& arrays, bool down, bool squared) {
+  const auto a = arrays.In<Real>("a");
+  const auto found = arrays.Out<Real>("");
+  ForProblems(arrays, 500 + 2 * kMove * a(0).Size(),
+              [&](Index i) { Measure(a(i), down, squared, found(i).data); });
+}
+
+// `inverse_root`.
+template <typename Real>
+void InverseRoot(const Arrays& arrays) {
+  const auto K = arrays.In<Real>("K"), floor = arrays.In<Real>("floor"), B = arrays.In<Real>("B");
+  const auto root = arrays.Out<Real>("root"), null = arrays.Out<Real>("null"),
+             values = arrays.Out<Real>("values"), vectors = arrays.Out<Real>("vectors");
+  ForProblems(arrays, 16 * CostOf(K(0)), [&](Index i) {
+    const Matrix V = Identity(K(i).rows, K(i).rows);
+    const double* s = RootsOfEigenvalues(K(i), *floor(i).data, B(i), V);
+    StoreSpectral(root(i), V, [&](Index j) { return s[j] > 0 ? 1 / s[j] : 0; });
+    StoreSpectral(null(i), V, [&](Index j) { return s[j] == 0; });
+    for (Index j = 0; j < values(i).rows; ++j) *values(i)[j] = static_cast<Real>(1 / Nonzero(s[j]));
+    if (const auto part = vectors(i)) Store(part, Transpose(V));
   });
 }
 

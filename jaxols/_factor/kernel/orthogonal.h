@@ -139,25 +139,28 @@ class Qr {
   double* const tau_;
 };
 
-// Turns two rows until they are orthogonal, given their squared lengths; false if they were.
-inline bool Rotate(double* a, double* b, Index size, double& aa, double& bb) {
-  const double ab = Dot(a, b, size);
-  if (!(std::abs(ab) > kEpsilon * std::sqrt(size * aa) * std::sqrt(bb))) return false;
-  const double cotangent = (bb - aa) / (2 * ab);
-  const double t = std::copysign(1.0, cotangent) / (std::abs(cotangent) + std::hypot(1, cotangent));
-  const double c = 1 / std::sqrt(1 + t * t), s = c * t;
+inline void Turn(double* a, double* b, Index size, double cosine, double sine) {
   for (Index j = 0; j < size; j += kLanes) {
     const Vec x = At(a + j), y = At(b + j);
-    At(a + j) = c * x - s * y;
-    At(b + j) = s * x + c * y;
+    At(a + j) = cosine * x - sine * y;
+    At(b + j) = sine * x + cosine * y;
   }
-  aa = Squares(a, size), bb = Squares(b, size);
+}
+
+// Turns rows i and j of A until they are orthogonal, and V's with them; false if they were.
+inline bool Rotate(const Matrix& A, const Matrix& V, Index i, Index j, double* squares) {
+  const double aa = squares[i], bb = squares[j], ab = Dot(A[i], A[j], A.columns);
+  if (!(std::abs(ab) > kEpsilon * std::sqrt(A.columns * aa) * std::sqrt(bb))) return false;
+  const double cotangent = (bb - aa) / (2 * ab), size = std::abs(cotangent);
+  const double secant = size < 1 / kEpsilon ? std::sqrt(1 + size * size) : size;
+  const double t = std::copysign(1.0, cotangent) / (size + secant), c = 1 / std::sqrt(1 + t * t);
+  Turn(A[i], A[j], A.columns, c, c * t), Turn(V[i], V[j], V.columns, c, c * t);
+  squares[i] = Squares(A[i], A.columns), squares[j] = Squares(A[j], A.columns);
   return true;
 }
 
-// Replaces A = U Σ Vᵀ, whose entries are of moderate size, by Σ Vᵀ in any order.
-inline void Orthogonalize(const Matrix& A) {
-  if (A.rows <= A.columns && lapack::Takes(A) && lapack::Orthogonalize(A)) return;
+// Jacobi's rotations, until the rows of A, whose entries are of moderate size, are orthogonal.
+inline void Sweep(const Matrix& A, const Matrix& V) {
   const Scratch scratch;
   double* squares = ZeroRow(A.rows);
   for (Index i = 0; i < A.rows; ++i) squares[i] = Squares(A[i], A.columns);
@@ -166,11 +169,16 @@ inline void Orthogonalize(const Matrix& A) {
     moved = false;
     for (Index i = 0; i < A.rows; ++i) {
       for (Index j = i + 1; j < A.rows; ++j) {
-        if (std::min(squares[i], squares[j]) < kSafeSquare) continue;
-        moved |= Rotate(A[i], A[j], A.columns, squares[i], squares[j]);
+        if (std::min(squares[i], squares[j]) >= kSafeSquare) moved |= Rotate(A, V, i, j, squares);
       }
     }
   }
+}
+
+// Replaces A = U Σ Vᵀ by Σ Vᵀ, in any order.
+inline void Orthogonalize(const Matrix& A) {
+  if (A.rows <= A.columns && lapack::Takes(A) && lapack::Orthogonalize(A)) return;
+  Sweep(A, Zeros(A.rows, 0));
 }
 
 }  // namespace jaxols

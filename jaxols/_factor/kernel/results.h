@@ -99,8 +99,7 @@ struct FactorFields {
     const Index p = problem.X.columns;
     ForRanges(clean.rows, 64, kMove * p, [&](Index start, Index end) {
       for (Index r = start; r < end; ++r) {
-        std::transform(problem.X[r], problem.X[r] + p, clean[r],
-                       [](Real x) { return x - x == 0 ? x : Real{0}; });
+        std::transform(problem.X[r], problem.X[r] + p, clean[r], [](Real x) { return Finite(x); });
         std::fill(clean[r] + p, clean[r] + clean.columns, Real{1});
       }
     });
@@ -164,7 +163,7 @@ struct SolutionFields {
   void WriteData(Index i, const Part<const Real>& given) const {
     if (const auto clean = y(i)) {
       std::transform(given.data, given.data + given.Size(), clean.data,
-                     [](Real x) { return x - x == 0 ? x : Real{0}; });
+                     [](Real x) { return Finite(x); });
     }
     weighted_loo(i).Fill(0), loo_norms(i).Fill(0), defined(i).Fill(true), one(i).Fill(false);
     refitted(i).Fill(false);

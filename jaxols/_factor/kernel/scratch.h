@@ -17,6 +17,17 @@ namespace jaxols {
 
 using Index = std::int64_t;
 
+constexpr std::size_t kHugePage = 2 << 20;
+
+// For large memory that is about to be written, whose page faults would cost as much as the fit.
+inline void PreferHugePages([[maybe_unused]] void* memory, [[maybe_unused]] std::size_t bytes) {
+#ifdef __linux__
+  if (bytes >= 2 * kHugePage && std::align(kHugePage, kHugePage, memory, bytes)) {
+    madvise(memory, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
+  }
+#endif
+}
+
 // Whatever a thread allocates while a `Scratch` lives is released with it.
 class Scratch {
  public:
@@ -42,7 +53,7 @@ class Scratch {
 #else
   static constexpr std::size_t kBlock = 32 << 20;
 #endif
-  static constexpr std::size_t kLine = 64, kHugePage = 2 << 20;
+  static constexpr std::size_t kLine = 64;
 
   struct Free {
     void operator()(char* memory) const { std::free(memory); }
@@ -65,9 +76,7 @@ class Scratch {
     if (posix_memalign(&memory, huge ? kHugePage : kLine, bytes ? bytes : 1)) {
       throw std::bad_alloc();
     }
-#ifdef __linux__
-    if (huge) madvise(memory, bytes, MADV_HUGEPAGE);  // or page faults cost as much as the fit
-#endif
+    PreferHugePages(memory, bytes);
     return Memory(static_cast<char*>(memory));
   }
 

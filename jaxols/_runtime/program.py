@@ -1,0 +1,87 @@
+"""`jax.jit` for the public functions, whose first call should not keep its user waiting."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxols._runtime import elementary
+from jaxols._runtime.hope import hopefully, hoping
+from jaxols._runtime.sharding import with_automatic_axes
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SMALL = 2**15  # the entries in an array at which the code's quality starts to show
+_DEBUGGING = "debug_nans", "debug_infs", "disable_jit"
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+with jax.ensure_compile_time_eval():
+    _OUTSIDE = get_opaque_trace_state()
+
+
+def outside() -> bool:
+    """Whether this is outside every transformation, and JAX is not looking for bad values."""
+    debugging = any(getattr(jax.config, f"jax_{name}") for name in _DEBUGGING)
+    return get_opaque_trace_state() == _OUTSIDE and not debugging
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def quick_options() -> dict[str, Any]:
+    """Those that this XLA knows. They trade the speed of a CPU's code for that of compiling it."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return _QUICK if _accepted(_QUICK) else {k: v for k, v in _QUICK.items() if _accepted({k: v})}
+
+
+def _is_small(args: Any) -> bool:
+    return all(a.size <= _SMALL for a in jax.tree.leaves(args) if isinstance(a, jax.Array))
+
+
+def program(f: F, static_argnums: int | Sequence[int] = ()) -> F:
+    """`jax.jit`, for a function of positional arguments that may be sharded in any way.
+
+    Outside any transformation, its rescues are compiled only once some call needs one.
+    """
+
+    @functools.wraps(f)
+    def whole(*args: Any) -> Any:
+        return with_automatic_axes(f, *args)
+
+    @functools.wraps(f)
+    def hopeful(*args: Any) -> Any:
+        with elementary.preferred(_is_small(args)):
+            return with_automatic_axes(functools.partial(hopefully, f), *args)
+
+    @functools.cache
+    def compiled(version: Callable[..., Any], quickly: bool) -> Callable[..., Any]:
+        options = quick_options() if quickly else None
+        return jax.jit(version, static_argnums=static_argnums, compiler_options=options)
+
+    @functools.wraps(f)
+    def call(*args: Any) -> Any:
+        if not outside():
+            # A cached trace would carry those modes into other programs, or miss them.
+            return (f if hoping() or elementary.are_preferred() else compiled(whole, False))(*args)
+        small = _is_small(args)
+        result, needed = compiled(hopeful, small)(*args)
+        if not needed:
+            return result
+        del result  # which may be as large as X
+        return compiled(whole, small)(*args)
+
+    return cast(F, call)
