@@ -18,7 +18,7 @@ from jaxols.sim._engine.trial import Traced
 from jaxols.studies import _coverage
 
 # These work on NumPy arrays, files or concrete values, and refuse to be traced.
-HOST_ONLY = jaxols.load_kernel, jaxols.summary, sim.load, sim.performance
+HOST_ONLY = jaxols.load_kernel, jaxols.summary, sim.load, sim.performance, sim.summarize
 
 BATCH = 32
 SHAPES = {"tall": (200, 20), "wide": (50, 200)}

@@ -68,13 +68,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         _say(f"kernel: {kernel}")
         for run in runs:
-            _run(run, args.workers)
+            _run(run, args.workers, args.trust_checkpoint)
     except KeyboardInterrupt:
         print("jaxols: interrupted; the same command resumes", file=sys.stderr)
         return 130
     # A ValueError is a checkpoint that is damaged or from another run; the others are resources.
     except (ValueError, OSError, MemoryError, RuntimeError) as error:
         message = " ".join(str(error).split()) or type(error).__name__
+        message = message.replace("trust_checkpoint=True", "--trust-checkpoint")
         print(f"jaxols: error: {run.study.name}: {message}", file=sys.stderr)
         return 1
     return 0
@@ -146,7 +147,7 @@ def _check_files(run: Run) -> None:
             raise ValueError(f"cannot replace {str(path)!r}; move it, or choose another --out")
 
 
-def _run(run: Run, workers: int | None) -> None:
+def _run(run: Run, workers: int | None, trust_checkpoint: bool) -> None:
     study = run.study
     options = "".join(f"{name} {value:g}, " for name, value in run.options.items())
     _say(
@@ -162,6 +163,7 @@ def _run(run: Run, workers: int | None) -> None:
             run.designs,
             checkpoint=run.checkpoint,
             workers=workers,
+            trust_checkpoint=trust_checkpoint,
             **run.options,
         )
     seconds = time.perf_counter() - started
@@ -207,6 +209,9 @@ def _parser() -> _Parser:
         type=_integer_from(1),
         metavar="N",
         help="threads that compute designs (default: one for each core that this process may use)",
+    )
+    run.add_argument(
+        "--trust-checkpoint", action="store_true", help="resume without replaying stored designs"
     )
     run.add_argument(
         "--dtype", choices=["float32", "float64"], help="default: float64, or float32 on a TPU"

@@ -2,14 +2,20 @@
 
 import contextlib
 import functools
+import os
 
 import jax
 import pytest
 
-from jaxols._runtime import primitive
+from jaxols._runtime import native, primitive
 
 # Undoes conftest.py's choice of a quicker code generator.
 USUAL_COMPILER = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+
+# A failed build must not pass for a test of the kernel in CI.
+needs_kernel = pytest.mark.skipif(
+    native.load().target is None and not os.environ.get("CI"), reason="there is no native kernel"
+)
 
 
 @contextlib.contextmanager

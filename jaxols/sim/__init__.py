@@ -5,6 +5,16 @@ from jaxols.sim._load import load
 from jaxols.sim._on_host import on_host
 from jaxols.sim._performance import performance
 from jaxols.sim._simulate import simulate
+from jaxols.sim._summarize import summarize
 from jaxols.sim._sweep import sweep
 
-__all__ = ["load", "on_host", "performance", "simulate", "spiked", "standard_normal", "sweep"]
+__all__ = [
+    "load",
+    "on_host",
+    "performance",
+    "simulate",
+    "spiked",
+    "standard_normal",
+    "summarize",
+    "sweep",
+]

@@ -21,6 +21,7 @@ class Options(NamedTuple):
     devices: Any
     progress: bool | None
     workers: int | None
+    trust_checkpoint: bool
 
 
 def untraceable() -> TypeError:
@@ -33,6 +34,8 @@ def untraceable() -> TypeError:
 def check_options(trial: Any, given: Options) -> Options:
     if not callable(trial):
         raise TypeError(f"trial must be a function of a random key, got {type(trial).__name__}.")
+    if not isinstance(given.trust_checkpoint, bool | np.bool_):
+        raise TypeError(f"trust_checkpoint must be True or False, got {given.trust_checkpoint!r}.")
     key = as_key(given.key)
     if traced(jax.random.key_data(key)):
         raise untraceable()

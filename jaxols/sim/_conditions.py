@@ -1,12 +1,12 @@
 """The conditions of a sweep, and the names under which they are stored."""
 
 import enum
-import hashlib
+import inspect
 import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,11 @@ import jax
 import numpy as np
 
 from jaxols import _inputs
+from jaxols._inputs import frames
+from jaxols._inputs.missing import is_missing
 from jaxols.sim._arguments import untraceable
 from jaxols.sim._checkpoint.files import contents
-from jaxols.sim._checkpoint.format import MANIFEST, Manifest, read_manifest
+from jaxols.sim._checkpoint.format import MANIFEST, Manifest, checksum, read_manifest
 
 _FOLDER = re.compile(r".*-[0-9a-f]{16}")
 
@@ -28,11 +30,12 @@ class ForeignFolder(ValueError):
 
 def expand(grid: Any) -> list[dict[str, Any]]:
     """A list's conditions, or every combination from a dict, the last name varying fastest."""
-    if isinstance(grid, Mapping):
+    conditions: list[Any]
+    if frames.is_frame(grid):
+        conditions = _rows(grid)
+    elif isinstance(grid, Mapping):
         lists = [_values(name, values) for name, values in grid.items()]
-        conditions: list[Any] = [
-            dict(zip(grid, each, strict=True)) for each in itertools.product(*lists)
-        ]
+        conditions = [dict(zip(grid, each, strict=True)) for each in itertools.product(*lists)]
     else:
         listed = isinstance(grid, Iterable) and not isinstance(grid, str | bytes | Set)
         conditions = list(grid) if listed else [grid]
@@ -40,8 +43,8 @@ def expand(grid: Any) -> list[dict[str, Any]]:
         isinstance(c, Mapping) and all(isinstance(name, str) for name in c) for c in conditions
     ):
         raise TypeError(
-            "grid must be a dict from argument names to lists, or a list of dicts from argument "
-            f"names to values; got {grid!r}."
+            "grid must be a dict from argument names to lists, a list of dicts from argument "
+            f"names to values, or a data frame; got {grid!r}."
         )
     if not conditions:
         raise ValueError("grid is empty.")
@@ -52,6 +55,16 @@ def expand(grid: Any) -> list[dict[str, Any]]:
         raise untraceable()
     _refuse_repeats("grid", conditions)
     return conditions
+
+
+def _rows(frame: Any) -> list[dict[str, Any]]:
+    """With each column's own type. A cell that is missing leaves its argument out."""
+    names = list(getattr(frame, "column_names", None) or frame.columns)
+    if len(set(names)) < len(names):
+        raise ValueError(f"grid has two columns of one name, among {names}.")
+    columns = (getattr(frame[name], "to_pylist", None) or frame[name].to_list for name in names)
+    rows = (zip(names, row, strict=True) for row in zip(*(f() for f in columns), strict=True))
+    return [{name: value for name, value in row if not is_missing(value)} for row in rows]
 
 
 def _values(name: str, values: Any) -> list[Any]:
@@ -121,15 +134,38 @@ def describe(condition: Mapping[str, Any]) -> dict[str, Any]:
     return {name: _plain(value) for name, value in condition.items()}
 
 
-def stores(conditions: list[dict[str, Any]]) -> list[tuple[str, dict[str, Any]]]:
-    """Each condition's subfolder, and its description."""
-    found = [(folder_name(described), described) for described in map(describe, conditions)]
+def _defaults(trial: Callable[..., Any], names: set[str]) -> dict[str, Any]:
+    try:
+        parameters = inspect.signature(trial).parameters.values()
+    except (TypeError, ValueError):
+        return {}
+    return {
+        p.name: _label(p.default)
+        for p in parameters
+        if p.name in names and p.default is not p.empty
+    }
+
+
+def stores(
+    trial: Callable[..., Any], conditions: list[dict[str, Any]], stored: dict[str, Any]
+) -> list[tuple[str, dict[str, Any]]]:
+    """Each condition's subfolder, and its description. Naming a default changes no condition."""
+    found = [(folder_name(each), each) for each in map(describe, conditions)]
+    defaults = _defaults(trial, set().union(*conditions, *stored.values()))
     if len(dict(found)) < len(found):
         raise ValueError(
             "Two functions in grid have one name, so they would share a store. Put names in the "
             "grid, and look the functions up inside the trial."
         )
-    return found
+    homes = {checksum(defaults | each): name for name, each in stored.items()}
+    return [
+        (name if name in stored else homes.setdefault(checksum(defaults | each), name), each)
+        for name, each in found
+    ]
+
+
+def in_words(labels: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in labels.items())
 
 
 def _label(value: Any) -> Any:
@@ -181,7 +217,7 @@ def _plain(value: Any) -> Any:
 def folder_name(described: Mapping[str, Any]) -> str:
     text = json.dumps(described, sort_keys=True, separators=(",", ":"))
     readable = re.sub(r"[^A-Za-z0-9.=,-]+", "", text.replace(":", "="))[:60].lstrip(".")
-    return f"{readable or 'condition'}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    return f"{readable or 'condition'}-{checksum(described)[:16]}"
 
 
 def stored_conditions(folder: Path) -> dict[str, Manifest]:

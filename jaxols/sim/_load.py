@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxols.sim import _conditions
 from jaxols.sim._checkpoint.files import as_folder, contents
-from jaxols.sim._checkpoint.format import MANIFEST, list_parts
+from jaxols.sim._checkpoint.format import MANIFEST, list_parts, read_notes
 from jaxols.sim._checkpoint.store import inspect, read_all
+from jaxols.sim._results import warn_of_failures
 from jaxols.sim._table import Block, tabulate
 
 
@@ -17,7 +18,8 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
 
     It needs no trial and imports no class: a named tuple or dataclass comes back as a named
     tuple with the same array fields. A sweep comes back as its columns. Replications that finished
-    ahead of an earlier one are stored, but are returned only once that one is.
+    ahead of an earlier one are stored, but are returned only once that one is. If a step on the
+    host failed in any, it warns as the run did.
 
     Example:
         >>> import tempfile
@@ -32,7 +34,8 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
     if not contents(folder):
         raise FileNotFoundError(f"There is no checkpoint in {folder}.")
     if ((folder / MANIFEST).exists() or list_parts(folder)) and (manifest := inspect(folder)):
-        return manifest.layout.rebuild(read_all(folder, manifest))
+        warn_of_failures([("", results := read_all(folder, manifest))])
+        return manifest.layout.rebuild(results.arrays)
     try:
         stored = _conditions.stored_conditions(folder)
     except _conditions.ForeignFolder:
@@ -41,10 +44,13 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"{folder} is not a checkpoint: neither it nor a subfolder has {MANIFEST}."
         )
-    blocks = [
-        Block(m.condition or {}, m.layout, read_all(folder / n, m)) for n, m in stored.items()
-    ]
-    return tabulate(sorted(blocks, key=_by_condition))
+    blocks = []
+    for name, manifest in stored.items():
+        named = (manifest.condition or {}) | read_notes(folder / name, manifest).get("defaults", {})
+        blocks.append(Block(named, manifest.layout, read_all(folder / name, manifest)))
+    blocks.sort(key=_by_condition)
+    warn_of_failures([(_conditions.in_words(block.labels), block.results) for block in blocks])
+    return tabulate(blocks)
 
 
 def _by_condition(block: Block) -> list[tuple[float, str]]:

@@ -48,9 +48,11 @@ def on_host(function: Callable[..., Any], result: Any) -> Callable[..., Any]:
     `uint32` data, which `np.random.default_rng` takes. Arguments that are not JAX arrays reach it
     as they are. Several threads call it at once, so it must share no mutable state between calls.
 
-    If it raises, or returns other shapes, every float of that replication's results is NaN. The
-    run ends with one warning that gives the count, the first message and the replication to replay.
-    Outside `simulate` and `sweep`, as in that replay, the exception is raised.
+    If it raises, or returns other shapes, the floats of that replication that depend on it are NaN.
+    Where a loop, a product or `vmap` hides which entries of an array do, all of them are. Integers
+    and booleans that depend on it are meaningless, and a sweep's table has NaN in their place.
+    Every call that returns such results warns once, with the count, the first message and the
+    replication to replay. Outside `simulate` and `sweep`, as in that replay, it raises.
 
     Args:
         function: A function of arrays, or of pytrees of them.
@@ -96,7 +98,8 @@ def on_host(function: Callable[..., Any], result: Any) -> Callable[..., Any]:
             try:
                 return call(*arrays)
             except Exception as error:
-                failures.setdefault(int(index), f"{type(error).__name__}: {error}")
+                message = f"{type(error).__name__}: {error}"[:500]
+                failures.setdefault(int(index), {}).setdefault(guarded, message)
                 return [_missing(like) for like in shapes]
 
         source = function, *fixed.values()

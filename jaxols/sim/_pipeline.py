@@ -17,7 +17,7 @@ from jaxols.sim._arguments import Options
 from jaxols.sim._checkpoint import fingerprint
 from jaxols.sim._checkpoint.files import locked
 from jaxols.sim._checkpoint.format import gaps
-from jaxols.sim._checkpoint.resume import resume
+from jaxols.sim._checkpoint.resume import Claimant, resume
 from jaxols.sim._checkpoint.store import Store, inspect
 from jaxols.sim._engine import workers
 from jaxols.sim._engine.hosts import Hosts
@@ -26,6 +26,7 @@ from jaxols.sim._engine.runner import Runner
 from jaxols.sim._engine.schedule import run_spans
 from jaxols.sim._engine.signals import Signals
 from jaxols.sim._engine.trial import Traced
+from jaxols.sim._results import Stacked
 
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
@@ -57,7 +58,7 @@ def trace(
         repeats = True
     else:  # fresh draws, or a fixed design from a seed: another trace tells them apart
         unsure = drew or not traced.uses_key
-        repeats = unsure and fingerprint.digests(traced) != fingerprint.digests(
+        repeats = unsure and fingerprint.digest(traced) != fingerprint.digest(
             Traced(trial, key, values)
         )
     if repeats:
@@ -85,76 +86,87 @@ class Pipeline:
         self.options, self.hosts, self._signals, self._bar = options, hosts, signals, bar
         self._runners: dict[Traced, Runner] = {}
         self._fingerprint = functools.cache(fingerprint.fingerprint)
-        self.failed, self.first_failure = 0, ""
+        self._doubted = False
 
     def release(self, traced: Traced) -> None:
         """Free a compiled program that no later condition needs."""
-        del self._runners[traced]
+        self._runners.pop(traced, None)
 
-    def run(self, condition: Condition) -> list[np.ndarray]:
-        """Each leaf of the trial's results, stacked."""
-        traced, values, folder, *_ = condition
-        hosts, count = self.hosts, self.options.replications
+    def _doubt(self, message: str) -> None:
+        if not self._doubted:
+            self._doubted = True
+            warn(message)
+
+    def _agree(self, condition: Condition) -> None:
+        traced, hosts = condition.traced, self.hosts
+        if hosts.size == 1:
+            return
+        run = traced.key_data.tolist(), self.options.replications, traced.layout
+        hosts.agree((*run, condition.folder is None))
+        first, *others = hosts.gather(fingerprint.sketch(traced, condition.values))
+        if not all(fingerprint.alike(first, other) for other in others):
+            raise ValueError(
+                "The processes differ in their trial, or in the constants that it closes over. "
+                "The likely cause is a draw without a seed at the top of the script, or data that "
+                "depends on the process. Seed that draw, so that every process has the same trial."
+            )
+
+    def _team(self, condition: Condition) -> workers.Workers:
+        traced, hosts, count = condition.traced, self.hosts, self.options.replications
+        if traced not in self._runners:
+            self._runners[traced] = Runner(traced, hosts.devices, count, self.options.chunk_size)
+        (runner := self._runners[traced]).use(condition.values)
+        wanted = self.options.workers or runner.default_workers(hosts.cores, count)
+        return workers.Workers(runner, min(wanted, count), hosts.cores)
+
+    def run(self, condition: Condition) -> Stacked:
+        """Compiles only if there is something to compute."""
+        traced, folder = condition.traced, condition.folder
+        hosts, count, stack = self.hosts, self.options.replications, ExitStack()
         self._bar.set_postfix_str(condition.shown, refresh=False)
-        hosts.agree((traced.key_data.tolist(), count, traced.layout, folder is None))
-        arrays, missing, failures = traced.layout.empty(count), [range(count)], dict[int, str]()
+        self._agree(condition)
+        results, missing = Stacked(traced.layout.empty(count), {}), [range(count)]
+        team = functools.cache(lambda: stack.enter_context(self._team(condition)))
         store: Store | None = None
 
-        def claim(folder: Path) -> None:
+        def replay(spans: list[range]) -> Stacked:
+            return workers.compute(team(), spans)
+
+        def restore(folder: Path) -> tuple[list[tuple[int, int]], list[Any]]:
+            nonlocal store
             inspect(folder)  # before a lock file is left in someone else's folder
             stack.enter_context(locked(folder))
-
-        def restore(folder: Path) -> list[tuple[int, int]]:
-            nonlocal store
-            origin = {
-                "fingerprint": self._fingerprint(traced),
-                "environment": fingerprint.environment(runner),
-            }
-            replay = functools.partial(workers.compute, team)
-            store = resume(folder, traced, condition.described, origin, replay, arrays)
-            return [(gap.start, gap.stop) for gap in gaps(store.spans, count)]
+            trusted = self.options.trust_checkpoint
+            trial = Claimant(traced, self._fingerprint(traced), replay, trusted, self._doubt)
+            store = resume(folder, trial, condition.described, results)
+            left = [(gap.start, gap.stop) for gap in gaps(store.spans, count)]
+            return left, results.listed(range(count))
 
         def receive(chunks: list[workers.Finished]) -> None:
-            for span, parts, failed in chunks:
-                for array, part in zip(arrays, parts, strict=True):
+            for span, (parts, failures) in chunks:
+                for array, part in zip(results.arrays, parts, strict=True):
                     array[span.start : span.stop] = part
-                failures.update(failed)
+                results.failures.update(failures)
             if store:
-                store.add([chunk.span for chunk in chunks], arrays)
+                store.add([chunk.span for chunk in chunks], results)
             for chunk in chunks:
                 self._bar.update(len(chunk.span))
 
         def save() -> None:
             if store:
-                store.save(arrays)
+                store.save(results)
 
-        with ExitStack() as stack:
+        with stack:
             if folder:
-                hosts.lead(claim, folder)
-            if traced not in self._runners:
-                self._runners[traced] = Runner(
-                    traced, hosts.devices, count, self.options.chunk_size
-                )
-            (runner := self._runners[traced]).use(values)
-            wanted = self.options.workers or runner.default_workers(hosts.cores, count)
-            team = stack.enter_context(workers.Workers(runner, min(wanted, count), hosts.cores))
-            if folder:
-                missing = [range(*gap) for gap in hosts.lead(restore, folder)]
+                left, failures = hosts.lead(restore, folder)
+                missing = [range(*gap) for gap in left]
+                results.note(failures)
             for span in gaps(missing, count):
-                hosts.share(arrays, span)
+                hosts.share(results.arrays, span)
                 skip(self._bar, len(span))
-            run_spans(hosts, team, self._signals, missing, receive, save)
-        self._note(failures, condition.shown)
-        return arrays
-
-    def _note(self, failures: dict[int, str], shown: str) -> None:
-        if failures and not self.failed:
-            i = min(failures)
-            self.first_failure = (
-                f"The first was replication {i}{f' of {shown}' * bool(shown)}: {failures[i]}. "
-                f"Replay it by calling the trial with jax.random.fold_in(key, {i})."
-            )
-        self.failed += len(failures)
+            if missing:
+                run_spans(hosts, team(), self._signals, missing, receive, save)
+        return results
 
 
 @contextmanager
@@ -162,7 +174,4 @@ def pipeline(options: Options, conditions: int) -> Iterator[Pipeline]:
     with Signals() as signals:
         hosts, total = Hosts(options.devices), options.replications * conditions
         with progress_bar(options.progress, total, leader=hosts.rank == 0) as bar:
-            yield (made := Pipeline(options, hosts, signals, bar))
-    if made.failed:
-        count = "1 replication" if made.failed == 1 else f"{made.failed} replications"
-        warn(f"A step on the host failed in {count}, whose floats are NaN. {made.first_failure}")
+            yield Pipeline(options, hosts, signals, bar)

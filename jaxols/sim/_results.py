@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import DictKey, GetAttrKey
 
+from jaxols._inputs import warn
+
 
 class Leaf(NamedTuple):
     """One array of one replication. A random key is held as its data, with its generator."""
@@ -56,7 +58,43 @@ class Layout(NamedTuple):
         return _rebuild(self.tree, self.with_keys(arrays))
 
 
-def flatten(results: Any) -> tuple[list[jax.Array], Layout]:
+class Failure(NamedTuple):
+    """Of a replication's steps on the host: the first error, and the leaves that it spoils."""
+
+    message: str
+    leaves: list[int]
+
+
+class Stacked(NamedTuple):
+    """Each leaf of some replications, and the failures among them by their number."""
+
+    arrays: list[np.ndarray]
+    failures: dict[int, Failure]
+
+    def listed(self, span: range) -> list[Any]:
+        """The failures within `span`, as JSON."""
+        return [[i, *failure] for i, failure in self.failures.items() if i in span]
+
+    def note(self, listed: list[Any]) -> None:
+        self.failures.update({i: Failure(*failure) for i, *failure in listed})
+
+
+def warn_of_failures(runs: Sequence[tuple[str, Stacked]]) -> None:
+    """Once, for the runs of some conditions, each with its name."""
+    failed = [(shown, run.failures) for shown, run in runs if run.failures]
+    if failed:
+        count, (shown, failures) = sum(len(each) for _, each in failed), failed[0]
+        i = min(failures)
+        warn(
+            f"A step on the host failed in {count} replication{'s' * (count > 1)}. The floats that "
+            "depend on it are NaN there, and integers and booleans that do are meaningless, or NaN "
+            f"in a table. The first was replication {i}{f' of {shown}' * bool(shown)}: "
+            f"{failures[i].message}. Replay it by calling the trial with "
+            f"jax.random.fold_in(key, {i})."
+        )
+
+
+def flatten(results: Any, *, on_host: bool = False) -> tuple[list[Any], Layout]:
     """A trial's results as arrays that NumPy can hold, and their layout."""
     arrays, leaves = [], []
     for value in jax.tree.leaves(results):
@@ -66,7 +104,10 @@ def flatten(results: Any) -> tuple[list[jax.Array], Layout]:
             raise TypeError(
                 f"trial returned a {type(value).__name__}. Return an array, or a pytree of arrays."
             )
-        array, impl = jnp.asarray(value), None
+        array, impl = (
+            value if isinstance(value, np.ndarray) and on_host else jnp.asarray(value),
+            None,
+        )
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             array, impl = jax.random.key_data(array), str(jax.random.key_impl(array))
         arrays.append(array)

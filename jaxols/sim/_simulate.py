@@ -10,6 +10,7 @@ from jaxols.sim._arguments import Options, check_options
 from jaxols.sim._checkpoint.files import as_folder
 from jaxols.sim._engine.trial import Trial
 from jaxols.sim._pipeline import Condition, check_fits, pipeline, trace
+from jaxols.sim._results import warn_of_failures
 
 
 def simulate(
@@ -22,6 +23,7 @@ def simulate(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     workers: int | None = None,
+    trust_checkpoint: bool = False,
 ) -> Any:
     """Stack `trial(jax.random.fold_in(key, i))` for `i` in `range(replications)`.
 
@@ -41,6 +43,8 @@ def simulate(
         progress: Whether to show a bar; by default only in a terminal or a notebook.
         workers: The threads that compute chunks in this process. By default there is one for each
             core that the CPU affinity and the cgroup's quota allow, or as many as fit in memory.
+        trust_checkpoint: Resume without replaying stored replications, whatever has changed. The
+            key and the results' shapes must still match. It holds for this call alone.
 
     Returns:
         The trial's pytree, of NumPy arrays with a new first axis of length `replications`.
@@ -60,11 +64,12 @@ def simulate(
         (10000,) 0.2
     """
     options = check_options(
-        trial, Options(key, replications, chunk_size, devices, progress, workers)
+        trial, Options(key, replications, chunk_size, devices, progress, workers, trust_checkpoint)
     )
     folder = None if checkpoint is None else as_folder(checkpoint)
     with pipeline(options, 1) as runs:
         traced = trace(trial, options.key)
         check_fits(traced.layout.row_bytes * options.replications)
-        arrays = runs.run(Condition(traced, folder=folder))
-    return jax.tree.unflatten(traced.structure, traced.layout.with_keys(arrays))
+        results = runs.run(Condition(traced, folder=folder))
+    warn_of_failures([("", results)])
+    return jax.tree.unflatten(traced.structure, traced.layout.with_keys(results.arrays))

@@ -18,6 +18,7 @@ from jaxols.sim._checkpoint.format import list_parts
 from jaxols.sim._checkpoint.store import describe_key, refusal
 from jaxols.sim._engine.trial import Traced
 from jaxols.sim._pipeline import Condition, check_fits, pipeline, trace
+from jaxols.sim._results import warn_of_failures
 from jaxols.sim._table import Block, table_row_bytes, tabulate
 
 
@@ -33,17 +34,19 @@ def sweep(
     progress: bool | None = None,
     workers: int | None = None,
     traced: Sequence[str] = (),
+    trust_checkpoint: bool = False,
 ) -> dict[str, np.ndarray]:
     """Simulate `trial(key, **condition)` for each condition.
 
-    `grid` is a dict of lists, for every combination of their values, or a list of conditions.
+    `grid` is a dict of lists, for every combination of their values; a list of conditions; or a
+    data frame with a row for each, in which a missing cell leaves the trial's default.
     Replication `i` of every condition is `trial(jax.random.fold_in(key, i), **condition)`. So its
     draws do not depend on the rest of the grid, and conditions are paired, not independent.
 
     Values reach the trial as Python objects, and may set shapes, so each condition compiles. Those
     named in `traced` reach it as JAX arrays instead, and conditions that differ only in them share
     one compilation, with the same draws and stores. The other options are those of `simulate`;
-    each condition has its own store under `checkpoint`.
+    each condition has its own store under `checkpoint`, whether or not it names a default.
 
     Returns:
         Columns for `pandas.DataFrame` or `polars.DataFrame`, with a row for each replication of
@@ -61,20 +64,21 @@ def sweep(
         ['n', 'replication', 'mean'] [ 4  4 25 25] [0 1 0 1]
     """
     options = check_options(
-        trial, Options(key, replications, chunk_size, devices, progress, workers)
+        trial, Options(key, replications, chunk_size, devices, progress, workers, trust_checkpoint)
     )
     conditions = _conditions.expand(grid)
     names, labels = _conditions.check_traced(traced, conditions), _conditions.labels(conditions)
-    shown = [", ".join(f"{name}={value}" for name, value in each.items()) for each in labels]
+    shown = list(map(_conditions.in_words, labels))
     order, blocks = list(range(len(conditions))), {}
     stores: list[tuple[Path | None, Any]] = [(None, None)] * len(conditions)
     with pipeline(options, len(conditions)) as runs:
         if checkpoint is not None:
             folder = as_folder(checkpoint)
-            stores = [(folder / name, each) for name, each in _conditions.stores(conditions)]
+            stored = runs.hosts.lead(_stored, folder, options.key)
+            homes = _conditions.stores(trial, conditions, stored)
+            stores = [(folder / name, described) for name, described in homes]
             # Stored conditions go first, so that a changed trial is refused before it adds any.
-            stored = {folder / name for name in runs.hosts.lead(_stored_names, folder, options.key)}
-            order.sort(key=lambda i: stores[i][0] not in stored)
+            order.sort(key=lambda i: homes[i][0] not in stored)
 
         programs: dict[Any, Traced] = {}
         plan = []
@@ -95,6 +99,7 @@ def sweep(
             uses[plan[i].traced] -= 1
             if not uses[plan[i].traced]:
                 runs.release(plan[i].traced)
+    warn_of_failures([(shown[i], blocks[i].results) for i in sorted(blocks)])
     return tabulate([blocks[i] for i in sorted(blocks)])
 
 
@@ -107,10 +112,11 @@ def _naming(condition: str) -> Iterator[None]:
         raise
 
 
-def _stored_names(folder: Path, key: jax.Array) -> list[str]:
+def _stored(folder: Path, key: jax.Array) -> dict[str, Any]:
+    """The conditions that have results, by subfolder."""
     stored = _conditions.stored_conditions(folder)
     names = [name for name in stored if list_parts(folder / name)]
     ours = describe_key(str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key)))
     if any(stored[name].key != ours for name in names):
         raise refusal(folder, "with another key")
-    return names
+    return {name: stored[name].condition or {} for name in names}

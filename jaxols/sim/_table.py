@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxols.sim._results import Layout
+from jaxols.sim._results import Layout, Stacked
 
 
 class Block(NamedTuple):
@@ -15,7 +15,16 @@ class Block(NamedTuple):
 
     labels: Mapping[str, Any]
     layout: Layout
-    arrays: Sequence[np.ndarray]
+    results: Stacked
+
+    def marked(self) -> Iterator[np.ndarray]:
+        """The leaves, as floats with NaN where a failure has spoiled integers or booleans."""
+        for leaf, array in enumerate(self.results.arrays):
+            rows = [i for i, failure in self.results.failures.items() if leaf in failure.leaves]
+            if rows and array.dtype.kind in "biu":
+                array = array.astype(float)
+                array[rows] = np.nan
+            yield array
 
 
 def table_row_bytes(layouts: Sequence[Layout]) -> int:
@@ -28,7 +37,7 @@ def table_row_bytes(layouts: Sequence[Layout]) -> int:
 
 
 def tabulate(blocks: Sequence[Block]) -> dict[str, np.ndarray]:
-    counts = [len(block.arrays[0]) for block in blocks]
+    counts = [len(block.results.arrays[0]) for block in blocks]
     table = {
         name: np.repeat(_labels(name, blocks), counts)
         for name in dict.fromkeys(name for block in blocks for name in block.labels)
@@ -38,7 +47,7 @@ def tabulate(blocks: Sequence[Block]) -> dict[str, np.ndarray]:
     pieces: dict[str, dict[str, dict[int, np.ndarray]]] = {}
     for i, block in enumerate(blocks):
         taken = set(table)
-        for name, array in zip(block.layout.names, block.arrays, strict=True):
+        for name, array in zip(block.layout.names, block.marked(), strict=True):
             while name in taken:
                 name = f"result.{name}"
             taken.add(name)

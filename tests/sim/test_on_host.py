@@ -90,7 +90,49 @@ def test_a_sweep_warns_once_and_names_the_condition(tmp_path):
         table = sim.sweep(fragile, KEY, 20, grid, **options)
     assert len(caught) == 1
     assert f"in {np.isnan(table['above']).sum()} replications" in str(caught[0].message)
-    np.testing.assert_equal(sim.sweep(fragile, KEY, 20, grid, **options), table)
+    with pytest.warns(UserWarning, match=r"of scale=2\.0"):
+        np.testing.assert_equal(sim.sweep(fragile, KEY, 20, grid, **options), table)
+
+
+def test_only_what_depends_on_the_failed_step_is_nan():
+    low = sim.on_host(lambda x: 1 - picky(1 - x), SCALAR)
+
+    def trial(key):
+        x = jax.random.uniform(key)
+        a, b = STEP(x), low(x)
+        looped = jax.lax.map(lambda x: (STEP(x), 2 * x), jnp.stack([x, x]))
+        both = jnp.array([a, b, x])
+        band = jnp.where((both > 0.3) & (both < 0.31), 1.0, 0.0)
+        return {"a": a, "b": b, "both": both - 1, "band": band[::-1], "sum": a + b, "loop": looped}
+
+    x = sim.simulate(jax.random.uniform, KEY, 60)
+    with pytest.warns(UserWarning, match=f"in {np.sum(abs(x - 0.5) > 0.3)} replications"):
+        found = sim.simulate(trial, KEY, 60)
+    a, b, never = x > 0.8, x < 0.2, x > 1
+    both = np.column_stack([a, b, never])
+    expected = {"a": a, "b": b, "both": both, "band": both[:, ::-1], "sum": a | b}
+    expected["loop"] = np.column_stack([a, a]), np.column_stack([never, never])
+    np.testing.assert_equal(jax.tree.map(np.isnan, found), expected)
+
+
+def test_stored_failures_warn_in_every_call_that_returns_them(tmp_path):
+    def rejects(key):
+        return STEP(jax.random.uniform(key)) < 0.05
+
+    x, one, many = sim.simulate(jax.random.uniform, KEY, 60), tmp_path / "one", tmp_path / "many"
+    failed = np.flatnonzero(x > 0.8)
+    calls = [lambda: sim.simulate(rejects, KEY, 60, checkpoint=one)] * 2 + [lambda: sim.load(one)]
+    calls += [lambda: sim.sweep(rejects, KEY, 60, {}, checkpoint=many)] * 2 + [
+        lambda: sim.load(many)
+    ]
+    for call in calls:
+        with pytest.warns(UserWarning, match=f"in {len(failed)} replications.*too large") as caught:
+            found = call()
+        assert len(caught) == 1
+        if isinstance(found, dict):
+            np.testing.assert_array_equal(found["value"], np.where(x > 0.8, np.nan, x < 0.05))
+    with pytest.warns(UserWarning, match="in 2 replications"):
+        sim.simulate(rejects, KEY, failed[2], checkpoint=one)
 
 
 def test_a_wrong_result_is_named():

@@ -84,14 +84,21 @@ def one_of_two(folder, port, rank):
     with pytest.raises(ValueError, match="processes differ"):
         run(10 + int(rank))
 
+    data = np.random.default_rng(int(rank)).random(5)
+    with pytest.raises(ValueError, match="draw without a seed"):
+        run(10, lambda key: data * jax.random.uniform(key))
+    nearly = np.linspace(1, 2, 5) * (1 + 1e-15 * int(rank))
+    assert len(run(10, lambda key: nearly * jax.random.uniform(key))) == 10
+
     def only_first(x):
         assert rank == "0", "not here"
         return x
 
     with pytest.raises(Exception, match="not here"):
         run(50, lambda key: jax.pure_callback(only_first, np.float64(0), jax.random.uniform(key)))
-    with pytest.warns(UserWarning, match="not here"):
-        assert 0 < np.isnan(run(50, calling(only_first))).sum() < 50
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="not here"):
+            assert 0 < np.isnan(run(50, calling(only_first), checkpoint=folder / "f")).sum() < 50
 
 
 def lopsided(_, port, rank):

@@ -100,7 +100,7 @@ def test_traced_conditions_compile_once_and_store_the_same(tmp_path, caplog):
     np.testing.assert_array_equal(
         sweep(few, trial=ridged, checkpoint=tmp_path)["x"], table["x"][rows]
     )
-    assert files(tmp_path) == before
+    assert {path.name for path, _ in files(tmp_path).items() - before.items()} == {"notes.json"}
 
     with pytest.raises(ValueError, match="which no condition has"):
         sweep(few, trial=ridged, traced=["rigde"])
@@ -145,3 +145,10 @@ def test_bad_grids(grid, error, message, tmp_path):
     with pytest.raises(error, match=message):
         sweep(grid, checkpoint=tmp_path)
     assert not files(tmp_path)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_a_data_frame_of_conditions(library):
+    module, columns = pytest.importorskip(library), {"n": [2, 1], "shift": [5.0, None]}
+    frame = module.table(columns) if library == "pyarrow" else module.DataFrame(columns)
+    np.testing.assert_equal(sweep(frame), sweep([{"n": 2, "shift": 5.0}, {"n": 1}]))

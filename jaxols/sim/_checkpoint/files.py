@@ -3,6 +3,8 @@
 import errno
 import os
 import sys
+import threading
+import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,13 +13,14 @@ from typing import IO, Any
 
 LOCK = ".lock"
 SCRATCH = ".writing"
-_locks: set[int] = set()
+_locks: dict[Path, int] = {}  # by folder
+_locking = threading.Lock()
 
 
 def _drop_inherited_locks() -> None:
     """A forked child shares its parent's locks, and would hold them after the parent's end."""
     while _locks:
-        os.close(_locks.pop())
+        os.close(_locks.popitem()[1])
 
 
 if hasattr(os, "register_at_fork"):
@@ -44,7 +47,7 @@ def contents(folder: Path) -> list[str]:
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
     """After a crash, `path` is whole or absent. The caller holds the folder's lock."""
-    scratch = path.with_name(SCRATCH)
+    scratch = path.with_name(f"{SCRATCH}-{uuid.uuid4().hex}")  # in case the lock did not hold
     try:
         with open(scratch, "wb") as file:
             write(file)
@@ -67,21 +70,27 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Create `folder` and be its only writer."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise _unwritable(folder, error) from error
-    _locks.add(descriptor)
+    busy = BlockingIOError(
+        errno.EAGAIN,
+        f"Another run is writing to the checkpoint {folder}. Wait for it or stop it, or use "
+        "another folder. sim.load can read it meanwhile.",
+    )
+    with _locking:
+        if (folder := folder.resolve()) in _locks:  # opening it again would end our record lock
+            raise busy
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            _locks[folder] = descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise _unwritable(folder, error) from error
     try:
         try:
             _lock(descriptor)
+            for leftover in folder.glob(f"{SCRATCH}*"):
+                with suppress(OSError):
+                    leftover.unlink()
         except (BlockingIOError, PermissionError):
-            raise BlockingIOError(
-                errno.EAGAIN,
-                f"Another run is writing to the checkpoint {folder}. Wait for it or stop it, or "
-                "use another folder. sim.load can read it meanwhile.",
-            ) from None
+            raise busy from None
         except OSError as error:
             warnings.warn(
                 f"The file system of {folder} has no locks ({error.strerror}), so a second run "
@@ -90,30 +99,43 @@ def locked(folder: Path) -> Iterator[None]:
             )
         yield
     finally:
-        if descriptor in _locks:
-            _locks.remove(descriptor)
-            _unlock(descriptor)
+        if folder in _locks:
+            with suppress(OSError):  # closing would not do, if C code has forked a child
+                _unlock(descriptor)
             os.close(descriptor)
+            del _locks[folder]
 
 
-def _unlock(descriptor: int) -> None:
-    """Closing would not do it, if C code has forked a child behind Python's back."""
-    if sys.platform != "win32":
-        import fcntl
+if sys.platform == "win32":
+    import msvcrt
 
-        with suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_UN)
-
-
-def _lock(descriptor: int) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
+    def _lock(descriptor: int) -> None:
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    def _unlock(descriptor: int) -> None:
+        msvcrt.locking(descriptor, msvcrt.LK_UNLCK, 1)
+else:
+    import fcntl
+
+    def _lock(descriptor: int) -> None:
+        """Both kinds, as some file systems keep `flock` within a node, and some lack either."""
+        flags = fcntl.LOCK_EX | fcntl.LOCK_NB
+        try:
+            fcntl.flock(descriptor, flags)
+        except (BlockingIOError, PermissionError):
+            raise
+        except OSError:
+            return fcntl.lockf(descriptor, flags)
+        try:
+            fcntl.lockf(descriptor, flags)
+        except (BlockingIOError, PermissionError):
+            _unlock(descriptor)  # on NFS and BSD the two are one, and ours was in the way
+            fcntl.lockf(descriptor, flags)
+        except OSError:
+            pass
+
+    def _unlock(descriptor: int) -> None:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
 
 
 def _unwritable(folder: Path, error: OSError) -> OSError:

@@ -1,58 +1,62 @@
-"""Where stored results came from: the traced program, the software and the machine."""
+"""What a trial is, as far as its traced program shows: its operations and its constants."""
 
 import functools
 import hashlib
-import os
 import platform
 import re
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
-from jaxols._inputs import limits
 from jaxols._runtime import native
 from jaxols.sim._engine.callbacks import Callback
 from jaxols.sim._engine.jaxprs import python_function
 from jaxols.sim._engine.reach import DATA, reach
-from jaxols.sim._engine.runner import Runner
 from jaxols.sim._engine.trial import Traced
 
 # Parameters that say what an equation is called or where it runs, and not what it computes.
 _INCIDENTAL = re.compile(r"name|inline|.*(sharding|layout|mesh|device|donated|compiler).*")
-_LAST_DIGITS = re.compile(r"XLA_FLAGS|(OPENBLAS|MKL|BLIS|OMP|NPY|ONEDNN)_.*")
 
 
-class _Hasher:
-    """Two digests: of the operations, and of the constants down to their last bit."""
+def _pieces(a: np.ndarray) -> Iterator[np.ndarray]:
+    """As it may be large and not contiguous."""
+    return (a.flat[start : start + 2**20] for start in range(0, a.size, 2**20))
 
-    def __init__(self) -> None:
-        self.program, self.constants = hashlib.sha256(), hashlib.sha256()
+
+class _Contents:
+    """A digest of the operations and whole numbers, the floats, and the rest of the host's code."""
+
+    def __init__(self, traced: Traced) -> None:
+        self.program, self.host = hashlib.sha256(), hashlib.sha256()
+        self.floats: list[np.ndarray] = []
         self._seen: set[int] = set()
+        self.jaxpr(traced.jaxpr, traced.consts)
 
     def text(self, *parts: Any) -> None:
         self.program.update(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(parts)).encode())
 
     def array(self, value: Any) -> None:
-        """A computed constant has other last digits on another machine."""
         if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
             value = jax.random.key_data(value)
-        a = np.asarray(value)
-        if a.dtype.hasobject:
-            return
-        rough = f"{a.item():.4g}" if a.ndim == 0 and a.dtype.kind in "fc" else a.ndim or a.item()
-        self.text(a.shape, rough)
-        for start in range(0, a.size, 2**20):  # in pieces, as it may be large and not contiguous
-            self.constants.update(a.flat[start : start + 2**20].tobytes())
+        self.text((a := np.asarray(value)).shape)
+        if jnp.issubdtype(a.dtype, jnp.inexact):
+            self.floats.append(a)
+        elif not a.dtype.hasobject:
+            for piece in _pieces(a):
+                self.program.update(piece.tobytes())
 
     def jaxpr(self, jaxpr: Any, consts: Any) -> None:
         places = {v: i for i, v in enumerate([*jaxpr.invars, *jaxpr.constvars])}
 
         def operands(variables: Any) -> None:
             for v in variables:
-                self.array(v.val) if hasattr(v, "val") else self.text(places[v])
+                self.array(v.val) if isinstance(v, Literal) else self.text(places[v])
 
         for const in consts:
             self.array(const)
@@ -83,67 +87,61 @@ class _Hasher:
         """What can be seen of a function on the host: its code, and the constants it names."""
         source = function.source if isinstance(function, Callback) else function
         for value in reach(source, self._seen):
-            if isinstance(value, DATA):
-                self.text(value) if isinstance(value, str | bytes | None) else self.array(value)
+            if isinstance(value, str | bytes | int | None):  # as a process's rank or folder is
+                self.host.update(repr(value).encode())
+            elif isinstance(value, DATA):
+                self.array(value)
 
 
-def digests(traced: Traced) -> dict[str, str]:
-    hasher = _Hasher()
-    hasher.jaxpr(traced.jaxpr, traced.consts)
-    return {"program": hasher.program.hexdigest(), "constants": hasher.constants.hexdigest()}
+def digest(traced: Traced) -> str:
+    """Of the whole trial, down to its constants' last bits."""
+    found = _Contents(traced)
+    for a in found.floats:
+        for piece in _pieces(a):
+            found.host.update(piece.tobytes())
+    return hashlib.sha256(found.program.digest() + found.host.digest()).hexdigest()
+
+
+def _projection(a: np.ndarray) -> list[float]:
+    """A random projection of `a`, and how far last digits that differ could move it."""
+    rng, total, size = np.random.default_rng(0), 0.0, 0.0
+    for piece in _pieces(a):
+        values = np.nan_to_num(piece.astype(complex).view(float), posinf=1, neginf=-1)
+        total += values @ (rng.uniform(1, 2, len(values)) * rng.choice([-1, 1], len(values)))
+        size = np.hypot(size, np.hypot.reduce(values))
+    return [float(total), float(size) * max(1e-6, 100 * float(jnp.finfo(a.dtype).eps))]
+
+
+def sketch(traced: Traced, values: Any) -> tuple[str, list[list[float]]]:
+    """What processes compare. A computed constant has other last digits on another machine."""
+    found = _Contents(traced)
+    for leaf in jax.tree.leaves(values):
+        found.array(leaf)
+    return found.program.hexdigest(), list(map(_projection, found.floats))
+
+
+def alike(first: Any, second: Any) -> bool:
+    """Whether two sketches are of one trial."""
+    pairs = zip(first[1], second[1], strict=False)
+    return first[0] == second[0] and not any(abs(a - b) > slack for (a, slack), (b, _) in pairs)
 
 
 @functools.cache
-def _own_sources() -> str:
+def _own_version() -> list[str]:
     """The formulas behind the primitive are not in a traced program."""
-    root, digest = Path(native.__file__).parents[1], hashlib.sha256()
-    for path in sorted(
-        p for part in ("_runtime", "_factor", "_design") for p in root.glob(f"{part}/*.py")
-    ):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-def _version() -> str:
-    try:
-        return metadata.version("jaxols")
-    except metadata.PackageNotFoundError:
-        return "unknown"
+    root, sources = Path(native.__file__).parents[1], hashlib.sha256()
+    for path in sorted(root.glob("[_c]*/*.py")):
+        sources.update(path.read_bytes())
+    versions = [found.version for found in metadata.distributions(name="jaxols")]
+    return [*versions[:1], sources.hexdigest()[:16]]
 
 
 def fingerprint(traced: Traced) -> dict[str, Any]:
-    """The digests, and all besides the trial that they or its draws depend on."""
+    """The trial's digest, and all besides the trial that it or the draws depend on."""
     software = {
         "python": ".".join(platform.python_version_tuple()[:2]),
         "jax": jax.__version__,
-        "jaxols": [_version(), _own_sources()],
+        "jaxols": _own_version(),
         "threefry_partitionable": getattr(jax.config, "jax_threefry_partitionable", True),
-        "traced": sorted(traced.values),
     }
-    return digests(traced) | {"software": software}
-
-
-@functools.cache
-def _processor() -> str:
-    try:
-        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-    except OSError:
-        return platform.processor()
-    return repr([line for line in lines if re.match("model|flags|Features|CPU part", line)])
-
-
-def environment(runner: Runner) -> dict[str, Any]:
-    """Everything else that is known to move a result's last digits."""
-    settings = sorted(item for item in os.environ.items() if _LAST_DIGITS.fullmatch(item[0]))
-    options = getattr(jax.config, "jax_disable_most_optimizations", None)
-    rest = repr((_processor(), settings, options, np.__version__, metadata.version("scipy")))
-    return {
-        "platform": runner.devices[0].platform,
-        "device": runner.devices[0].device_kind,
-        "devices": len(runner.devices),
-        "cores": len(limits.affinity()),
-        "kernel": [native.load().name, native.load().sources],
-        "machine": platform.machine(),
-        "width": runner.program.width,
-        "settings": hashlib.sha256(rest.encode(errors="replace")).hexdigest()[:16],
-    }
+    return {"trial": digest(traced), "software": software}

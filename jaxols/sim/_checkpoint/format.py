@@ -10,6 +10,7 @@ import re
 import uuid
 import zipfile
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxols.sim._checkpoint.files import contents, write_atomically
-from jaxols.sim._results import Layout, Leaf
+from jaxols.sim._results import Layout, Leaf, Stacked
 
 FORMAT = "jaxols-checkpoint"
-VERSION = 2
-MANIFEST = "checkpoint.json"
+VERSION = 3
+MANIFEST, NOTES = "checkpoint.json", "notes.json"
 _PART = re.compile(r"part-([0-9]{10})-([0-9]{10})\.npz")
 _CHECKED = ("run", "key", "condition", "tree", "leaves")
 
@@ -64,7 +65,7 @@ def read_manifest(folder: Path) -> Manifest:
             f"The checkpoint {folder} has format version {version}, and this jaxols reads up to "
             f"version {VERSION}. Upgrade jaxols."
         )
-    if version not in (1, VERSION):
+    if version not in range(1, VERSION + 1):
         raise ValueError(damaged.replace("{}", f"its version is {version!r}"))
     if any(name not in fields for name in _CHECKED) or fields.get("checksum") != _checksum(fields):
         raise ValueError(damaged.replace("{}", "it does not match its checksum"))
@@ -115,12 +116,12 @@ def write_part(
     folder: Path,
     manifest: Manifest,
     span: range,
-    arrays: Sequence[np.ndarray],
+    results: Stacked,
     about: dict[str, Any],
 ) -> None:
     about = {"checksum": manifest.checksum, "start": span.start, "stop": span.stop, **about}
-    members: dict[str, Any] = {"about": json.dumps(about)}
-    for i, array in enumerate(arrays):
+    members: dict[str, Any] = {"about": json.dumps(about | {"failures": results.listed(span)})}
+    for i, array in enumerate(results.arrays):
         members[f"leaf_{i}"] = array[span.start : span.stop].view(_stored_as(array.dtype))
     write_atomically(part_path(folder, span), lambda file: np.savez(file, **members))
 
@@ -156,8 +157,22 @@ def read_part(
             f"{path} is damaged ({error}). Delete that file and run the simulation again: "
             f"only replications {span.start} to {span.stop - 1} will be recomputed."
         ) from None
-    # Version 1 wrote its parts in order, and no fingerprint.
-    return {"unbroken": span.stop, "fingerprint": None, **about}
+    # Version 1 wrote its parts in order, and no fingerprint. Neither it nor 2 kept failures.
+    return {"unbroken": span.stop, "fingerprint": None, "failures": [], **about}
+
+
+def write_notes(folder: Path, manifest: Manifest, notes: dict[str, Any]) -> None:
+    text = json.dumps({"notes": notes, "checksum": checksum([manifest.checksum, notes])}, indent=2)
+    write_atomically(folder / NOTES, lambda file: file.write(text.encode()))
+
+
+def read_notes(folder: Path, manifest: Manifest) -> dict[str, Any]:
+    """Empty if they are damaged or another run's, which costs no more than a replay."""
+    with suppress(FileNotFoundError, ValueError, LookupError, TypeError):
+        found = json.loads((folder / NOTES).read_bytes())
+        if found["checksum"] == checksum([manifest.checksum, found["notes"]]):
+            return found["notes"]
+    return {}
 
 
 def _stored_as(dtype: np.dtype) -> np.dtype:
@@ -165,6 +180,10 @@ def _stored_as(dtype: np.dtype) -> np.dtype:
     return dtype if dtype.type.__module__ == "numpy" else np.dtype(f"u{dtype.itemsize}")
 
 
-def _checksum(fields: dict[str, Any]) -> str:
-    text = json.dumps([fields[name] for name in _CHECKED], sort_keys=True, separators=(",", ":"))
+def checksum(value: Any) -> str:
+    text = json.dumps(value, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    return checksum([fields[name] for name in _CHECKED])

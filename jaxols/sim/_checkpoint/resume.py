@@ -1,59 +1,106 @@
 """Opening a checkpoint for a run: its stored results, once they are known to be this trial's."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from jaxols._inputs import warn
-from jaxols.sim._checkpoint.format import Manifest, list_parts
-from jaxols.sim._checkpoint.replay import Compute, Verdict, judge
+from jaxols.sim._checkpoint import format as _format
+from jaxols.sim._checkpoint.replay import Compute, replay
 from jaxols.sim._checkpoint.store import Store, outdated, read_parts, refusal, set_aside
 from jaxols.sim._engine.trial import Traced
+from jaxols.sim._results import Stacked
+
+_SECONDS, _SPOT_CHECK_SECONDS = 30.0, 1.0
 
 
-def _heed(folder: Path, verdict: Verdict) -> None:
-    if verdict.change:
-        raise refusal(folder, f"by another trial: {verdict.change}")
-    if verdict.doubt:
-        warn(
-            f"The trial's program has changed since the checkpoint {folder} was made. "
-            f"{verdict.doubt}, so the run resumes. If the change can affect any result, old and "
-            "new results are now mixed: use a new folder."
+class Claimant(NamedTuple):
+    """The trial that asks for stored results."""
+
+    traced: Traced
+    fingerprint: dict[str, Any]
+    compute: Compute
+    trusted: bool
+    doubt: Callable[[str], None]
+
+
+def _vet(
+    folder: Path,
+    trial: Claimant,
+    leaves: dict[int, Any],
+    failed: list[int],
+    origins: dict[range, Any],
+    *,
+    known: bool = False,
+) -> None:
+    """Replay the spans that came from `origins`. Refuse, warn, or find nothing wrong."""
+    if trial.trusted or not origins:
+        return
+    old, now = [each or {} for each in origins.values()], trial.fingerprint
+    upgraded = any(each.get("software") != now["software"] for each in old)
+    spans, seconds = _format.joined(origins), _SPOT_CHECK_SECONDS if known else _SECONDS
+    found = replay(trial.compute, trial.traced, leaves, failed, spans, seconds, upgraded=upgraded)
+    if found.clear:
+        by = "by another trial" + " or by software that computes it differently" * upgraded
+        raise refusal(folder, f"{by}: {found.example}", waivable=True)
+    edited, total = any(each.get("trial") != now["trial"] for each in old), sum(map(len, spans))
+    if found.differing or (edited and found.replayed < total and not known):
+        cause = (
+            "The trial's program" if edited else "The machine, or what a step on the host reads,"
+        )
+        cause = "The version of Python, JAX or jaxols" if upgraded else cause
+        result = f"{found.differing:,} differ, as rounding can make them: {found.example}"
+        trial.doubt(
+            f"{cause} has changed since the checkpoint {folder} was made. {found.replayed:,} of "
+            f"its {total:,} replications were run again, and "
+            f"{result if found.differing else 'agree'}. The run resumes. If an edit "
+            " can affect any result, old and new ones are mixed: use a new folder."
         )
 
 
-def _supersede(folder: Path, manifest: Manifest, traced: Traced, compute: Compute) -> None:
+def _supersede(folder: Path, manifest: _format.Manifest, trial: Claimant) -> None:
     """Make room to compute stored fits again, once their public arrays show the same trial."""
-    spans, old = list_parts(folder), manifest.layout
-    stored = old.empty(spans[-1].stop)
-    unknown = {span: {"fingerprint": None} for span in read_parts(folder, manifest, spans, stored)}
-    public = {traced.layout.public[name]: stored[i] for name, i in old.public.items()}
-    _heed(folder, judge(compute, traced, public, unknown, {"fingerprint": None}))
+    stored, parts = read_parts(folder, manifest)
+    places = trial.traced.layout.public
+    public = {places[name]: stored.arrays[i] for name, i in manifest.layout.public.items()}
+    _vet(folder, trial, public, list(stored.failures), dict.fromkeys(parts), known=True)
     warn(
         f"The fits in {folder} are from another version of jaxols, and will be computed again. "
         f"sim.load reads the earlier ones from {set_aside(folder, manifest)}."
     )
 
 
-def resume(
-    folder: Path,
-    traced: Traced,
-    condition: Any,
-    origin: dict[str, Any],
-    compute: Compute,
-    arrays: list[np.ndarray],
-) -> Store:
-    """Fill the stored rows of `arrays`. `origin` has the run's fingerprint and environment."""
-    if (manifest := outdated(folder, traced)) and list_parts(folder):
-        _supersede(folder, manifest, traced, compute)
-    store = Store(folder, traced, condition, origin)
-    if store.spans:
-        wanted, stop = len(arrays[0]), store.spans[-1].stop
-        stored = arrays if stop <= wanted else traced.layout.empty(stop)
-        parts = read_parts(folder, store.manifest, store.spans, stored)
-        _heed(folder, judge(compute, traced, dict(enumerate(stored)), parts, origin))
-        if stored is not arrays:
-            for array, longer in zip(arrays, stored, strict=True):
-                array[:] = longer[:wanted]
+def resume(folder: Path, trial: Claimant, condition: Any, results: Stacked) -> Store:
+    """Fill the stored rows of `results`."""
+    if (manifest := outdated(folder, trial.traced)) and _format.list_parts(folder):
+        _supersede(folder, manifest, trial)
+    store = Store(folder, trial.traced, condition, trial.fingerprint)
+    stored, parts = read_parts(folder, store.manifest, results.arrays)
+    old = _format.read_notes(folder, store.manifest)
+    origins = {span: about["fingerprint"] for span, about in parts.items()}
+    verdicts = {
+        span: _format.checksum([span.start, span.stop, origin, trial.fingerprint])[:16]
+        for span, origin in origins.items()
+        if origin != trial.fingerprint
+    }
+    passed = set(old.get("passed", ()))
+    strange = {span: origins[span] for span in verdicts if verdicts[span] not in passed}
+    leaves, failed = dict(enumerate(stored.arrays)), list(stored.failures)
+    _vet(folder, trial, leaves, failed, strange)
+    if trial.traced.calls_back:  # whose fingerprint cannot show a file or a library that changed
+        rest = {span: origin for span, origin in origins.items() if span not in verdicts}
+        _vet(folder, trial, leaves, failed, rest, known=True)
+
+    new = dict(old)
+    if strange and not trial.trusted:
+        new["passed"] = sorted(passed.union(verdicts.values()))
+    if names := (condition or {}).keys() - (store.manifest.condition or {}).keys():
+        new["defaults"] = old.get("defaults", {}) | {name: condition[name] for name in names}
+    if new != old:
+        _format.write_notes(folder, store.manifest, new)
+    count = len(results.arrays[0])
+    for array, longer in zip(results.arrays, stored.arrays, strict=True):
+        if array is not longer:
+            array[:] = longer[:count]
+    results.failures.update({i: each for i, each in stored.failures.items() if i < count})
     return store

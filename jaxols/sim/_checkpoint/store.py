@@ -11,7 +11,7 @@ from jaxols.sim._checkpoint import format as _format
 from jaxols.sim._checkpoint.files import contents, write_atomically
 from jaxols.sim._checkpoint.format import MANIFEST, Manifest
 from jaxols.sim._engine.trial import Traced
-from jaxols.sim._results import Layout
+from jaxols.sim._results import Layout, Stacked
 
 _SAVE_SECONDS = 2.0
 _PART_BYTES = 2**26
@@ -38,10 +38,15 @@ def describe_key(impl: str, data: np.ndarray) -> dict[str, Any]:
     return {"impl": impl, "data": data.tolist()}
 
 
-def refusal(folder: Path, reason: str) -> ValueError:
+def refusal(folder: Path, reason: str, *, waivable: bool = False) -> ValueError:
+    trust = (
+        "If the difference is harmless, pass trust_checkpoint=True."
+        if waivable
+        else "trust_checkpoint=True does not waive this."
+    )
     return ValueError(
         f"The checkpoint {folder} was made {reason}. It is unchanged: read it with sim.load, "
-        "and give this run a new folder."
+        f"and give this run a new folder. {trust}"
     )
 
 
@@ -73,10 +78,8 @@ def set_aside(folder: Path, manifest: Manifest) -> Path:
 class Store:
     """Saves rows of a run's arrays as they are finished. The caller holds the folder's lock."""
 
-    def __init__(
-        self, folder: Path, traced: Traced, condition: Any, origin: dict[str, Any]
-    ) -> None:
-        self.folder, self._origin = folder, origin
+    def __init__(self, folder: Path, traced: Traced, condition: Any, fingerprint: Any) -> None:
+        self.folder, self._fingerprint = folder, fingerprint
         self.spans = _format.list_parts(folder)
         key, layout = describe_key(traced.key_impl, traced.key_data), traced.layout
         manifest = inspect(folder)
@@ -93,35 +96,35 @@ class Store:
         self._recent: list[range] = []  # this run's parts that may yet be merged
         self._saved_at = time.monotonic()
 
-    def add(self, spans: list[range], arrays: list[np.ndarray]) -> None:
+    def add(self, spans: list[range], results: Stacked) -> None:
         """Note finished rows, if any, and save when that is due."""
         self._unsaved = _format.joined([*self._unsaved, *spans])
         large = self._large(sum(map(len, self._unsaved)))
         if large or time.monotonic() - self._saved_at >= _SAVE_SECONDS:
-            self.save(arrays)
+            self.save(results)
 
-    def save(self, arrays: list[np.ndarray]) -> None:
+    def save(self, results: Stacked) -> None:
         # Cleared first, so that a write which fails is not tried again on the way out.
         spans, self._unsaved = self._unsaved, []
         for span in spans:
-            self._write(span, arrays)
+            self._write(span, results)
             self._recent.append(span)
             self._saved_at = time.monotonic()
         if len(self._recent) >= _MERGED_PARTS:
-            self._merge(arrays)
+            self._merge(results)
 
-    def _write(self, span: range, arrays: list[np.ndarray]) -> None:
+    def _write(self, span: range, results: Stacked) -> None:
         stored = _format.joined([range(0), *self._stored, span])
-        about = {**self._origin, "unbroken": stored[0].stop}
-        _format.write_part(self.folder, self.manifest, span, arrays, about)
+        about = {"fingerprint": self._fingerprint, "unbroken": stored[0].stop}
+        _format.write_part(self.folder, self.manifest, span, results, about)
         self._stored = stored
 
-    def _merge(self, arrays: list[np.ndarray]) -> None:
+    def _merge(self, results: Stacked) -> None:
         recent, self._recent = self._recent, []
         for whole in _format.joined(recent):
             parts = [span for span in recent if span.start in whole]
             if len(parts) > 1 and not self._large(len(whole)):
-                self._write(whole, arrays)
+                self._write(whole, results)
                 for span in parts:
                     with suppress(OSError):  # Readers skip a part that lies inside another.
                         _format.part_path(self.folder, span).unlink()
@@ -131,29 +134,36 @@ class Store:
 
 
 def read_parts(
-    folder: Path, manifest: Manifest, spans: list[range], arrays: list[np.ndarray]
-) -> dict[range, dict[str, Any]]:
-    """Fill the stored rows of `arrays`, and say where each span came from."""
-    return {span: _format.read_part(folder, manifest, span, arrays) for span in spans}
+    folder: Path, manifest: Manifest, room: list[np.ndarray] | None = None
+) -> tuple[Stacked, dict[range, dict[str, Any]]]:
+    """The stored rows, in `room` if that is long enough, and what each part says of itself."""
+    spans = _format.list_parts(folder)
+    stop = spans[-1].stop if spans else 0
+    found = Stacked(room if room and len(room[0]) >= stop else manifest.layout.empty(stop), {})
+    parts = {span: _format.read_part(folder, manifest, span, found.arrays) for span in spans}
+    for about in parts.values():
+        found.note(about["failures"])
+    return found, parts
 
 
-def read_all(folder: Path, manifest: Manifest) -> list[np.ndarray]:
+def read_all(folder: Path, manifest: Manifest) -> Stacked:
     """The replications before the first that has not finished.
 
     It takes no lock, so a writer may add or merge parts meanwhile.
     """
     while True:
         spans = _format.list_parts(folder)
-        stop = spans[-1].stop if spans else 0
         try:
-            arrays = manifest.layout.empty(stop)
-            parts, missing = read_parts(folder, manifest, spans, arrays), _format.gaps(spans, stop)
+            (arrays, failures), parts = read_parts(folder, manifest)
+            missing = _format.gaps(parts, stop := len(arrays[0]))
             if missing and missing[0].start < max(about["unbroken"] for about in parts.values()):
                 raise ValueError(
                     f"The checkpoint {folder} lacks replications {missing[0].start} to "
                     f"{missing[0].stop - 1}. Run the simulation again to recompute them."
                 )
-            return [array[: missing[0].start] for array in arrays] if missing else arrays
+            stop = missing[0].start if missing else stop
+            kept = {i: failure for i, failure in failures.items() if i < stop}
+            return Stacked([array[:stop] for array in arrays], kept)
         except (OSError, ValueError):
             if _format.list_parts(folder) == spans:
                 raise

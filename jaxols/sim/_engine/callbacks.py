@@ -72,7 +72,7 @@ class Replication:
     """What a step on the host needs of the trial that is being traced."""
 
     index: jax.Array
-    failures: dict[int, str]
+    failures: dict[int, dict[Flat, str]]  # by replication and step
     asked: bool = False
 
 

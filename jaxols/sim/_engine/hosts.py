@@ -59,6 +59,10 @@ class Hosts:
                 "call in each, or pass devices=jax.local_devices() to run them separately."
             )
 
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's JSON."""
+        return list(map(json.loads, self.exchange(json.dumps(value).encode())))
+
     def lead(self, task: Callable[..., Any], *args: Any) -> Any:
         """Run `task` in the first process. All get its result, which is JSON, or its error."""
         if self.size == 1:
@@ -68,9 +72,9 @@ class Hosts:
             try:
                 reply = {"result": task(*args)}
             except Exception as error:
-                self.exchange(json.dumps({"error": described(error)}).encode())
+                self.gather({"error": described(error)})
                 raise
-        reply = json.loads(self.exchange(json.dumps(reply).encode())[0])
+        reply = self.gather(reply)[0]
         if "error" in reply:
             raise rebuilt(reply["error"], 0)
         return reply["result"]

@@ -5,6 +5,8 @@ import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from functools import cache, partial, reduce
+from operator import or_
 from typing import Any
 
 import jax
@@ -12,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxols.sim._engine import sizing
+from jaxols.sim._engine.dependence import dependents
 from jaxols.sim._engine.program import Program, everywhere
 from jaxols.sim._engine.trial import Traced
+from jaxols.sim._results import Failure, Stacked
 
 # Long enough to hide the cost of a dispatch, short enough for an interrupt to be prompt.
 _CHUNK_SECONDS = 0.1
@@ -40,7 +44,7 @@ class Runner:
         else:
             self._memory = sizing.free_memory(devices) // (2 * sizing.ACCELERATOR_WORKERS)
             self.program = sizing.accelerator_program(traced, devices, self._longest, self._memory)
-        self._slowest = math.inf
+        self._slowest, self._spoils = math.inf, cache(partial(dependents, traced.jaxpr))
         self._shared = jax.device_put(traced.inputs({})[:2], everywhere(devices))
         self.use(traced.values)
 
@@ -61,19 +65,21 @@ class Runner:
         even = math.ceil(min(self._length, share or self._length) / program.step) * program.step
         return min(self._chunk_size or even, program.capacity)
 
-    def __call__(self, chunk: range) -> tuple[list[np.ndarray], dict[int, str]]:
-        """The chunk's results, and the errors of the replications whose step on the host failed."""
+    def __call__(self, chunk: range) -> Stacked:
+        """The chunk's results, with NaN in the floats that depend on a step that failed."""
         # `jax.enable_x64` holds for one thread only, and this is called from the workers'.
         with jax.enable_x64(self._x64), _CALLING_BACK if self.traced.calls_back else nullcontext():
-            arrays = self._timed(chunk)
-        known = self.traced.failures
-        failures = {i: known.pop(i) for i in list(known) if i in chunk}
-        if failures:
-            arrays = [np.array(a) for a in arrays]
-            for a in arrays:
-                if jnp.issubdtype(a.dtype, jnp.inexact):
-                    a[[i - chunk.start for i in failures]] = np.nan
-        return arrays, failures
+            found, known = Stacked(self._timed(chunk), {}), self.traced.failures
+            for i in [i for i in list(known) if i in chunk]:
+                steps = known.pop(i)
+                masks = [reduce(or_, each) for each in zip(*map(self._spoils, steps), strict=True)]
+                leaves = [leaf for leaf, mask in enumerate(masks) if mask.any()]
+                found.failures[i] = Failure(next(iter(steps.values())), leaves)
+                for leaf in leaves:
+                    if jnp.issubdtype(found.arrays[leaf].dtype, jnp.inexact):
+                        found.arrays[leaf] = a = np.require(found.arrays[leaf], requirements="W")
+                        np.copyto(a[i - chunk.start, ...], np.nan, "unsafe", masks[leaf])
+        return found
 
     def _timed(self, chunk: range) -> list[np.ndarray]:
         program, start = self.program, time.perf_counter()

@@ -15,6 +15,7 @@ import numpy as np
 from jaxols.sim._engine.hosts import Hosts, described, rebuilt
 from jaxols.sim._engine.signals import Signals
 from jaxols.sim._engine.workers import Finished, Workers
+from jaxols.sim._results import Stacked
 
 _MEETING_SECONDS = 0.25
 _CHUNKS_AHEAD = 8  # for each worker, if chunks take their usual tenth of a second
@@ -28,11 +29,11 @@ def _meet(
     """Every process's report and finished chunks."""
     if hosts.size == 1:
         return [report], chunks
-    listed = [(c.span.start, c.span.stop, list(c.failures.items())) for c in chunks]
+    listed = [(c.span.start, c.span.stop, c.results.listed(c.span)) for c in chunks]
     head = json.dumps(report | {"chunks": listed}).encode()
     reports, everyone = [], []
     for message in hosts.exchange(
-        b"".join([head, b"\n", *(a.tobytes() for c in chunks for a in c.arrays)])
+        b"".join([head, b"\n", *(a.tobytes() for c in chunks for a in c.results.arrays)])
     ):
         offset = message.index(b"\n") + 1
         reports.append(json.loads(message[:offset]))
@@ -41,7 +42,8 @@ def _meet(
             for a in arrays:
                 a.reshape(-1).view(np.uint8)[:] = np.frombuffer(message, np.uint8, a.nbytes, offset)
                 offset += a.nbytes
-            everyone.append(Finished(range(start, stop), arrays, dict(failures)))
+            everyone.append(Finished(range(start, stop), Stacked(arrays, {})))
+            everyone[-1].results.note(failures)
     return reports, everyone
 
 

@@ -34,7 +34,7 @@ class Traced:
         self.key_impl = str(jax.random.key_impl(key))
         self.key_data = np.asarray(jax.random.key_data(key))
         self.values = dict(values or {})
-        self.failures: dict[int, str] = {}  # filled by steps on the host, as the program runs
+        self.failures: dict[int, dict[Any, str]] = {}  # filled by steps on the host, as they run
 
         def replicate(key_data: jax.Array, index: jax.Array, values: Any) -> list[jax.Array]:
             key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=self.key_impl), index)

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxols._runtime import native
 from jaxols.sim._engine.runner import Runner
+from jaxols.sim._results import Stacked
 
 # How long a run that is stopped waits for the chunks under way.
 GRACE_SECONDS = 1.5
@@ -21,8 +22,7 @@ GRACE_SECONDS = 1.5
 
 class Finished(NamedTuple):
     span: range
-    arrays: list[np.ndarray]
-    failures: dict[int, str]
+    results: Stacked
 
 
 class _ThreadLimits:
@@ -138,12 +138,12 @@ class Workers:
             if self.runner.traced.calls_back:  # OpenMP's limit is each thread's own
                 ThreadpoolController().limit(limits=1, user_api="openmp")
             while chunk := self._next():
-                self._finished.put(Finished(chunk, *self.runner(chunk)))
+                self._finished.put(Finished(chunk, self.runner(chunk)))
         except BaseException as error:
             self._finished.put(error)
 
 
-def compute(workers: Workers, spans: list[range]) -> list[np.ndarray]:
+def compute(workers: Workers, spans: list[range]) -> Stacked:
     """The results of the ordered `spans`, one after another, in this process alone."""
     workers.give(spans)
     chunks: list[Finished] = []
@@ -153,4 +153,6 @@ def compute(workers: Workers, spans: list[range]) -> list[np.ndarray]:
             raise error
         chunks += more
     chunks.sort(key=lambda chunk: chunk.span.start)
-    return [np.concatenate(parts) for parts in zip(*(c.arrays for c in chunks), strict=True)]
+    parts = zip(*(chunk.results.arrays for chunk in chunks), strict=True)
+    failures = {i: each for chunk in chunks for i, each in chunk.results.failures.items()}
+    return Stacked(list(map(np.concatenate, parts)), failures)

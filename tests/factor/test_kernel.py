@@ -17,9 +17,10 @@ import random_problems
 import reference
 from designs import low_rank, normal, tall_and_wide
 from jaxols._runtime import native
-from lowerings import lowering
+from lowerings import lowering, needs_kernel
 from reference import assert_close
 
+pytestmark = needs_kernel
 ROOT = Path(__file__).parents[2]
 SEEDS = range(1000, 1010)
 

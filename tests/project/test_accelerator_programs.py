@@ -12,7 +12,7 @@ import jaxols
 
 @pytest.fixture(scope="module")
 def source():
-    return runpy.run_path(str(Path(__file__).parents[1] / "benchmarks/accelerator_programs.py"))
+    return runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/accelerator_programs.py"))
 
 
 def test_every_public_function_has_a_program(source):

@@ -10,6 +10,7 @@ import jaxols
 import reference
 from designs import low_rank, normal
 from jaxols._runtime import native
+from lowerings import needs_kernel
 from reference import assert_close
 
 
@@ -32,6 +33,7 @@ def pretend(monkeypatch, old, new):
     monkeypatch.setattr(scipy.LowLevelCallable, "from_cython", from_cython)
 
 
+@needs_kernel
 def test_the_installed_scipy_is_used():
     assert all(native._lapack())
 
@@ -42,6 +44,7 @@ def test_other_integers_are_refused(monkeypatch, integer):
     assert native._lapack() is None
 
 
+@needs_kernel
 def test_the_kernel_then_uses_its_own_loops(monkeypatch):
     pretend(monkeypatch, "int *", "int64_t *")
     X, y = low_rank(0, 261, 259, 258), normal(1, 261)

@@ -10,6 +10,7 @@ import jaxols
 import reference
 from designs import low_rank, normal
 from jaxols._factor.whitener import whitener
+from lowerings import needs_kernel
 from reference import assert_close
 
 
@@ -85,6 +86,7 @@ def batch(size, n, p):
     return [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((size, n, p), (size, n))]
 
 
+@needs_kernel
 def test_a_fit_alone_does_no_leave_one_out_work():
     """The kernel computes the results that its call names."""
     X, y = jax.ShapeDtypeStruct((300, 11), float), jax.ShapeDtypeStruct((300,), float)
@@ -94,6 +96,7 @@ def test_a_fit_alone_does_no_leave_one_out_work():
 
 
 @pytest.mark.parametrize("f", [coef, loo, noise])
+@needs_kernel
 def test_a_batch_on_a_cpu_stores_no_factors(f):
     compiled = jax.jit(jax.vmap(f)).lower(*batch(256, 100, 200)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 256 * 100 * 100 * 4 / 4

@@ -88,10 +88,11 @@ SURFACE = {
         "on_host": "(function, result)",
         "performance": "(estimates, truth, *, standard_errors=None, lower=None, upper=None, "
         "null=None)",
-        "simulate": f"(trial, key, replications, *, {RUN})",
+        "simulate": f"(trial, key, replications, *, {RUN}, trust_checkpoint=False)",
         "spiked": "(key, n, p, *, spikes=10, strength=(10, 20), scale=1.0, dtype=None)",
         "standard_normal": "(key, n, p, *, dtype=None)",
-        "sweep": f"(trial, key, replications, grid, *, {RUN}, traced=())",
+        "summarize": "(table, by=None)",
+        "sweep": f"(trial, key, replications, grid, *, {RUN}, traced=(), trust_checkpoint=False)",
     },
 }
 ESTIMATOR = {
@@ -143,7 +144,7 @@ def test_every_function_has_a_doctest(module):
 def test_import_is_light_and_exposes_nothing_else():
     code = "import sys, jaxols; print(*sys.modules); print(*vars(jaxols))"
     output = subprocess.check_output(
-        [sys.executable, "-c", code], cwd=Path(__file__).parents[1], text=True, timeout=120
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[2], text=True, timeout=120
     )
     modules, names = (set(line.split()) for line in output.splitlines())
     assert not modules & {"matplotlib", "optax", "pandas", "polars", "sklearn"}
