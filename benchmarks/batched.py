@@ -15,7 +15,7 @@ import peers
 from timing import Side, agreement, best_seconds, compare, compiled, row
 
 SHAPES = {(10, 20): 10_000, (25, 200): 2_000, (800, 1000): 8, (2000, 20): 256}
-LARGE = {(10**6, 20): 1 / 4, (10**7, 20): 1 / 4, (2000, 10_000): 1 / 1.5, (2000, 100_000): 1 / 1.5}
+LARGE = (10**6, 20), (10**7, 20), (2000, 10_000), (2000, 100_000)
 
 
 def fit(X, y):
@@ -46,27 +46,27 @@ def vmapped(name, function, *args):
 def headline(repeats):
     X, y = data(256, 100, 200)
     rivals = [
-        (vmapped("jnp.linalg.lstsq", peers.lstsq, X, y), 20),
-        (vmapped("lineax", peers.lineax_fit, X, y), 2),
+        vmapped("jnp.linalg.lstsq", peers.lstsq, X, y),
+        vmapped("lineax", peers.lineax_fit, X, y),
     ]
     yield from compare("256 fits", vmapped("jaxols", fit, X, y), rivals, repeats)
     rivals = [
-        (vmapped("JAX pinv", peers.pinv_loo, X, y), 35),
-        (Side("NumPy inv", lambda: peers.numpy_loo(X, y)), 2.5),
+        vmapped("JAX pinv", peers.pinv_loo, X, y),
+        Side("NumPy inv", lambda: peers.numpy_loo(X, y)),
     ]
     yield from compare("256 sets of LOO residuals", vmapped("jaxols", loo, X, y), rivals, repeats)
     weights = np.random.default_rng(1).uniform(0.5, 2, y.shape)
     sides = vmapped("", weighted_loo, X, y, weights), vmapped("", loo, X, y)
     agreement(sides[0].run(), peers.numpy_intercept_loo(X, y), "NumPy")
     task = "The same with an intercept and weights"
-    yield row(task, "jaxols without them", *best_seconds(sides, repeats), 1 / 1.3)
+    yield row(task, "jaxols without them", *best_seconds(sides, repeats))
     repeated = X[:, [0, *range(99)]]
-    rivals = [(vmapped("JAX pinv", peers.pinv_any_rank_loo, repeated, y), 3)]
+    rivals = [vmapped("JAX pinv", peers.pinv_any_rank_loo, repeated, y)]
     task = "256 sets of LOO residuals, all with repeated rows"
     yield from compare(task, vmapped("jaxols", loo, repeated, y), rivals, repeats)
     ours = vmapped("jaxols", jax.grad(press), X, y)
     peer = vmapped("JAX pinv", jax.grad(peers.pinv_press), X, y)
-    yield from compare("256 gradients of PRESS", ours, [(peer, 8)], repeats)
+    yield from compare("256 gradients of PRESS", ours, [peer], repeats)
 
 
 def refits(repeats):
@@ -81,7 +81,7 @@ def refits(repeats):
         return [np.linalg.lstsq(np.delete(X, s, 0), np.delete(y, s))[0] for s in subsets[:sample]]
 
     ours = compiled("jaxols", leave_out, *map(jnp.asarray, (X, y, subsets)))
-    rivals = [(Side("NumPy lstsq", one_by_one), 1000)]
+    rivals = [Side("NumPy lstsq", one_by_one)]
     yield from compare("10,000 leave-5-out fits", ours, rivals, repeats, share=sample / 10_000)
 
     X_new = rng.standard_normal((1000, 200))
@@ -95,7 +95,7 @@ def refits(repeats):
         return peer.fit_conformalize(X, y).predict_interval(X_new)[1][:, :, 0]
 
     ours = compiled("jaxols", jackknife_plus, *map(jnp.asarray, (X, y, X_new)))
-    yield from compare("Jackknife+, 1,000 test rows", ours, [(Side("MAPIE", mapie), 200)], repeats)
+    yield from compare("Jackknife+, 1,000 test rows", ours, [Side("MAPIE", mapie)], repeats)
 
 
 def randomization(repeats):
@@ -110,7 +110,7 @@ def randomization(repeats):
         agreement(np.array(ours.run()[:1]), np.array(peer.run()[:1]), name)
         seconds, theirs = best_seconds([ours, peer], repeats)
         task, compiling = "Randomization interval, 2,000 draws", ours.compile_seconds
-        yield row(task, name, seconds, theirs * 2000 / sample, 200, compile_seconds=compiling)
+        yield row(task, name, seconds, theirs * 2000 / sample, compile_seconds=compiling)
 
 
 def shapes(repeats):
@@ -128,8 +128,7 @@ def shapes(repeats):
                 tensors = peers.torch.from_numpy(X), peers.torch.from_numpy(y)
                 rivals.append(Side("PyTorch", lambda f=in_torch, tensors=tensors: f(*tensors)))
             name, mine = f"{batch:,} {task} at {n}×{p}", vmapped("jaxols", ours, X, y)
-            targets = [2 if ours is fit and n < 100 else 1, 1, 1]
-            numpy, *others = compare(name, mine, list(zip(rivals, targets, strict=False)), repeats)
+            numpy, *others = compare(name, mine, rivals, repeats)
             yield numpy
             yield from (other for other in others if other["speedup"] < numpy["speedup"])
 
@@ -179,16 +178,16 @@ def overheads(repeats):
 
 def gradients(repeats):
     """The temporaries of the gradient of PRESS, as a multiple of X."""
-    for size, target in ((256, 100, 200), 4), ((1, 100_000, 20), 6):
+    for size in (256, 100, 200), (1, 100_000, 20):
         X, y = map(jnp.asarray, data(*size))
         program = jax.jit(jax.vmap(jax.grad(press))).lower(X, y).compile()
         multiple = program.memory_analysis().temp_size_in_bytes / X.nbytes
-        yield {"size": "{:,} × {:,}×{}".format(*size), "multiple_of_X": multiple, "target": target}
+        yield {"size": "{:,} × {:,}×{}".format(*size), "multiple_of_X": multiple}
 
 
 def large(repeats):
     """One fit with an intercept and LOO, against bare normal equations with neither."""
-    for (n, p), target in LARGE.items():
+    for n, p in LARGE:
         X, y = data(1, n, p)
 
         def both(X, y):
@@ -204,7 +203,7 @@ def large(repeats):
         peer = Side("NumPy", lambda X=X, y=y: peers.numpy_fit(X, y))
         seconds = best_seconds([ours, peer], min(repeats, 5))
         task = f"One fit and LOO at {n:,}×{p:,}"
-        yield row(task, "NumPy", *seconds, target, compile_seconds=ours.compile_seconds)
+        yield row(task, "NumPy", *seconds, compile_seconds=ours.compile_seconds)
 
 
 def plain(repeats):
@@ -215,7 +214,7 @@ def plain(repeats):
         ours = vmapped("jaxols", loo, X, y)
     jax.clear_caches()
     rivals = [
-        (vmapped("JAX pinv", peers.pinv_loo, X, y), 1),
-        (Side("NumPy inv", lambda: peers.numpy_loo(X, y)), 1),
+        vmapped("JAX pinv", peers.pinv_loo, X, y),
+        Side("NumPy inv", lambda: peers.numpy_loo(X, y)),
     ]
     yield from compare("256 sets of LOO residuals, without the kernel", ours, rivals, repeats)

@@ -2,8 +2,6 @@
 
 import csv
 import json
-import os
-import site
 import subprocess
 import sys
 import tempfile
@@ -12,10 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from timing import agreement, row
+from timing import row
 
 PROGRAMS = Path(__file__).with_name("programs.py")
-RELEASE = "e604830"
 
 
 def _process(*arguments):
@@ -40,14 +37,14 @@ def _check(task, ours, theirs):
 
 def replications(repeats):
     task, (ours, _) = "50,000 replications", _program("jaxols_replications", 50_000)
-    for name, peer, target in ("numpy", "NumPy loop", 4), ("scipy", "SciPy on every core", 1.5):
+    for name, peer in ("numpy", "NumPy loop"), ("scipy", "SciPy on every core"):
         theirs, _ = _program(f"{name}_replications", 50_000)
         _check(task, ours, theirs)
-        yield row(task, peer, ours["seconds"], theirs["seconds"], target)
+        yield row(task, peer, ours["seconds"], theirs["seconds"])
 
 
 def coverage(repeats):
-    for designs, target in (2000, 2), (100, 0.6):
+    for designs in 2000, 100:
         with tempfile.TemporaryDirectory() as out:
             _, seconds = _process(
                 "-m", "jaxols", "run", "coverage", "--designs", designs, "--out", out
@@ -63,34 +60,4 @@ def coverage(repeats):
             _program("numpy_coverage", designs),
         )
         _check(task, ours, theirs)
-        yield row(task, "NumPy script", seconds, peer_seconds, target)
-
-
-def _best(name, count, release=None):
-    """The quickest of three processes, with this checkout or the one in the folder `release`."""
-    command, env = [sys.executable, PROGRAMS, name, str(count)], None
-    if release:  # without `site`, this checkout's install is not found
-        command.insert(1, "-S")
-        env = {**os.environ, "PYTHONPATH": os.pathsep.join([release, *site.getsitepackages()])}
-    runs = [json.loads(subprocess.check_output(command, env=env)) for _ in range(3)]
-    return min(runs, key=lambda run: run["seconds"])
-
-
-def _race(task, ours, peer, theirs, target):
-    agreement(np.array(ours["values"]), np.array(theirs["values"]), peer)
-    return row(task, peer, ours["seconds"], theirs["seconds"], target)
-
-
-def first_calls(repeats):
-    pinv = _best("first_call", 2)
-    for way, how in enumerate(("called directly", "under jit")):
-        yield _race(f"First fit and LOO, {how}", _best("first_call", way), "JAX pinv", pinv, 0.5)
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=PROGRAMS.parents[1])
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        for task, name, n in (
-            ("Six first calls at 50×200", "six_first_calls", 50),
-            ("First cross_val_score at 103×200", "first_cross_validation", 103),
-        ):
-            ours, theirs = (_best(name, n, folder) for folder in (None, release))
-            yield _race(task, ours, f"Release {RELEASE}", theirs, 4)
+        yield row(task, "NumPy script", seconds, peer_seconds)

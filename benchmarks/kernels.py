@@ -42,16 +42,16 @@ def slopes(residuals):
 
 
 def gram(repeats):
-    for batch, n, target in (1, 2000, 1.5), (256, 100, 4):
+    for batch, n in (1, 2000), (256, 100):
         distances, y = problems(batch, n)
         K = np.exp(-GAMMA * distances)
         ours = compiled("jaxols", jax.vmap(loo), jnp.asarray(K), jnp.asarray(y))
         peer = Side("NumPy inv", lambda K=K, y=y: loo_by_inverse(K, y))
-        yield from compare(f"{batch} LOO from K at n = {n}", ours, [(peer, target)], repeats)
+        yield from compare(f"{batch} LOO from K at n = {n}", ours, [peer], repeats)
     given = jnp.asarray(distances), jnp.asarray(y)
     peer = compiled("jnp.linalg.inv", slopes(lambda K, y: loo_by_inverse(K, y, jnp)), *given)
     ours = compiled("jaxols", slopes(loo), *given)
-    yield from compare("256 gradients in a bandwidth", ours, [(peer, 1.5)], repeats)
+    yield from compare("256 gradients in a bandwidth", ours, [peer], repeats)
 
     (distances,), (y,) = problems(1, 1000)
     K, penalties, sample = np.exp(-GAMMA * distances), np.geomspace(1e-3, 10, 20), 5
@@ -68,7 +68,7 @@ def gram(repeats):
     ours = compiled("jaxols", chosen, jnp.asarray(K), jnp.asarray(y))
     peer = Side("KernelRidge refits", lambda: [refit(i) for i in range(sample)])
     task, share = "LOO over 20 penalties at n = 1000", sample / len(y) / len(penalties)
-    yield from compare(task, ours, [(peer, 1000)], repeats, share=share)
+    yield from compare(task, ours, [peer], repeats, share=share)
 
 
 def genome():
@@ -98,7 +98,7 @@ def genotypes(repeats):
     # In a process of its own, which has compiled nothing.
     command, names = [sys.executable, __file__], ("first_memory_over_copy", "memory_over_copy")
     shares = subprocess.check_output(command, timeout=600) if sys.platform == "linux" else ""
-    for row in compare("LOO from 500×200,000 genotypes", ours, [(peer, 1)], repeats):
+    for row in compare("LOO from 500×200,000 genotypes", ours, [peer], repeats):
         yield row | dict(zip(names, map(float, shares.split()), strict=False))
 
 

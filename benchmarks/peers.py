@@ -51,6 +51,16 @@ def numpy_loo(X, y):
     return residuals / (1 - np.einsum("bnp,bnp->bn", B, X))
 
 
+def numpy_standard_errors(X, y):
+    if X.shape[1] <= X.shape[2]:
+        G = np.linalg.inv(X @ X.mT)
+        A, e = G @ X, (G @ y[..., None])[..., 0] / np.diagonal(G, axis1=1, axis2=2)
+    else:
+        A = X @ np.linalg.inv(X.mT @ X)
+        e = (y - (X @ (A.mT @ y[..., None]))[..., 0]) / (1 - np.einsum("bnp,bnp->bn", A, X))
+    return np.sqrt((e * e)[:, None] @ (A * A))[:, 0]
+
+
 def numpy_intercept_loo(X, y):
     """With an intercept, for wide X. Weights would not move an interpolating fit."""
     n = X.shape[1]

@@ -1,4 +1,4 @@
-"""Whole programs, each run in a process of its own: `python programs.py NAME COUNT`.
+"""Whole programs, each run in a process of its own: `python programs.py NAME JSON`.
 
 Each prints its result as JSON, and imports only what it needs, since start-up is timed.
 """
@@ -6,6 +6,7 @@ Each prints its result as JSON, and imports only what it needs, since start-up i
 import json
 import multiprocessing
 import os
+import resource
 import sys
 import time
 
@@ -162,6 +163,70 @@ def six_first_calls(n):
     return {"seconds": seconds, "values": np.hstack(results).tolist()}
 
 
+def a_dozen_first_calls(n):
+    _, jaxols = _started()
+    rng, groups = np.random.default_rng(0), np.arange(n) // 10
+    X, y, t = rng.standard_normal((n, 12)), rng.standard_normal(n), {"method": "cr2", "dist": "t"}
+
+    def calls():
+        fit = jaxols.fit(X, y, intercept=True)
+        return [
+            jaxols.summary(fit).upper,
+            jaxols.summary(fit, clusters=groups).upper,
+            jaxols.summary(fit, clusters=groups, **t).upper,
+            jaxols.influence(fit).dffits,
+            jaxols.confidence_interval(fit, X[:5]).upper,
+            jaxols.confidence_interval(fit, X[:5], **t).upper,
+            jaxols.prediction_interval(fit, X[:5]).upper,
+            jaxols.prediction_interval(fit, X[:5], method="conformal").upper,
+            jaxols.cv_residuals(fit, 5),
+            jaxols.leave_out(fit, [1, 2, 3]).coef,
+            jaxols.wald_test(fit, np.eye(13)[:2]).statistic,
+            jaxols.causal.lin(X, y, np.arange(n) % 2).standard_error,
+        ]
+
+    seconds, results = _timed(calls)
+    return {"seconds": seconds, "values": np.hstack(results).tolist()}
+
+
+def statistic(given):
+    """For 256 problems under `jit` and `vmap`."""
+    (name, n, p, repeats), (jax, jaxols) = given, _started()
+    rng, rows = np.random.default_rng(0), np.arange(n)
+    X, y = jax.device_put((rng.standard_normal((256, n, p)), rng.standard_normal((256, n))))
+
+    def one(X, y):
+        fit, x = jaxols.fit(X, y, intercept=True), X[:2].mean(0) + 0.1
+        if name == "lin":
+            return jaxols.causal.lin(X, y, rows % 2).upper
+        if name == "cv_residuals":
+            return jaxols.cv_residuals(fit, 5)
+        if name == "conformal":
+            return jaxols.prediction_interval(fit, x, method=name).upper
+        clusters = None if name == "cr2" else rows // 5
+        return jaxols.confidence_interval(fit, x, method="cr2", dist="t", clusters=clusters).upper
+
+    compiling, program = _timed(lambda: jax.jit(jax.vmap(one)).lower(X, y).compile())
+    runs = [_timed(lambda: program(X, y)) for _ in range(repeats)]
+    seconds, values = min(seconds for seconds, _ in runs), runs[0][1].ravel().tolist()
+    return {"seconds": seconds, "values": values, "compile_seconds": compiling}
+
+
+def peak_memory(shape):
+    """What a fit outside `jit` adds to a process that holds X in NumPy, on Linux."""
+    jax, jaxols = _started()
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+    def copies(result):
+        jax.block_until_ready(result)
+        return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / X.nbytes
+
+    fit = jaxols.fit(X, y, intercept=True)
+    return {"copies_of_X": copies(jaxols.loo_residuals(fit)), "with_its_factors": copies(fit)}
+
+
 def first_cross_validation(n):
     from sklearn.model_selection import cross_val_score
 
@@ -175,4 +240,4 @@ def first_cross_validation(n):
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](int(sys.argv[2]))))
+    print(json.dumps(globals()[sys.argv[1]](json.loads(sys.argv[2]))))

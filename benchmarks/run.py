@@ -9,6 +9,8 @@ import os
 import platform
 from pathlib import Path
 
+import against_release
+import inference
 import jax
 from matplotlib.figure import Figure
 
@@ -26,7 +28,11 @@ SECTIONS = {
     "genotypes": kernels.genotypes,
     "replications": cold.replications,
     "coverage": cold.coverage,
-    "first-calls": cold.first_calls,
+    "first-calls": against_release.first_calls,
+    "errors": inference.errors,
+    "statistics": against_release.batches,
+    "ridge": inference.ridge_path,
+    "outside-jit": inference.outside_jit,
     "overheads": batched.overheads,
     "gradients": batched.gradients,
     "large": batched.large,
@@ -40,14 +46,12 @@ def draw(rows, path):
     axes = figure.subplots()
     labels = [f"{row['task']}: {row['peer']}" for row in rows]
     speedups = [row["speedup"] for row in rows]
-    colors = ["#0072B2" if row["speedup"] >= row["target"] else "#D55E00" for row in rows]
+    colors = ["#0072B2" if speedup >= 1 else "#D55E00" for speedup in speedups]
     axes.barh(labels, [s - 1 for s in speedups], left=1, color=colors)
-    axes.plot([row["target"] for row in rows], labels, "k|", markersize=12, label="target")
     for label, speedup in zip(labels, speedups, strict=True):
         axes.text(1.01, label, f"{speedup:.3g}×", va="center", transform=axes.get_yaxis_transform())
-    axes.set(xscale="log", xlabel="Peer's time over jaxols's time (orange: below target)")
+    axes.set(xscale="log", xlabel="Peer's time over jaxols's time (orange: the peer is faster)")
     axes.invert_yaxis()
-    axes.legend(loc="lower right")
     figure.savefig(path, dpi=110)
 
 
@@ -83,7 +87,9 @@ def main():
     (args.out / "speed.json").write_text(
         json.dumps({"machine": machine, **results}, indent=1) + "\n"
     )
-    if races := [row for rows in results.values() for row in rows if "speedup" in row]:
+    ourselves = "Release", "jaxols", "the same"
+    races = [row for rows in results.values() for row in rows if "speedup" in row]
+    if races := [row for row in races if not row["peer"].startswith(ourselves)]:
         draw(races, args.out / "speed.png")
 
 

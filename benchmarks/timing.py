@@ -35,14 +35,13 @@ def best_seconds(sides, repeats):
     return seconds.min(axis=0).tolist()
 
 
-def row(task, peer, ours, theirs, target, **details):
+def row(task, peer, ours, theirs, **details):
     return {
         "task": task,
         "peer": peer,
         "seconds": ours,
         "peer_seconds": theirs,
         "speedup": theirs / ours,
-        "target": target,
         **details,
     }
 
@@ -56,18 +55,17 @@ def agreement(mine, theirs, name):
 
 
 def compare(task, ours, peers, repeats, *, share=1.0):
-    """A row for each `(peer, target)`. Peers that do only a `share` of the work are scaled up."""
-    sides = [ours, *(peer for peer, _ in peers)]
+    """A row for each peer. Those that do only a `share` of the work are scaled up."""
+    sides = [ours, *peers]
     mine, *others = (np.asarray(side.run()) for side in sides)
     seconds, *times = best_seconds(sides, repeats)
-    for (peer, target), result, theirs in zip(peers, others, times, strict=True):
+    for peer, result, theirs in zip(peers, others, times, strict=True):
         difference = agreement(mine, result, f"{task}: {peer.name}")
         yield row(
             task,
             peer.name,
             seconds,
             theirs / share,
-            target,
             difference=difference,
             compile_seconds=ours.compile_seconds,
             peer_compile_seconds=peer.compile_seconds,

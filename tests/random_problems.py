@@ -13,8 +13,9 @@ import numpy as np
 import jaxols
 import reference
 from jaxols._factor.orthogonal import gram_schmidt, principal_rows
+from jaxols._factor.roots import inverse_root
 from jaxols._ols.quantiles import largest
-from jaxols._runtime import native
+from jaxols._runtime import elementary, native
 from lowerings import lowering
 
 KINDS = "healthy", "low rank", "repeated rows", "lone row", "zeros", "NaN", "infinity", "huge"
@@ -120,6 +121,17 @@ def check_other_operations(seed):
         rows = np.asarray(principal_rows(B))
         reference.assert_close(rows.T @ rows, B.T @ B)
         reference.assert_close(rows @ rows.T, np.diag((rows**2).sum(1)))
+    for B in A, A.T, A[:, :1], A.astype(np.float32):
+        tolerance = 1e-12 if B.dtype == float else 1e-5
+        reference.assert_close(elementary.product(B, B, turn_right=True), B @ B.T, tolerance)
+        reference.assert_close(elementary.product(B, B, turn_left=True), B.T @ B, tolerance)
+        reference.assert_close(elementary.product(B, B[0]), B @ B[0], tolerance)
+        for axis in 0, 1:
+            found = elementary.lengths(B, axis=axis, squared=False)
+            reference.assert_close(found, np.linalg.norm(B, axis=axis), tolerance)
+    B = A[:5]
+    root = np.asarray(inverse_root(B @ B.T, np.float64(0), B.T).root)
+    reference.assert_close(root @ B @ B.T @ root, np.eye(len(B)) / 2)
 
 
 # Past each size at which the kernel changes its method.

@@ -12,6 +12,7 @@ import pytest
 from jaxols import _cli, sim
 from jaxols._cli import main
 from jaxols.studies._study import Study
+from lowerings import needs_kernel
 
 
 @pytest.fixture
@@ -58,6 +59,7 @@ def test_a_reader_that_leaves_early_costs_no_file(tmp_path):
     assert (tmp_path / "bias-n.pdf").exists()
 
 
+@needs_kernel
 def test_info_names_the_versions_the_devices_and_the_kernel(monkeypatch, capsys):
     def info(choice):
         monkeypatch.setenv("JAXOLS_KERNEL", choice)

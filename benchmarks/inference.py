@@ -1,0 +1,50 @@
+"""What follows a fit, and large fits outside `jit`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from against_release import program
+from sklearn.linear_model import RidgeCV
+
+import jaxols
+import peers
+from batched import data, vmapped
+from timing import Side, compare, compiled
+
+
+def errors(repeats):
+    for n, p in (100, 200), (200, 20):
+        X, y = data(256, n, p)
+        ours = vmapped("jaxols", lambda X, y: jaxols.standard_errors(jaxols.fit(X, y)), X, y)
+        peer = Side("NumPy", lambda X=X, y=y: peers.numpy_standard_errors(X, y))
+        yield from compare(f"256 sets of standard errors at {n}×{p}", ours, [peer], repeats)
+
+
+def ridge_path(repeats):
+    ((X,), (y,)), penalties = data(1, 900, 2000), np.logspace(-2, 4, 20)
+
+    def ours(X, y):
+        found = jaxols.ridge_cv(X, y, penalties, intercept=True)
+        return jnp.append(found.fit.coef[:-1], found.scores.min())
+
+    def theirs():
+        found = RidgeCV(penalties).fit(X, y)
+        return np.append(found.coef_, -found.best_score_)
+
+    task, peer = "ridge_cv, 20 penalties at 900×2,000", [Side("RidgeCV", theirs)]
+    yield from compare(task, compiled("jaxols", ours, *jax.device_put((X, y))), peer, repeats)
+    yield from compare(f"{task}, outside jit", Side("jaxols", lambda: ours(X, y)), peer, repeats)
+
+
+def outside_jit(repeats):
+    def loo(X, y):
+        fit = jaxols.fit(X, y, intercept=True)
+        return jnp.append(fit.coef, jaxols.loo_residuals(fit))
+
+    for n, p in (10**6, 20), (2000, 10_000):
+        X, y = (jnp.asarray(a[0]) for a in data(1, n, p))
+        ours, task = Side("jaxols", lambda X=X, y=y: loo(X, y)), f"Fit and LOO at {n:,}×{p:,}"
+        peer = compiled("the same under jit", loo, X, y)
+        yield from compare(f"{task}, outside jit", ours, [peer], min(repeats, 7))
+    for n, p in (2000, 10_000), (500, 100_000):
+        yield {"size": f"{n:,}×{p:,}", **program("peak_memory", [n, p])}
