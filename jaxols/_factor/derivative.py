@@ -53,13 +53,14 @@ def _changes(
 
     # Z = W - B BᵀW and slopes = span.W BᵀW, for the span's basis B.
     B, dspan, dZ, dslopes = f.span.basis, f.span.tangent(dT, careful=careful), dW, f.slopes
+    dgiven = dW
     if fixed:
         dspan, dalong = jax.tree.map(jnp.zeros_like, f.span), cross(B, dW)
         dZ, dslopes = dW - dot(B, dalong), dot(f.span.W, dalong)
     elif B.shape[1]:
         along, dalong = cross(B, W), cross(dspan.basis, W) + cross(B, dW)
-        dZ = dW - dot(dspan.basis, along) - dot(B, dalong)
-        dslopes = dot(dspan.W, along) + dot(f.span.W, dalong)
+        dgiven = dW - dot(dspan.basis, along)
+        dZ, dslopes = dgiven - dot(B, dalong), dot(dspan.W, along) + dot(f.span.W, dalong)
     dinverse = pseudoinverse_tangent(
         f.inverse,
         dZ.T if f.wide else dZ,
@@ -67,6 +68,8 @@ def _changes(
         careful=careful,
         expected=f.expected_null(),
         beside=Moving(B, dspan.basis) if B.shape[1] and not f.wide else None,
+        given=Moving(W.T, dgiven.T) if f.wide else Moving(W, dgiven),
+        wide=f.wide,
     )
     ddiagonal = jnp.where(f.null_diagonal > 0, _diagonal_tangent(f, dspan, dinverse, careful), 0)
     changes = {"span": dspan, "slopes": dslopes, "inverse": dinverse, "null_diagonal": ddiagonal}

@@ -53,6 +53,11 @@ def _refined(
     return dQ
 
 
+def _step(f: Halves, M: Array, x: Array, target: Array) -> Array:
+    """Refines x toward M x = target. An entry that meets M's large ones then has its own digits."""
+    return dot(f.W, cross(f.Q, target - dot(M, x)))
+
+
 def pseudoinverse_tangent(
     found: Pseudoinverse,
     dM: Array,
@@ -61,23 +66,33 @@ def pseudoinverse_tangent(
     careful: bool = True,
     expected: NullSpace | None = None,
     beside: Moving | None = None,
+    given: Moving | None = None,
+    wide: bool = False,
 ) -> Pseudoinverse:
     """The derivative at constant rank, by products of the results, so that it nests.
 
     Differentiating the SVD or QR themselves gives NaN at repeated singular values. Unless M
     `needs_care`, its null space is the `expected` one, whose coordinates must be zero in dM. Its
-    columns are orthogonal to the basis `beside`.
+    columns are orthogonal to the basis `beside`. `given` is M with its zeros, before T was
+    projected out of its columns, or out of its rows for a `wide` design.
     """
     plain, ridged = found.plain, found.ridged
     # How the row space leans into the null space, on which `basis` times its transpose projects.
     basis = found.null if careful else expected.basis if expected else plain.W[:, :0]
     seen = cross(plain.Q, dM)
     lean = dot(plain.W, seen, basis)
+    if careful and given:
+        lean += _step(plain, given.value, lean, dot(dM if wide else given.change, basis))
 
     def change(f: Halves, ridge: Moving | None, leans: Array | bool = True) -> Halves:
         # With care both halves take S from one product. Its rounding then acts as a change in dM,
         # where two roundings of it would cost the square of the condition number.
         moved = dot(dM, f.W)
+        if careful and given and wide:
+            sparse = leans if ridge is None else leans & (ridge.value == 0)
+            step = lax.stop_gradient(_step(f, given.value, f.W, f.Q))
+            f = f._replace(W=f.W + jnp.where(sparse, step, 0))
+            moved = jnp.where(sparse, dot(given.change, f.W), moved)
         S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), f.W)
         S = -_halved(S + S.T if ridge is None else S + S.T + ridge.change * cross(f.W, f.W))
         dW = jnp.where(leans, dot(basis, cross(lean, f.W)), 0) + dot(f.W, S)
