@@ -13,15 +13,16 @@ theme:
 nav:
   - Guide: index.md
   - intervals.md
-  - kernels.md
-  - installing.md
-  - frames.md
-  - migrating.md
-  - precision.md
-  - speed.md
   - simulation.md
   - checkpoints.md
   - studies.md
+  - kernels.md
+  - frames.md
+  - migrating.md
+  - installing.md
+  - accelerators.md
+  - speed.md
+  - precision.md
   - mathematics.md
   - reference.md
   - architecture.md

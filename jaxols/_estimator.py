@@ -16,6 +16,7 @@ from jaxols._inputs import frames, names
 from jaxols._inputs.arrays import is_sparse
 from jaxols._inputs.missing import gaps, holds_masks
 from jaxols._inputs.rounding import half_dtype
+from jaxols._ols.deferring import at_once
 
 _SMALL = 2**22  # entries, up to which a sparse X is made dense whatever its shape
 _BLOCK = 256  # new rows, whose products with themselves are found at once
@@ -121,7 +122,7 @@ class Estimator(BaseEstimator):
         for stale in "_fit", "coef_", "dual_coef_":
             if hasattr(self, stale):
                 delattr(self, stale)
-        with widest():
+        with widest(), at_once():
             design, kernel, options = self._design(X, given)
             options |= {"intercept": self.fit_intercept, "solver": self.solver, "rtol": self.rtol}
             options |= {"weights": _weights(sample_weight, len(y))}

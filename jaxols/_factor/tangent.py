@@ -88,11 +88,10 @@ def pseudoinverse_tangent(
         # With care both halves take S from one product. Its rounding then acts as a change in dM,
         # where two roundings of it would cost the square of the condition number.
         moved = dot(dM, f.W)
-        if careful and given and wide:
-            sparse = leans if ridge is None else leans & (ridge.value == 0)
+        if careful and given and wide:  # a W that leans is orthogonal to T
             step = lax.stop_gradient(_step(f, given.value, f.W, f.Q))
-            f = f._replace(W=f.W + jnp.where(sparse, step, 0))
-            moved = jnp.where(sparse, dot(given.change, f.W), moved)
+            f = f._replace(W=f.W + jnp.where(leans, step, 0))
+            moved = jnp.where(leans, dot(given.change, f.W), moved)
         S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), f.W)
         S = -_halved(S + S.T if ridge is None else S + S.T + ridge.change * cross(f.W, f.W))
         dW = jnp.where(leans, dot(basis, cross(lean, f.W)), 0) + dot(f.W, S)

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxols import _inputs
 from jaxols._inputs import names
 from jaxols._inputs.rounding import half_dtype
+from jaxols._ols.deferring import at_once
 from jaxols._ols.fitting import fit
 from jaxols._ols.result import View, needs_columns
 from jaxols._runtime.arithmetic import dot, nan_unless
@@ -68,7 +69,8 @@ def omitted_variable_bias(
         >>> print(out.short.round(3), out.long.round(3), out.bias.round(3))
         [3.] [1. 4.] [2.]
     """
-    long = fit(X, y, **options)
+    with at_once():
+        long = fit(X, y, **options)
     needs_columns(long, "omitted_variable_bias")
     settled = View(long)
     p = settled.p - settled.intercept

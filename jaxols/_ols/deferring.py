@@ -4,8 +4,11 @@ Under `jit`, results that nothing reads are not computed. Here nobody knows yet 
 and the factors cost as much again as the fit, and two more copies of X.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,6 +25,17 @@ from jaxols._runtime import native
 from jaxols._runtime.program import outside, program
 
 _LARGE = 2**20  # entries of X
+_allowed = contextvars.ContextVar("allowed", default=True)
+
+
+@contextlib.contextmanager
+def at_once() -> Iterator[None]:
+    """For a caller who is sure to need the factors."""
+    token = _allowed.set(False)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
 
 
 @program
@@ -47,7 +61,8 @@ def _factors(problem: Problem, sharding: Any) -> Factors:
 def fit_sparingly(problem: Problem, y: Array, given: Any) -> Fit:
     """`fit_problem`, for an X that the user has `given`. Only the quickest route is taken twice."""
     X, plain = problem.X, problem.solver != "svd" and not problem.columns.dual
-    if not (outside() and plain and X.size >= _LARGE and len(X.devices()) == 1 and native.in_use()):
+    large = outside() and X.size >= _LARGE and len(X.devices()) == 1
+    if not (large and plain and _allowed.get() and native.in_use()):
         return fit_problem(problem, y)
     fit = _fit_in_outline(problem, y)
     if int(fit.status) != Status.CHOLESKY:

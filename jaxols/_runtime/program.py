@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
+from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxols._runtime import elementary
@@ -22,7 +24,7 @@ _QUICK = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 
-with jax.ensure_compile_time_eval():
+with jax.core.eval_context():
     _OUTSIDE = get_opaque_trace_state()
 
 
@@ -49,7 +51,7 @@ def quick_options() -> dict[str, Any]:
 
 
 def _is_small(args: Any) -> bool:
-    return all(a.size <= _SMALL for a in jax.tree.leaves(args) if isinstance(a, jax.Array))
+    return all(a.size <= _SMALL for a in jax.tree.leaves(args) if isinstance(a, Array | np.ndarray))
 
 
 def program(f: F, static_argnums: int | Sequence[int] = ()) -> F:

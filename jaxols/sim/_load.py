@@ -16,10 +16,13 @@ from jaxols.sim._table import Block, tabulate
 def load(checkpoint: str | os.PathLike[str]) -> Any:
     """The results stored so far by `simulate` or `sweep`, which may still be running.
 
-    It needs no trial and imports no class: a named tuple or dataclass comes back as a named
-    tuple with the same array fields. A sweep comes back as its columns. Replications that finished
-    ahead of an earlier one are stored, but are returned only once that one is. If a step on the
-    host failed in any, it warns as the run did.
+    It needs no trial, imports no class and unpickles nothing. So a named tuple or dataclass comes
+    back as a named tuple of its array fields, or a dict if one starts with `_`; another pytree as
+    its children; and a dict key that is not plain data as its text. A sweep comes back as the
+    columns of every stored condition, sorted by value.
+
+    Replications that finished ahead of an earlier one are stored, but are returned only once that
+    one is. If a step on the host failed in any, it warns as the run did.
 
     Example:
         >>> import tempfile

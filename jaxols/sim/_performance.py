@@ -36,7 +36,8 @@ def performance(
 
     An estimate that is missing or not finite is a failure and is left out of every measure. A
     missing standard error or interval is left out of the measures that need it. Each `count` says
-    what remained.
+    what remained. Monte Carlo errors are NaN with fewer than two rows. Those of roots and ratios
+    are by the delta method, and the median's from a 95% interval for its rank.
 
     Args:
         estimates: Shape `(R,)`, or `(R, m)` when the `m` estimates of a row share a design.
@@ -45,14 +46,15 @@ def performance(
         standard_errors: The estimator's own standard errors, shaped as `truth` may be.
         lower: The lower ends of its intervals, likewise.
         upper: The upper ends. An empty interval, or one wholly at infinity, has length zero and
-            does not cover.
+            does not cover. An infinite one is valid, and makes `length` infinite.
         null: A hypothesis about the truth, which an interval rejects if it does not hold it.
 
     Returns:
-        `bias`, `empirical_se`, `mse` and `rmse`; with standard errors, `model_se` and
-        `relative_se_error`, which is `model_se / empirical_se - 1`; with intervals, `coverage`,
-        `length` and `median_length`; and with `null`, `rejection`. Each has `value`, `mcse` and
-        `count`. The measures are those of Morris, White and Crowther (2019).
+        `bias`, `empirical_se`, `mse` and `rmse`, all of estimate minus truth; with standard errors,
+        their root mean square `model_se`, and `relative_se_error`, which is
+        `model_se / empirical_se - 1`; with intervals, `coverage` (ends included), `length` and
+        `median_length`; and with `null`, `rejection`. Each has `value`, `mcse` and `count`. The
+        measures are those of Morris, White and Crowther (2019).
 
     Example:
         >>> from jaxols import sim

@@ -50,9 +50,15 @@ def sweep(
 
     Returns:
         Columns for `pandas.DataFrame` or `polars.DataFrame`, with a row for each replication of
-        each condition: the grid's names, `replication`, and the results. Nested results are
-        named like `fit.rank`, and an array's entries like `coef[0]`. An entry that a condition
-        lacks is NaN there. A result with no name is called `value`.
+        each condition and a dict's last name varying fastest: the grid's names, `replication`, and
+        the results. Nested results are named like `fit.rank`, an array's entries like `coef[0]`,
+        a complex number's parts `z.real` and `z.imag`, and a result with no name `value`. One that
+        is named like an earlier column is prefixed by `result.`. For large arrays, call `simulate`
+        in a loop instead.
+
+        An entry that a condition lacks is NaN there, which makes integers and booleans float64.
+        Keys become their data, and narrow floats float32. Grid values that are neither all numbers
+        nor all booleans become text, numbered where they would look alike: `shift#1`, `shift#2`.
 
     Example:
         >>> import jax
