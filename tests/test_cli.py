@@ -48,6 +48,7 @@ def test_list_names_every_study_without_importing_matplotlib():
     assert "matplotlib" not in done.stderr
 
 
+@pytest.mark.long
 def test_a_reader_that_leaves_early_costs_no_file(tmp_path):
     command = [sys.executable, "-m", "jaxols", "run", "bias-n", "--designs", "2", "--workers", "1"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "cwd": Path(__file__).parents[1]}

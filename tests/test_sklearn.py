@@ -43,6 +43,7 @@ def _x64_off():
 @parametrize_with_checks(
     [MinNormRegressor(), MinNormClassifier(), MinNormClassifier(kernel="rbf", ridge=0.1)]
 )
+@pytest.mark.long
 def test_check_estimator(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or scikit-learn skips one check
     check(estimator)

@@ -16,11 +16,17 @@ SEEDS = range(6 * len(KINDS))
     ("kernel", "dtype", "name", "topics"),
     [
         ("none", "float32", "square", (found.rows, found.row_statistics)),
-        ("none", "float32", "tall, weighted", (found.rows,)),
+        pytest.param("none", "float32", "tall, weighted", (found.rows,), marks=pytest.mark.long),
         # Their loops take the place of LAPACK's SVD.
-        ("accelerator", "float32", "square", (found.rows,)),
+        pytest.param("accelerator", "float32", "square", (found.rows,), marks=pytest.mark.long),
         ("default", "float32", "square", (found.rows, found.sets, found.cr2, found.columns)),
-        ("default", "float32", "tall, weighted", (found.rows, found.path, found.gradient)),
+        pytest.param(
+            "default",
+            "float32",
+            "tall, weighted",
+            (found.rows, found.path, found.gradient),
+            marks=pytest.mark.long,
+        ),
         ("default", "float64", "square", (found.rows,)),
         ("default", "float64", "wide, weighted", (found.rows,)),
     ],
@@ -30,6 +36,15 @@ def test_no_result_is_wrong(kernel, dtype, name, topics):
     with lowering(kernel):
         for topic in topics:
             tally.add(topic, SETUPS[name], dtype, SEEDS)
+    assert tally.passes, str(tally)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "seeds"), [("square", (87, 142, 163, 192)), ("nearly square", (115, 119, 129))]
+)
+def test_derivatives_on_sparse_designs_of_low_rank_in_steep_units(name, seeds):
+    tally = judge.Tally().add(found.slopes, SETUPS[name], "float64", seeds)
     assert tally.passes, str(tally)
 
 
@@ -52,6 +67,7 @@ def test_the_exact_answers_equal_numpy_s_on_a_healthy_design():
 
 
 @pytest.mark.parametrize("factor", [1.01, np.nan])
+@pytest.mark.long
 def test_the_judge_notices(factor):
     def spoiled(setup, problem):
         return {"loo": found.rows(setup, problem)["loo"] * factor}
@@ -63,6 +79,7 @@ def test_the_judge_notices(factor):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("kernel", ["default", "none"])
+@pytest.mark.long
 def test_an_interval_at_an_old_row_is_flagged_only_if_the_row_is_alone(dtype, kernel):
     def intervals(setup, problem):
         fit = jaxols.fit(problem.X, problem.y, intercept=True)

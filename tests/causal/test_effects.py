@@ -153,6 +153,7 @@ def test_lin_equals_statsmodels_on_the_job_training_experiment():
 
 
 @every_estimator
+@pytest.mark.long
 def test_a_batch_of_assignments_in_float32(estimator, refit):
     sizes = np.array([8, 6, 9, 0, N, 1, 8, 8])
     batch = 1.0 * (np.argsort(np.argsort(-Z[:, 0]))[None] < sizes[:, None])
@@ -168,6 +169,7 @@ def test_a_batch_of_assignments_in_float32(estimator, refit):
 
 
 @every_estimator
+@pytest.mark.long
 def test_gradients_ignore_a_failed_problem(estimator, refit):
     dX, dy, dw = normal(8, N, 2), normal(9, N), WEIGHTS * normal(10, N)
 
@@ -183,6 +185,7 @@ def test_gradients_ignore_a_failed_problem(estimator, refit):
 
 
 @pytest.mark.parametrize(("estimator", "refit"), ADJUSTED, ids=["lin", "adjustment"])
+@pytest.mark.long
 def test_gradients_with_wide_covariates_and_a_ridge(estimator, refit):
     dX, dy = normal(8, *WIDE.shape), normal(9, N)
 

@@ -36,6 +36,7 @@ COVARIATES = {
     ("name", "ridge"),
     [*((name, 0.0) for name in COVARIATES), ("wide", 9.0), ("repeated-alike", 1e-3)],
 )
+@pytest.mark.long
 def test_randomization_against_a_search(name, ridge):
     X, draws = COVARIATES[name], np.vstack([EVERY[::19], TREATED, 1 - TREATED])
     found = causal.randomization_interval(X, Y, TREATED, draws, alpha=0.3, ridge=ridge)
@@ -45,6 +46,7 @@ def test_randomization_against_a_search(name, ridge):
 
 
 @pytest.mark.parametrize("name", ["tall", "one-residual", "wide", "repeated-alike"])
+@pytest.mark.long
 def test_exactly_its_share_of_assignments_covers(name):
     others = np.stack([np.delete(HALVES, b, axis=0) for b in range(len(HALVES))])
 
@@ -200,6 +202,7 @@ def test_a_bound_on_the_confounding(penalize_all):
     assert_close(found[:2], adjust(Y)[:2])
 
 
+@pytest.mark.long
 def test_derivatives():
     X, y, d, Z = instrumented()
 

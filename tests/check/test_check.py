@@ -39,6 +39,7 @@ def failures(lines):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.long
 def test_everything_passes(check, dtype):
     status, lines = check("--dtype", dtype)
     assert (status, failures(lines)) == (0, [])

@@ -33,6 +33,7 @@ def test_loo_on_either_side_of_square(p):
 @every_safe_solver
 @tall_and_wide
 @pytest.mark.parametrize("ridge", [0.0, 0.5])
+@pytest.mark.long
 def test_nan_only_where_the_unpenalized_columns_lose_rank(shape, ridge, solver):
     X, y = normal(0, *shape), normal(1, shape[0])
     X[:, 0] = np.arange(len(y)) == 4
@@ -64,6 +65,7 @@ def test_every_pair_of_rows_in_one_vmap(name):
 
 @pytest.mark.parametrize("responses", [1, 9])
 @tall_and_wide
+@pytest.mark.long
 def test_a_batch_of_sets_with_few_or_many_responses(shape, responses):
     X, Y = normal(0, *shape), normal(1, shape[0], responses)
     sets = np.array([[0, 3, 5], [7, 2, 1]])

@@ -38,6 +38,7 @@ def test_random_features_with_columns_that_are_nearly_dead():
 
 
 @pytest.mark.parametrize(("dtype", "least"), [(np.float32, -12), (np.float64, -30)])
+@pytest.mark.long
 def test_a_dummy_for_one_row_beside_a_column_in_any_units(dtype, least):
     for unit in np.logspace(least, -least, 13):
         X = np.column_stack([unit * np.array([1, 2, 4, 7, 11]), x == 2]).astype(dtype)
@@ -48,6 +49,7 @@ def test_a_dummy_for_one_row_beside_a_column_in_any_units(dtype, least):
 
 
 @pytest.mark.parametrize("weights", [window(1.2, 0.09), window(1.4, 0.06), window(1.2, 0.06)])
+@pytest.mark.long
 def test_a_narrow_window_fits_its_three_heaviest_rows(weights):
     design = jaxols.factor(QUADRATIC, intercept=True, weights=weights)
     for fit in (
@@ -69,6 +71,7 @@ def test_heavy_rows_are_left_out_like_any_other(heavy, intercept):
 
 
 @pytest.mark.parametrize(("dtype", "unit"), [(np.float32, 1e4), (np.float64, 1e8)])
+@pytest.mark.long
 def test_an_interpolating_fit_does_not_move_with_a_column_s_unit(dtype, unit):
     X = np.array([[1, 2, 0, 1, 1], [2, -1, 1, 3, 0], [3, 1, 4, -2, 2]], dtype)
 
@@ -93,6 +96,7 @@ FULL_RANK = {
 @pytest.mark.parametrize("ridged", [False, True])
 @pytest.mark.parametrize("tall", [False, True])
 @pytest.mark.parametrize("name", FULL_RANK)
+@pytest.mark.long
 def test_full_rank_needs_no_stable_route_in_float32(name, tall, ridged):
     options = {"intercept": True, "ridge": 1e-3, "weights": 1.0 * (np.arange(59 + tall) != 5)}
     options = options if ridged else {}

@@ -26,6 +26,7 @@ def survey():
     return X, y.astype(np.float32), centered
 
 
+@pytest.mark.long
 def test_years_latitudes_and_unix_times(survey):
     X, y, centered = survey
     A = np.linalg.pinv(centered)

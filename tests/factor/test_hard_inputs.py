@@ -129,6 +129,7 @@ def test_rows_of_weight_zero_are_deleted(padding, dtype, tol):
 
 
 @pytest.mark.parametrize("spread", ["even", "a few huge columns", "rows"])
+@pytest.mark.long
 def test_wide_data_with_scales_twelve_decades_apart(spread):
     scales = {
         "even": np.random.default_rng(2).permutation(np.logspace(-6, 6, 120)),
@@ -201,6 +202,7 @@ def test_a_zero_rtol_still_finds_a_leverage_of_one():
 
 
 @pytest.mark.parametrize("kernel", ["default", "none"])
+@pytest.mark.long
 def test_a_million_float32_rows_with_large_offsets(kernel):
     x = (50 + 0.004 * np.cos(np.arange(10**6))).astype(np.float32)
     rng = np.random.default_rng(0)
@@ -221,6 +223,7 @@ def test_a_million_float32_rows_with_large_offsets(kernel):
 
 @pytest.mark.parametrize("kernel", ["default", "none"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_rounding_in_offset_columns_adds_no_rank(kernel, dtype):
     x = 1000 + normal(0, 20_000, 2)
     X = np.column_stack([x, x @ [0.3, 0.9]]).astype(dtype)

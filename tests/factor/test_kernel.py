@@ -55,6 +55,7 @@ def plain_results():
 
 
 @pytest.mark.parametrize("name", native.INSTRUCTION_SETS)
+@pytest.mark.long
 def test_each_instruction_set_equals_the_plain_lowering(name):
     if name not in native.supported():
         pytest.skip(f"this processor lacks {name}")
@@ -73,6 +74,7 @@ def test_each_instruction_set_equals_the_plain_lowering(name):
 
 
 @pytest.mark.parametrize("name", ["default", "portable", "none"])
+@pytest.mark.long
 def test_the_other_operations(name):
     with lowering(name):
         random_problems.check_other_operations(0)

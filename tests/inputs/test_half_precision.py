@@ -38,6 +38,7 @@ def assert_near(actual, expected, half=jnp.bfloat16):
 
 @both_halves
 @tall_and_wide
+@pytest.mark.long
 def test_a_rounded_matrix_keeps_its_low_rank(shape, half):
     X, y = data(shape)
     fit = jaxols.fit(X.astype(half), y)
@@ -48,6 +49,7 @@ def test_a_rounded_matrix_keeps_its_low_rank(shape, half):
 
 @both_halves
 @tall_and_wide
+@pytest.mark.long
 def test_each_design_of_a_traced_batch_gets_its_own_rank(shape, half):
     n, p = shape
     low, full, rows = low_rank(0, n, p, 8), normal(0, n, p), np.arange(n)
@@ -109,6 +111,7 @@ def test_without_a_gap_a_warning_gives_the_rtol():
     assert 8 <= jaxols.fit(X, y, rtol=rtol).rank <= 12
 
 
+@pytest.mark.long
 def test_the_gradient_is_that_of_the_unrounded_fit():
     X, y = data(WIDE)
     slope = jax.grad(lambda X: jaxols.press(jaxols.fit(X, y)))
@@ -126,6 +129,7 @@ WAYS_IN = {
 
 
 @pytest.mark.parametrize("name", WAYS_IN)
+@pytest.mark.long
 def test_every_way_in(name):
     X, y = data(TALL)
     assert_near(WAYS_IN[name](X.astype(jnp.bfloat16), y), np.array(WAYS_IN[name](X, y)))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxols
 import reference
@@ -26,6 +27,7 @@ def statistics(X, y):
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_responses_in_a_matrix_in_float32(shape):
     X, Y = normal(0, *shape), normal(1, shape[0], 2)
     separately = jax.jit(jax.vmap(statistics, (None, 1), -1))(X, Y)
@@ -37,6 +39,7 @@ def test_responses_in_a_matrix_in_float32(shape):
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_gradient_of_a_batch_of_mixed_rank(shape):
     n, p = shape
     X, y = np.stack([normal(0, n, p), low_rank(1, n, p, 3)]), normal(2, n)

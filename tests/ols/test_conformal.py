@@ -73,6 +73,7 @@ def test_the_estimator_has_it():
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_derivative(shape):
     X, dX, y, x = normal(0, *shape), normal(3, *shape), normal(1, shape[0]), normal(2, shape[1])
 

@@ -97,6 +97,7 @@ def test_standard_errors_of_a_wide_fit_build_no_square_array():
     assert program.lower(X, y).compile().memory_analysis().temp_size_in_bytes < 10 * 8 * X.size
 
 
+@pytest.mark.long
 def test_a_covariance_that_cannot_fit_is_refused():
     X, y = jax.ShapeDtypeStruct((2, 10**7), float), jax.ShapeDtypeStruct((2,), float)
     with pytest.raises(MemoryError, match="standard_errors"):

@@ -46,6 +46,7 @@ def test_one_large_fold_among_many_small():
 
 
 @pytest.mark.parametrize("name", ["tall-everything", "wide-mixed-leverage"])
+@pytest.mark.long
 def test_traced_labels(name):
     d, fit = fitted(name)
     labels = np.stack([labels_for(len(d.y)), np.arange(len(d.y)) % 5])
@@ -87,6 +88,7 @@ def test_ridge_by_folds_for_several_responses(shape):
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_derivatives_of_ridge_scores(shape):
     X, y, dX = normal(0, *shape), normal(1, shape[0]), normal(2, *shape) / 10
 

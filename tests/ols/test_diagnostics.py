@@ -142,6 +142,7 @@ def test_influence_needs_residuals():
     assert all(np.isnan(field).all() for field in jax.jit(jaxols.influence)(fit))
 
 
+@pytest.mark.long
 def test_derivatives():
     X, y = DESIGNS["tall-intercept"][:2]
 

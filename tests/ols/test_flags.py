@@ -30,6 +30,7 @@ def bell_mccaffrey(X, y, groups):
 
 
 @pytest.mark.parametrize("unpenalized", [(), range(27)], ids=["penalized", "unpenalized"])
+@pytest.mark.long
 def test_one_treated_cluster(unpenalized):
     fit = jaxols.fit(PANEL, Y, unpenalized=unpenalized)
     errors = jaxols.standard_errors(fit, method="cr2", clusters=UNIT)
@@ -57,6 +58,7 @@ def test_a_dummy_for_one_row(method):
 
 
 @pytest.mark.parametrize("method", ["hc3", "hc1", "cr2"])
+@pytest.mark.long
 def test_the_slopes_of_an_ordinary_panel_are_not_flagged(method):
     for dtype in np.float64, np.float32:
         X = dtype(np.column_stack([normal(0, 120) + UNIT, PANEL[:, 1:]]))
@@ -139,6 +141,7 @@ def test_jackknife_iv_on_cars_with_levels_of_one_row():
 
 
 @pytest.mark.parametrize("estimator", [causal.two_stage_least_squares, causal.jackknife_iv])
+@pytest.mark.long
 def test_a_treatment_in_the_span_of_its_instruments(estimator):
     X, Z, y = normal(0, 30, 1), normal(1, 30, 2), normal(2, 30)
     for dtype in np.float64, np.float32:
@@ -200,6 +203,7 @@ def refit(name, X, d, w, center):
         *((name, p) for name in ("lin", "regression_adjustment") for p in (2, 40)),
     ],
 )
+@pytest.mark.long
 def test_the_jackknife_by_cluster_equals_refits(name, p):
     X = normal(0, N, p)
     center, given = np.average(X, 0, WEIGHTS) if p else X[0], [X] * (p > 0)

@@ -58,6 +58,7 @@ def about_rows(X, new, **options):
 
 @pytest.mark.parametrize("name", FEATURES)
 @pytest.mark.parametrize("ridge", [None, 0.0, 0.3], ids=["bare", "general", "ridge"])
+@pytest.mark.long
 def test_everything_about_rows_equals_the_fit_to_features(name, ridge):
     W = FEATURES[name]
     new, T = np.vstack([normal(4, 2, 30), W[:3].sum(0)]), normal(5, 3, 2)
@@ -91,6 +92,7 @@ def refits(K, y, ridge):
 
 
 @pytest.mark.parametrize(("dimensions", "ridge"), [(1, 1e-3), (1, 1e-7), (6, 0.0)])
+@pytest.mark.long
 def test_gradients_in_a_bandwidth_under_vmap(dimensions, ridge):
     x = normal(0, 3, 40, dimensions)
     y = np.sin(x.sum(-1)) + normal(1, 3, 40) / 10
@@ -110,6 +112,7 @@ def test_gradients_in_a_bandwidth_under_vmap(dimensions, ridge):
 
 
 @pytest.mark.parametrize("ridge", [0.0, 0.2])
+@pytest.mark.long
 def test_two_derivatives_at_any_rank(ridge):
     def f(t, gram, index):
         W = (jnp.asarray(WIDE) + t * normal(6, N, 30))[index]
@@ -153,6 +156,7 @@ def test_ridge_cv(folds):
 
 
 @pytest.mark.parametrize("ridge", [0.0, 2.0])
+@pytest.mark.long
 def test_treatment_effects(ridge):
     d = np.arange(N) % 2
     draws = np.random.default_rng(0).permuted(np.tile(d, (99, 1)), axis=1)
@@ -191,6 +195,7 @@ K = WIDE @ WIDE.T
         (np.where(np.eye(N), np.nan, K), r"K\[0, 0\] is NaN"),
     ],
 )
+@pytest.mark.long
 def test_a_matrix_that_is_no_gram_matrix(bad, cause, ridge):
     def run(K):
         return jaxols.fit(Gram(K), Y, intercept=True, ridge=ridge)

@@ -59,6 +59,7 @@ def test_weighted_cr2_equals_clubsandwich_on_scaled_rows():
         ("tall-intercept", "hc3", True),
     ],
 )
+@pytest.mark.long
 def test_htz_against_its_definition(name, method, clustered):
     (X, y, _, options), fit = DESIGNS[name][:4], fitted(name)[1]
     groups = np.array([0, 0, 1, 2, 2, 3, 4, 5, 6, 7, 7, 7])[: len(y)] if clustered else None
@@ -101,6 +102,7 @@ def test_the_tail_of_f(dtype, tol):
 
 
 @pytest.mark.parametrize("test", [jaxols.wald_test, jaxols.f_test])
+@pytest.mark.long
 def test_contrasts_by_name(test):
     X, y = pd.DataFrame(normal(0, 12, 5), columns=list("abcde")), normal(1, 12)
     fit, unit = jaxols.fit(X, y, intercept=True), np.eye(6)
@@ -117,6 +119,7 @@ def test_contrasts_by_name(test):
 
 
 @pytest.mark.parametrize("method", ["hc3", "cr2", "hc1"])
+@pytest.mark.long
 def test_as_many_contrasts_as_clusters_are_refused(method):
     fit = jaxols.fit(normal(0, 80, 8), normal(1, 80), intercept=True)
     options = {"method": method, "clusters": np.arange(80) % 8}

@@ -227,6 +227,7 @@ def claims():
 
 
 @pytest.mark.parametrize(("name", "law"), list(claims()))
+@pytest.mark.long
 def test_law(name, law):
     LAWS[law](name)
 

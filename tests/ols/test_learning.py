@@ -63,6 +63,7 @@ def test_it_equals_descent_by_hand_with_every_option():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.long
 def test_lbfgs_converges_and_stays_there(dtype):
     learned = jaxols.minimize_loo(power, dtype(1), y, optax.lbfgs(), steps=40, **FAST)
     assert learned.ok and learned.params.dtype == dtype

@@ -48,6 +48,7 @@ def covered(lower, upper, truth=0):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("sampling", [False, True], ids=["even", "sampling weights"])
+@pytest.mark.long
 def test_cr2_with_t_and_f(kind, sizes, sampling):
     rng, X, Y, groups = setting(kind, sizes)
     weights = rng.lognormal(0, 0.7 * sampling, N)
@@ -58,6 +59,7 @@ def test_cr2_with_t_and_f(kind, sizes, sampling):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_the_jackknife_by_cluster_in_an_experiment(kind):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(24), [2, 3, 4, 7] * 6)
     Y = outcomes(rng, kind, rng.normal(0, 0.7, (24, DRAWS))[groups])
@@ -82,6 +84,7 @@ def test_prediction_intervals_hold_their_ties(method, level, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("p", [0, 2, 20])
+@pytest.mark.long
 def test_randomization_is_exact_with_rare_events(p, dtype):
     every = np.array([d for d in itertools.product([0, 1], repeat=12) if sum(d) == 6], bool)
     X = dtype(np.random.default_rng(0).binomial(1, 0.4, (12, p)))
@@ -100,6 +103,7 @@ def test_randomization_is_exact_with_rare_events(p, dtype):
 
 
 @pytest.mark.parametrize(("p", "k"), [(1, 30), (60, 20)])
+@pytest.mark.long
 def test_jackknife_iv_with_noisy_rows_of_high_leverage(p, k):
     rng, n = np.random.default_rng(p), 240
     scale = rng.lognormal(0, 0.5, (n, 1))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxols
 import reference
@@ -30,6 +31,7 @@ def statistics(t, X):
     return jnp.stack(parts)
 
 
+@pytest.mark.long
 def test_batched_gradients_equal_differences_of_single_fits():
     batch = np.stack([normal(0, N, P), low_rank(0, N, P, 3)])
     found = jax.jit(jax.vmap(jax.jacrev(statistics), (None, 0)))(0.0, batch)

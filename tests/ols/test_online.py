@@ -94,6 +94,7 @@ def exact(X, y, intercept):
 @dtypes
 @intercepts
 @pytest.mark.parametrize("kind", ["plain", "repeated", "collinear"])
+@pytest.mark.long
 def test_badly_scaled_columns_keep_their_own_digits(kind, intercept, dtype):
     X, y = design(kind)
     scales = 2.0 ** (np.array([2, 2, -2, 0, 1, -1]) * (12 if dtype == np.float64 else 5))
@@ -143,6 +144,7 @@ def test_later_rows_correct_a_nearly_dependent_start():
 
 
 @pytest.mark.parametrize("kind", ["plain", "collinear"])
+@pytest.mark.long
 def test_a_long_float32_stream_does_not_drift(kind):
     X, noise = design(kind, n=200_000)
     y = X.sum(1) + noise
@@ -166,6 +168,7 @@ def test_an_intercept_alone_is_the_mean():
     close(state.coef, [3], 1e-15)
 
 
+@pytest.mark.long
 def test_a_wide_stream_of_several_responses():
     X, Y = design("repeated", n=8, p=37)[0], design("plain", n=8, p=2)[0]
     coefs = stream(X, Y, True, 8)[0]
@@ -199,6 +202,7 @@ def gradients(X, y, n):
 
 
 @pytest.mark.parametrize("n", [1, 4, 7, N])
+@pytest.mark.long
 def test_gradients_under_vmap_at_any_rank(n):
     X, y = map(np.stack, zip(*map(design, KINDS), strict=True))
     _, found = gradients(X, y, n)
@@ -209,6 +213,7 @@ def test_gradients_under_vmap_at_any_rank(n):
 
 
 @pytest.mark.parametrize(("kind", "n"), [("plain", 4), ("repeated", N)])
+@pytest.mark.long
 def test_second_derivatives(kind, n):
     X, y = design(kind)
     found = jax.jvp(jax.grad(lambda X: loss(stream(X, y)[0][n - 1])), (X,), (np.cos(X),))

@@ -90,6 +90,7 @@ def test_many_more_test_rows_than_training_rows(shape, name):
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_gradients_of_a_batch_of_mixed_rank_with_many_test_rows(shape):
     n, p = shape
     X, y = np.stack([normal(0, n, p), low_rank(1, n, p, 3)]), normal(2, 2, n)

@@ -64,6 +64,7 @@ def test_clustered_cr2_is_the_limit_of_ridge(name):
         *((name, "hc2", 0) for name in ("tall-plain", "tall-mixed-leverage", "wide-ridge")),
     ],
 )
+@pytest.mark.long
 def test_the_other_sandwiches_degrees_of_freedom(name, method, clustered):
     problem, fit = fitted(name)
     groups = labels(len(problem.y)) if clustered else None
@@ -103,6 +104,7 @@ def test_cr2_with_a_dummy_for_each_cluster(unpenalized):
     assert_matches(table, ridge_limit.sandwich(m, y, "cr2", groups))
 
 
+@pytest.mark.long
 def test_traced_clusters_and_the_accelerators_branch():
     (problem, fit), groups = fitted("tall-mixed-leverage"), labels(TALL[0])
 
@@ -248,6 +250,7 @@ def test_no_bound_helps_an_unpenalized_coefficient_that_is_not_identified():
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_derivatives_of_clustered_cr2(shape):
     n, groups = shape[0], labels(shape[0])
     X, dX, y = normal(0, *shape), normal(3, *shape), normal(1, n)
@@ -261,6 +264,7 @@ def test_derivatives_of_clustered_cr2(shape):
     assert_close(jax.jit(lambda t: jax.jvp(jax.grad(f), (t,), (1.0,)))(0.0), [first, second], 1e-5)
 
 
+@pytest.mark.long
 def test_derivatives_of_the_critical_values():
     X, y, x = low_rank(0, *WIDE, 6), normal(1, WIDE[0]), normal(2, WIDE[1])
 

@@ -145,6 +145,7 @@ class TestInference:
 
 @pytest.mark.parametrize("responses", [1, 2])
 @pytest.mark.parametrize("name", SAMPLE)
+@pytest.mark.long
 def test_one_factorization_serves_many_responses(name, responses):
     d = DESIGNS[name]
     X, Y, new, options = d.X, normal(4, len(d.y), responses), d.X_new, d.options

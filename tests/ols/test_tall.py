@@ -5,6 +5,7 @@ import re
 
 import jax
 import numpy as np
+import pytest
 
 import jaxols
 from designs import normal
@@ -31,6 +32,7 @@ def remedies(X, y, groups):
     ]
 
 
+@pytest.mark.long
 def test_nothing_is_n_by_n():
     n = 100_000
     groups = np.minimum(np.arange(n) // 2, n // 4)  # many small clusters, and one of half the rows
@@ -40,6 +42,7 @@ def test_nothing_is_n_by_n():
     assert max(sizes) <= 16 * n
 
 
+@pytest.mark.long
 def test_float32_agrees_with_float64():
     n = 20_000
     X, groups = normal(0, n, 4).astype(np.float32), np.arange(n) % 50

@@ -24,6 +24,7 @@ def read(path):
     return path.read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=lambda p: p.name)
 def test_examples_run_and_print_what_is_shown(page, tmp_path):
     examples = EXAMPLE.findall(read(page))

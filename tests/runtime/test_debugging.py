@@ -30,6 +30,7 @@ def fit_with_dummy(X, y):
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_a_healthy_fit_passes_debug_nans_though_a_row_cannot_be_left_out(shape):
     X, y = with_dummy(shape)
     with jax.debug_nans(True):
@@ -67,6 +68,7 @@ def test_index_checks_find_nothing():
 
 
 @pytest.mark.parametrize("shape", [TALL, WIDE], ids=["tall", "wide"])
+@pytest.mark.long
 def test_a_block_in_float64_inside_a_float32_program(shape):
     def in_double(X, y):
         with jax.enable_x64(True):

@@ -29,6 +29,7 @@ def press(X, y):
 
 
 @pytest.mark.parametrize(("shape", "name"), [(TALL, "default"), (WIDE, "accelerator")])
+@pytest.mark.long
 def test_a_symbolic_batch_with_its_gradients(shape, name):
     X = np.stack([normal(0, *shape), low_rank(1, *shape, 3), normal(2, *shape)])
     y, one = normal(3, 3, shape[0]), jax.value_and_grad(press)
@@ -54,6 +55,7 @@ def test_nested_symbolic_batches_that_share_arguments():
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_a_symbolic_number_of_new_rows(shape):
     X, y, X_new = normal(0, *shape), normal(1, shape[0]), normal(2, 3, shape[1])
     fit = jaxols.fit(X, y, intercept=True)
@@ -122,6 +124,7 @@ def test_every_result_is_serialized_once_a_program_registers_the_named_tuples():
     assert jax.export.deserialize(exported.serialize()).out_tree == jax.tree.structure(shapes)
 
 
+@pytest.mark.long
 def test_a_fit_from_a_serialized_program_serves_the_statistics():
     pytest.importorskip("flatbuffers")
     X, y, options = normal(0, *TALL), normal(1, TALL[0]), {"intercept": True, "unpenalized": (1,)}
@@ -143,6 +146,7 @@ print(*deserialize_and_load(*stored)(X, y).coef)
 
 
 @pytest.mark.parametrize("name", ["default", "portable"])
+@pytest.mark.long
 def test_a_compiled_fit_runs_in_a_new_process(name):
     X, y = normal(0, *TALL), normal(1, TALL[0])
     env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}

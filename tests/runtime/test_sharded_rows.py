@@ -61,7 +61,7 @@ def automatic():
 
 
 def every_statistic_takes_explicit_axes():
-    from ols.test_settings import everything
+    from runtime.test_settings import everything
 
     mesh = jax.make_mesh((4,), ("i",))
     given = *on(mesh, normal(0, N, P), normal(1, N), np.ones(N)), 1.0
@@ -86,6 +86,7 @@ def no_route_gathers_x():
         ("no_route_gathers_x", ""),
     ],
 )
+@pytest.mark.long
 def test_on_four_devices(case, kernel):
     env = {**os.environ, "JAXOLS_KERNEL": kernel, "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, __file__, case], env=env, check=True, timeout=300)

@@ -34,6 +34,7 @@ def branch(request):
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_nested_vmap_chooses_a_route_for_each_problem(shape, branch):
     X, y = mixed_batch(shape)
 
@@ -48,6 +49,7 @@ def test_nested_vmap_chooses_a_route_for_each_problem(shape, branch):
 
 
 @tall_and_wide
+@pytest.mark.long
 def test_grad_of_vmap_with_a_shared_parameter(shape, branch):
     X, y = mixed_batch(shape)
     direction = normal(4, shape[1])
@@ -120,6 +122,7 @@ print(np.isfinite(results).all())
 
 
 @pytest.mark.parametrize("kernel", ["", "none"])
+@pytest.mark.long
 def test_two_batched_fits_in_one_jit_do_not_deadlock(kernel):
     env = {**os.environ, "JAXOLS_KERNEL": kernel, "PYTHONPATH": os.pathsep.join(sys.path)}
     output = subprocess.check_output(
@@ -130,6 +133,7 @@ def test_two_batched_fits_in_one_jit_do_not_deadlock(kernel):
 
 @tall_and_wide
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
+@pytest.mark.long
 def test_lowers_with_every_product_at_highest_precision(shape, platform):
     def everything(X, y, weights, ridge):
         fit = jaxols.fit(X, y, intercept=True, unpenalized=(0,), weights=weights, ridge=ridge)
@@ -156,6 +160,7 @@ def test_lowers_with_every_product_at_highest_precision(shape, platform):
 
 @pytest.mark.parametrize("shape", [(100_000, 4), (200, 100_000)], ids=["tall", "wide"])
 @pytest.mark.parametrize(("differentiate", "multiple"), [(False, 10), (True, 20)])
+@pytest.mark.long
 def test_temporary_memory_is_a_small_multiple_of_X(shape, differentiate, multiple):
     def loss(X, y):
         fit = jaxols.fit(X, y, intercept=True)

@@ -104,6 +104,7 @@ def test_a_batch_on_a_cpu_stores_no_factors(f):
 
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 @pytest.mark.parametrize("n", [10, 150])
+@pytest.mark.long
 def test_accelerators_factor_the_whole_batch_at_once(platform, n):
     with jax.enable_x64(False):
         auto, fast = (

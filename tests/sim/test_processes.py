@@ -23,6 +23,7 @@ from jaxols import sim
 from jaxols.sim._checkpoint.files import locked
 from jaxols.sim._checkpoint.format import list_parts
 
+pytestmark = pytest.mark.long
 ROOT = Path(__file__).parents[2]
 
 

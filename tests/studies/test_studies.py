@@ -49,6 +49,7 @@ def test_intervals_equal_the_papers_formula_on_the_first_rows(n):
     np.testing.assert_allclose(ours, [center, center - half, center + half], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_the_coverage_study_reproduces_the_papers_tables(tmp_path, capsys):
     assert main(["run", "coverage", "--out", str(tmp_path)]) == 0
     assert "spiked covariates, uniform noise" in capsys.readouterr().out
@@ -85,6 +86,7 @@ def variance_errors(X, noise, sigma):
         ("bias-p", "p", (10, 20)),
     ],
 )
+@pytest.mark.long
 def test_a_bias_study_equals_the_papers_formula(tmp_path, monkeypatch, name, varied, levels):
     monkeypatch.setattr(_bias, "WIDTHS", (10, 20))
     conditions, found = run(name, tmp_path)
@@ -133,6 +135,7 @@ def refitted_intervals(X, y, x):
     }
 
 
+@pytest.mark.long
 def test_the_jackknife_study_equals_refitting(tmp_path, monkeypatch):
     monkeypatch.setattr(_jackknife, "SIZES", (25, 50))
     conditions, found = run("jackknife", tmp_path)
@@ -193,6 +196,7 @@ def effects(name, X, y, treated):
         ("observational", _treatment.observations, {"sigma": 0.5, "confounding": -2.0}),
     ],
 )
+@pytest.mark.long
 def test_a_treatment_study_equals_refitting(tmp_path, monkeypatch, name, generate, options):
     monkeypatch.setattr(_treatment, "N", 40)
     monkeypatch.setattr(_treatment, "P", 50)
@@ -224,6 +228,7 @@ def test_the_treatment_data_follow_their_model():
     assert stats.kstest((generate(3.0, 1e9)[1] - y).ravel() / 3, "norm").pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_each_remedy_mends_its_interval(tmp_path, monkeypatch):
     monkeypatch.setattr(_remedies, "SIZES", (25, 203))
     conditions, found = run("intervals", tmp_path, "--designs", "60")
