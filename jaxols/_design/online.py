@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxols._runtime import elementary
 from jaxols._runtime.arithmetic import dot, nonzero, norms
 from jaxols._runtime.batch import varying
 
@@ -216,5 +215,4 @@ def solve(stream: Stream, gram: Callable[[Array], Array], moment: Array) -> Arra
     # cheaper, but reverse mode through a scan discards it, and second derivatives come out wrong.
     coef = _solve(stream)
     steps = tuple(map(slope_only, newton((coef, dual_of(coef)), moment)))
-    with elementary.preferred(False):  # `newton` is transposed
-        return coef - lax.custom_linear_solve(newton, steps, identity, identity)[0]
+    return coef - lax.custom_linear_solve(newton, steps, identity, identity)[0]

@@ -146,7 +146,7 @@ def _solve(stream: Stream, record: Array) -> Array:
     return online.solve(stream, lambda v: dot(left, v), right)
 
 
-@program
+@functools.partial(program, in_loops=True)
 def _update(state: OnlineState, x: Array, y: Array) -> OnlineState:
     p, (k, width) = len(x), state._stream.basis.shape
     row = jnp.concatenate([jnp.pad(x, (0, width - p)), y.ravel()])

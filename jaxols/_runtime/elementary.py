@@ -23,7 +23,7 @@ _preferred = contextvars.ContextVar("preferred", default=False)
 
 @contextlib.contextmanager
 def preferred(yes: bool = True) -> Iterator[None]:
-    """Use them throughout, in code that nothing will transform."""
+    """Use them throughout, in code that nothing will transpose."""
     token = _preferred.set(yes and native.in_use())
     try:
         yield

@@ -54,10 +54,11 @@ def _is_small(args: Any) -> bool:
     return all(a.size <= _SMALL for a in jax.tree.leaves(args) if isinstance(a, Array | np.ndarray))
 
 
-def program(f: F, static_argnums: int | Sequence[int] = ()) -> F:
+def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = False) -> F:
     """`jax.jit`, for a function of positional arguments that may be sharded in any way.
 
-    Outside any transformation, its rescues are compiled only once some call needs one.
+    Outside any transformation, its rescues are compiled only once some call needs one, and a small
+    one is compiled in haste unless it is for use `in_loops`.
     """
 
     @functools.wraps(f)
@@ -66,7 +67,7 @@ def program(f: F, static_argnums: int | Sequence[int] = ()) -> F:
 
     @functools.wraps(f)
     def hopeful(*args: Any) -> Any:
-        with elementary.preferred(_is_small(args)):
+        with elementary.preferred(_is_small(args) and not in_loops):
             return with_automatic_axes(functools.partial(hopefully, f), *args)
 
     @functools.cache
@@ -79,7 +80,7 @@ def program(f: F, static_argnums: int | Sequence[int] = ()) -> F:
         if not outside():
             # A cached trace would carry those modes into other programs, or miss them.
             return (f if hoping() or elementary.are_preferred() else compiled(whole, False))(*args)
-        small = _is_small(args)
+        small = _is_small(args) and not in_loops
         result, needed = compiled(hopeful, small)(*args)
         if not needed:
             return result

@@ -221,13 +221,12 @@ LAWS = {
 def claims():
     """By statistic, so that each is compiled once. The rarer methods wait for the long run."""
     for name, statistic in TABLE.items():
-        rare = ":" in name and not name.endswith(("hc3", "cr2:clusters", "conformal"))
+        rare = ":" in name and not name.endswith("hc3")
         for law in statistic.laws.split():
             yield pytest.param(name, law.split("-")[0], marks=[pytest.mark.long] * rare)
 
 
 @pytest.mark.parametrize(("name", "law"), list(claims()))
-@pytest.mark.long
 def test_law(name, law):
     LAWS[law](name)
 
