@@ -6,9 +6,10 @@ Each prints its result as JSON, and imports only what it needs, since start-up i
 import json
 import multiprocessing
 import os
-import resource
+import re
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -217,14 +218,16 @@ def peak_memory(shape):
     jax, jaxols = _started()
     rng = np.random.default_rng(0)
     X, y = rng.standard_normal(shape), rng.standard_normal(shape[0])
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
     def copies(result):
         jax.block_until_ready(result)
-        return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / X.nbytes
+        peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+        return int(peak) * 1024 / X.nbytes
 
+    before = copies(None)
     fit = jaxols.fit(X, y, intercept=True)
-    return {"copies_of_X": copies(jaxols.loo_residuals(fit)), "with_its_factors": copies(fit)}
+    first = copies(jaxols.loo_residuals(fit))
+    return {"copies_of_X": first - before, "with_its_factors": copies(fit) - before}
 
 
 def first_cross_validation(n):

@@ -1,5 +1,6 @@
 """Estimates of a shortcut's own error. The guard of the factorization does not vouch for these."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -58,15 +59,21 @@ def coef_sizes(ops: Operators, b: Array) -> Array:
     return norms(in_both_units(ops, b), 1)
 
 
+def over_rows(combine: jnp.ufunc, a: Array) -> Array:
+    """Reduces the last axis but one. A few rows are unrolled, which a CPU does far sooner."""
+    rows = jnp.moveaxis(a, -2, 0)
+    return functools.reduce(combine, rows) if 0 < len(rows) <= 8 else combine.reduce(a, -2)
+
+
 def shift_cancels(ops: Operators, coef: Array, rows: Array, e: Array, error: Array) -> Array:
     """Whether `coef - A[:, rows] e` has too few digits, given an `error` in e."""
     A, (e, error) = ops.columns(), lax.stop_gradient((e, error))
     size = coef_sizes(ops, coef)
     # The refit is at least as long as its part along `coef`, which takes no pass over it.
     along = dot(in_both_units(ops, A).mT, in_both_units(ops, coef) / nonzero(size)[:, None])
-    least = jnp.abs(size - jnp.sum(along[:, rows] * e[None], axis=1))
+    least = jnp.abs(size - over_rows(jnp.add, along[:, rows] * e[None]))
     moves = coef_sizes(ops, A)[:, rows, None] * (error + solve_noise(ops) * jnp.abs(e))[None]
-    return too_large(jnp.sum(moves, axis=1), least).any()
+    return too_large(over_rows(jnp.add, moves), least).any()
 
 
 def solve_noise(ops: Operators) -> Array:

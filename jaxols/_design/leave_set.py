@@ -15,6 +15,7 @@ from jaxols._design.design import Design
 from jaxols._design.doubts import (
     inverse_gram_noise,
     mean_size,
+    over_rows,
     shift_cancels,
     solve_noise,
     too_large,
@@ -83,7 +84,7 @@ def _pushes(ops: Operators, v: Array, rows: Array, e: Array) -> Array:
     """The noise in (G v)_S - G_SS e."""
     product, entries = inverse_gram_noise(ops, v)
     entries = jnp.sqrt(entries)[rows, None]
-    return product[rows] + entries * jnp.max(entries * jnp.abs(e), axis=0, keepdims=True)
+    return product[rows] + entries * over_rows(jnp.maximum, entries * jnp.abs(e))[None]
 
 
 def _combine(A: Array, rows: Array, e: Array) -> Array:
@@ -105,7 +106,7 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array, coefs: bool =
         ok &= ops.factors.null_is_zero()
         ok &= _keeps_span(jnp.where(used[:, None], ops.span.basis[rows], 0))
         reach = jnp.where(used, jnp.sqrt(squares(C, 0)), 0)[:, None]
-        error = reach * jnp.max(reach * _pushes(ops, v, rows, e), axis=0, keepdims=True)
+        error = reach * over_rows(jnp.maximum, reach * _pushes(ops, v, rows, e))[None]
     else:
         F, r = (jnp.where(used[:, None], a[rows], 0) for a in (ops.hat_root(), ops.residuals(v)))
         e, growth = _solve_complement(F, r)

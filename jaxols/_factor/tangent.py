@@ -80,9 +80,12 @@ def pseudoinverse_tangent(
     # How the row space leans into the null space, on which `basis` times its transpose projects.
     basis = found.null if careful else expected.basis if expected else plain.W[:, :0]
     seen = cross(plain.Q, dM)
-    lean = dot(plain.W, seen, basis)
     if careful and given:
-        lean += _step(plain, given.value, lean, dot(dM if wide else given.change, basis))
+        pushed = dot(dM if wide else given.change, basis)
+        lean = dot(plain.W, cross(plain.Q, pushed))
+        lean += _step(plain, given.value, lean, pushed)
+    else:
+        lean = dot(plain.W, seen, basis)
 
     def change(f: Halves, ridge: Moving | None, leans: Array | bool = True) -> Halves:
         # With care both halves take S from one product. Its rounding then acts as a change in dM,

@@ -17,6 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _SMALL = 2**15  # the entries in an array at which the code's quality starts to show
 _DEBUGGING = "debug_nans", "debug_infs", "disable_jit"
+# These trade the speed of a CPU's code for that of compiling it.
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
@@ -34,20 +35,20 @@ def outside() -> bool:
     return get_opaque_trace_state() == _OUTSIDE and not debugging
 
 
-def _accepted(options: dict[str, Any]) -> bool:
+def _accepted(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-@functools.cache
-def quick_options() -> dict[str, Any]:
-    """Those that this XLA knows. They trade the speed of a CPU's code for that of compiling it."""
-    if jax.default_backend() != "cpu":
-        return {}
-    return _QUICK if _accepted(_QUICK) else {k: v for k, v in _QUICK.items() if _accepted({k: v})}
+def _drop_unknown_options() -> bool:
+    """An option may vanish from XLA. Asking costs as much as compiling a fit, so it waits."""
+    unknown = [name for name, value in _QUICK.items() if not _accepted(name, value)]
+    for name in unknown:
+        _QUICK.pop(name, None)
+    return bool(unknown)
 
 
 def _is_small(args: Any) -> bool:
@@ -71,20 +72,27 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
             return with_automatic_axes(functools.partial(hopefully, f), *args)
 
     @functools.cache
-    def compiled(version: Callable[..., Any], quickly: bool) -> Callable[..., Any]:
-        options = quick_options() if quickly else None
-        return jax.jit(version, static_argnums=static_argnums, compiler_options=options)
+    def compiled(version: Callable[..., Any], options: Any = ()) -> Callable[..., Any]:
+        return jax.jit(version, static_argnums=static_argnums, compiler_options=dict(options))
+
+    def run(version: Callable[..., Any], hasty: bool, args: Any) -> Any:
+        try:
+            return compiled(version, tuple(_QUICK.items()) * hasty)(*args)
+        except jax.errors.JaxRuntimeError:
+            if not (hasty and _drop_unknown_options()):
+                raise
+        return run(version, hasty, args)
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
         if not outside():
             # A cached trace would carry those modes into other programs, or miss them.
-            return (f if hoping() or elementary.are_preferred() else compiled(whole, False))(*args)
-        small = _is_small(args) and not in_loops
-        result, needed = compiled(hopeful, small)(*args)
+            return (f if hoping() or elementary.are_preferred() else compiled(whole))(*args)
+        hasty = not in_loops and _is_small(args) and jax.default_backend() == "cpu"
+        result, needed = run(hopeful, hasty, args)
         if not needed:
             return result
         del result  # which may be as large as X
-        return compiled(whole, small)(*args)
+        return run(whole, hasty, args)
 
     return cast(F, call)

@@ -55,7 +55,9 @@ def test_a_concrete_call_inside_a_transformation():
 
 
 def test_an_option_that_xla_lacks_is_dropped_and_no_setting_changes(monkeypatch):
-    before, known = dict(jax.config.values), programs.quick_options()
-    monkeypatch.setitem(programs._QUICK, "xla_no_such_option", True)
-    assert programs.quick_options.__wrapped__().keys() == known.keys() - {"xla_no_such_option"}
+    before, known = dict(jax.config.values), dict(programs._QUICK)
+    monkeypatch.setattr(programs, "_QUICK", known | {"xla_no_such_option": True})
+    assert program(counting()[1])(jnp.array(-3.0)) == 3
+    assert programs._QUICK.items() <= known.items()
+    assert "xla_backend_optimization_level" in programs._QUICK
     assert dict(jax.config.values) == before
