@@ -12,7 +12,7 @@ from jaxols._factor.factors import Factors
 from jaxols._factor.leverage import cancellation_floor
 from jaxols._factor.problem import Problem, Status, sanitize, weigh
 from jaxols._factor.pseudoinverse import Pseudoinverse
-from jaxols._factor.tangent import Moving, needs_care, pseudoinverse_tangent
+from jaxols._factor.tangent import Given, Moving, needs_care, pseudoinverse_tangent
 from jaxols._factor.unpenalized import Span
 from jaxols._runtime.arithmetic import cross, dot
 from jaxols._runtime.batch import varying
@@ -46,6 +46,14 @@ def span_is_fixed(problem: Problem) -> bool:
     return problem.weights is None and problem.columns.free == (problem.X.shape[1],)
 
 
+def _times(f: Factors, x: Array) -> Array:
+    """The weighted penalized columns, or their transpose if wide, times x. They are not copied."""
+    if f.wide:
+        return f.columns.split(cross(weigh(f.root, x), f.X))[1].T
+    spread = jnp.zeros_like(x, shape=(f.columns.width, x.shape[1])).at[f.columns.penalized].set(x)
+    return weigh(f.root, dot(f.X, spread))
+
+
 def _changes(
     f: Factors, dweighted: Array, dridge: Array | None, *, careful: bool, fixed: bool
 ) -> dict[str, Any]:
@@ -68,8 +76,7 @@ def _changes(
         careful=careful,
         expected=f.expected_null(),
         beside=Moving(B, dspan.basis) if B.shape[1] and not f.wide else None,
-        given=Moving(W.T, dgiven.T) if f.wide else Moving(W, dgiven),
-        wide=f.wide,
+        given=Given(functools.partial(_times, f), dgiven.T if f.wide else dgiven, f.wide),
     )
     ddiagonal = jnp.where(f.null_diagonal > 0, _diagonal_tangent(f, dspan, dinverse, careful), 0)
     changes = {"span": dspan, "slopes": dslopes, "inverse": dinverse, "null_diagonal": ddiagonal}

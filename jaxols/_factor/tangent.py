@@ -1,5 +1,6 @@
 """How a matrix's pseudoinverse changes when the matrix does."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,14 @@ from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon
 class Moving(NamedTuple):
     value: Array
     change: Array
+
+
+class Given(NamedTuple):
+    """M with its zeros, before T was projected out of its columns, or its rows if `wide`."""
+
+    times: Callable[[Array], Array]
+    change: Array
+    wide: bool
 
 
 def _halved(S: Array) -> Array:
@@ -53,9 +62,9 @@ def _refined(
     return dQ
 
 
-def _step(f: Halves, M: Array, x: Array, target: Array) -> Array:
+def _step(f: Halves, M: Given, x: Array, target: Array) -> Array:
     """Refines x toward M x = target. An entry that meets M's large ones then has its own digits."""
-    return dot(f.W, cross(f.Q, target - dot(M, x)))
+    return dot(f.W, cross(f.Q, target - M.times(x)))
 
 
 def pseudoinverse_tangent(
@@ -66,24 +75,22 @@ def pseudoinverse_tangent(
     careful: bool = True,
     expected: NullSpace | None = None,
     beside: Moving | None = None,
-    given: Moving | None = None,
-    wide: bool = False,
+    given: Given | None = None,
 ) -> Pseudoinverse:
     """The derivative at constant rank, by products of the results, so that it nests.
 
     Differentiating the SVD or QR themselves gives NaN at repeated singular values. Unless M
     `needs_care`, its null space is the `expected` one, whose coordinates must be zero in dM. Its
-    columns are orthogonal to the basis `beside`. `given` is M with its zeros, before T was
-    projected out of its columns, or out of its rows for a `wide` design.
+    columns are orthogonal to the basis `beside`.
     """
     plain, ridged = found.plain, found.ridged
     # How the row space leans into the null space, on which `basis` times its transpose projects.
     basis = found.null if careful else expected.basis if expected else plain.W[:, :0]
     seen = cross(plain.Q, dM)
     if careful and given:
-        pushed = dot(dM if wide else given.change, basis)
+        pushed = dot(dM if given.wide else given.change, basis)
         lean = dot(plain.W, cross(plain.Q, pushed))
-        lean += _step(plain, given.value, lean, pushed)
+        lean += _step(plain, given, lean, pushed)
     else:
         lean = dot(plain.W, seen, basis)
 
@@ -91,8 +98,8 @@ def pseudoinverse_tangent(
         # With care both halves take S from one product. Its rounding then acts as a change in dM,
         # where two roundings of it would cost the square of the condition number.
         moved = dot(dM, f.W)
-        if careful and given and wide:  # a W that leans is orthogonal to T
-            step = lax.stop_gradient(_step(f, given.value, f.W, f.Q))
+        if careful and given and given.wide:  # a W that leans is orthogonal to T
+            step = lax.stop_gradient(_step(f, given, f.W, f.Q))
             f = f._replace(W=f.W + jnp.where(leans, step, 0))
             moved = jnp.where(leans, dot(given.change, f.W), moved)
         S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), f.W)
