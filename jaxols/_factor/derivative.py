@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxols._factor.factors import Factors
@@ -27,11 +28,16 @@ def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse, careful:
         return ddiagonal - 2 * jnp.sum(B * dspan.basis, axis=1)
     if not careful:
         return -2 * (jnp.sum(B * dspan.basis, axis=1) + jnp.sum(Q * dinverse.plain.Q, axis=1))
+
     # A turn within X's range adds nothing but rounding, which would swamp a small N_ii.
-    F, dF = jnp.hstack([B, Q]), jnp.hstack([dspan.basis, dinverse.plain.Q])
-    for _ in range(2):
-        dF -= dot(F, cross(F, dF))
-    return -2 * jnp.sum(F * dF, axis=1)
+    def off_range(dF: Array) -> Array:
+        for _ in range(2):
+            dF -= dot(B, cross(B, dF)) + dot(Q, cross(Q, dF))
+        return dF
+
+    return -2 * (
+        jnp.sum(B * off_range(dspan.basis), 1) + jnp.sum(Q * off_range(dinverse.plain.Q), 1)
+    )
 
 
 def factors_need_care(f: Factors) -> Array:
@@ -50,8 +56,8 @@ def _times(f: Factors, x: Array) -> Array:
     """The weighted penalized columns, or their transpose if wide, times x. They are not copied."""
     if f.wide:
         return f.columns.split(cross(weigh(f.root, x), f.X))[1].T
-    spread = jnp.zeros_like(x, shape=(f.columns.width, x.shape[1])).at[f.columns.penalized].set(x)
-    return weigh(f.root, dot(f.X, spread))
+    places = np.argsort([*f.columns.penalized, *f.columns.free])
+    return weigh(f.root, dot(f.X, jnp.pad(x, ((0, len(f.columns.free)), (0, 0)))[places]))
 
 
 def _changes(
