@@ -49,8 +49,10 @@ def draw(rows, path):
     colors = ["#0072B2" if speedup >= 1 else "#D55E00" for speedup in speedups]
     axes.barh(labels, [s - 1 for s in speedups], left=1, color=colors)
     for label, speedup in zip(labels, speedups, strict=True):
-        axes.text(1.01, label, f"{speedup:.3g}×", va="center", transform=axes.get_yaxis_transform())
+        text = f"{speedup:,.0f}×" if speedup >= 10 else f"{speedup:.1f}×"
+        axes.text(1.01, label, text, va="center", transform=axes.get_yaxis_transform())
     axes.set(xscale="log", xlabel="Peer's time over jaxols's time (orange: the peer is faster)")
+    axes.margins(y=0.01)
     axes.invert_yaxis()
     figure.savefig(path, dpi=110)
 
