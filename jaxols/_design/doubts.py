@@ -1,7 +1,7 @@
 """Estimates of a shortcut's own error. The guard of the factorization does not vouch for these."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -59,10 +59,10 @@ def coef_sizes(ops: Operators, b: Array) -> Array:
     return norms(in_both_units(ops, b), 1)
 
 
-def over_rows(combine: jnp.ufunc, a: Array) -> Array:
-    """Reduces the last axis but one. A few rows are unrolled, which a CPU does far sooner."""
+def over_rows(combine: Any, a: Array) -> Array:
+    """Reduces the last axis but one by a ufunc. A CPU is far quicker with a few rows unrolled."""
     rows = jnp.moveaxis(a, -2, 0)
-    return functools.reduce(combine, rows) if 0 < len(rows) <= 8 else combine.reduce(a, -2)
+    return functools.reduce(combine, rows) if 0 < len(rows) <= 8 else combine.reduce(a, axis=-2)
 
 
 def shift_cancels(ops: Operators, coef: Array, rows: Array, e: Array, error: Array) -> Array:
