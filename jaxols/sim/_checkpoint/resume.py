@@ -54,7 +54,7 @@ def _vet(
             f"{cause} has changed since the checkpoint {folder} was made. {found.replayed:,} of "
             f"its {total:,} replications were run again, and "
             f"{result if found.differing else 'agree'}. The run resumes. If an edit "
-            " can affect any result, old and new ones are mixed: use a new folder."
+            "can affect any result, old and new ones are mixed: use a new folder."
         )
 
 
