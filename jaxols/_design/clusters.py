@@ -16,6 +16,7 @@ from jaxols._design.directions import frame
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures
 from jaxols._factor.leverage import cancellation_floor
+from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.roots import inverse_root
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._inputs.labels import Groups
@@ -104,12 +105,18 @@ def _by_subtraction(ops: Operators, F: Array, basis: Array) -> _NullBlock:
     return _NullBlock(block, F.T[:0], found.null, doubtful)
 
 
-def _from_columns(ops: Operators, F: Array, basis: Array) -> _NullBlock:
-    """N_gg from N's whole columns along `basis`, which are free of cancellation."""
-    columns, padding = ops.null(basis), _identity(F) - cross(basis, basis)
+def null_columns(ops: Operators, basis: Array) -> tuple[Array, Pseudoinverse]:
+    """N's whole columns along `basis`, over the projector on its padding; and their inverse."""
+    stacked = jnp.vstack([ops.null(basis), _identity(basis.T) - cross(basis, basis)])
     sensitivity = ops.factors.null_sensitivity(jnp.arange(ops.n))
-    sizes = jnp.full(len(F), jnp.max(jnp.where(jnp.any(basis != 0, axis=1), sensitivity, 1)))
-    null = noisy_pseudoinverse(jnp.vstack([columns, padding]), sizes, ops.factors.cutoff()).null
+    size = jnp.max(jnp.where(jnp.any(basis != 0, axis=1), sensitivity, 1))
+    return stacked, noisy_pseudoinverse(stacked, jnp.full(len(basis.T), size), ops.factors.cutoff())
+
+
+def _from_columns(ops: Operators, F: Array, basis: Array) -> _NullBlock:
+    """N_gg from N's whole columns, which are free of cancellation."""
+    stacked, inverse = null_columns(ops, basis)
+    columns, padding, null = stacked[: ops.n], stacked[ops.n :], inverse.null
     return _NullBlock(padding, columns - dot(columns, null), null, jnp.bool_(False))
 
 
@@ -207,10 +214,9 @@ def quick_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustmen
     return Quick(found.directions, groups.any(doubtful[:, 0]) & ops.design.ok)
 
 
-def cluster_directions(
-    ops: Operators, groups: Groups, a: Array, adjust: Adjustment, quick: Quick | None = None
+def with_care(
+    ops: Operators, groups: Groups, a: Array, adjust: Adjustment, quick: Quick
 ) -> Directions:
-    found, doubtful = quick or quick_directions(ops, groups, a, adjust)
     F, _, core = frame(ops)
 
     def careful(used: Array) -> Directions:
@@ -218,7 +224,7 @@ def cluster_directions(
         return _one_cluster(ops, core, adjust, _from_columns, used, rows).directions
 
     most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
-    return _by_loop(groups, doubtful, most, careful, found)
+    return _by_loop(groups, quick.doubtful, most, careful, quick.directions)
 
 
 def alone(ops: Operators, groups: Groups, a: Array) -> Array:

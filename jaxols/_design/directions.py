@@ -41,6 +41,20 @@ def frame(ops: Operators) -> Frame:
     )
 
 
+def is_squat(ops: Operators) -> bool:
+    """Whether an n×n array is no larger than a frame's F and Z, and so can take their place."""
+    return ops.n <= 2 * ops.p
+
+
+def whole(ops: Operators) -> tuple[Array, Array]:
+    """N and G. Near n = p every row of N is short, and I - F Fᵀ would cancel."""
+    eye = jnp.eye(ops.n, dtype=ops.X.dtype)
+    if not ops.wide:
+        return ops.null(eye).T, ops.inverse_gram(eye).T
+    G = ops.whole_inverse_gram()
+    return either(~ops.factors.null_is_zero(), lambda: ops.null(eye).T, lambda: 0 * G), G
+
+
 def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
     """u and v, as columns, for which row i of the leave-one-out map M is u_i N[i] + v_i G[i]."""
     over = jnp.where(loo.diagonal > 0, 1 / nonzero(loo.diagonal), 0)[:, None]
@@ -48,7 +62,7 @@ def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
 
 
 def _whole(ops: Operators, loo: Shortcut) -> Array:
-    """M itself. Near n = p every row of N is short, and I - F Fᵀ would cancel."""
+    """M itself, from `whole`, but without a pass over an N that is zero."""
     (u, v), eye = _coefficients(ops, loo), jnp.eye(ops.n, dtype=ops.X.dtype)
     M = v * (ops.whole_inverse_gram() if ops.wide else ops.inverse_gram(eye).T)
     if ops.wide:
@@ -73,7 +87,7 @@ def loo_map(ops: Operators, loo: Shortcut) -> Square:
 
 def loo_products(ops: Operators, loo: Shortcut, diagonal: Array) -> Square:
     """M Mᵀ, given its diagonal."""
-    if ops.n <= 2 * ops.p:
+    if is_squat(ops):
         M = _whole(ops, loo)
         return Square(M, M, diagonal)
     _, f, z = _in_frame(ops, loo)

@@ -41,7 +41,7 @@ def inverse_gram_noise(ops: Operators, v: Array) -> Noise:
         return lax.stop_gradient(Noise(eps * product / root[:, None], eps * top / root**2))
     (W0, Q0), W = ops.inverse.plain, ops.ridged.W / ops.unit()
     product = norms(dot(W.T, W0 / ops.unit(), cross(Q0, ops.factors.off_span(v))), 0)
-    top = jnp.max(jnp.sum(W * W0 / ops.unit(), axis=1), initial=0)
+    top = jnp.max(norms(W, 1) * norms(W0, 1) / ops.unit(), initial=0)
     each = jnp.full(ops.n, eps, v.dtype)
     return lax.stop_gradient(Noise(each[:, None] * product[None], each * top))
 

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxols._design.clusters import Directions
-from jaxols._design.directions import frame
-from jaxols._design.operators import Operators
+from jaxols._design.directions import is_squat
 from jaxols._design.pairs import Square, sum_over_pairs
+from jaxols._design.pulls import Pulls
 from jaxols._factor.whitener import whitener
-from jaxols._inputs.labels import Groups
 from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
 
 
@@ -41,39 +39,44 @@ def joint_by_row(products: Square, a: Array, rank: Array) -> Array:
 
 
 class _Clusters:
-    """For p_g = N u_g + G v_g: p_g·p_h = z_g·z_h - f_g·f_h, plus u_g·u_g where h is g."""
+    """p_g·p_h = left_g·right_h, plus own_g·own_g where h is g."""
 
-    def __init__(self, ops: Operators, groups: Groups) -> None:
-        self.frame, self.total = frame(ops), groups.total
+    def __init__(self, pulls: Pulls) -> None:
+        self.u, self.v, self.F, self.Z = pulls.vectors()
+        self.total, self.squat = pulls.groups.total, is_squat(pulls.ops)
+        self.own = jnp.zeros_like(self.u) if self.squat else self.u
 
     def sides(self, u: Array, v: Array) -> tuple[Array, Array]:
-        f, z = self.total(u[:, None] * self.frame.F), self.total(v[:, None] * self.frame.Z)
+        f, z = u[:, None] * self.F, v[:, None] * self.Z
+        if self.squat:
+            return (p := self.total(f + z)), p
+        f, z = self.total(f), self.total(z)
         return jnp.hstack([f, z]), jnp.hstack([-f, z])
 
-    def products(self, left: Array, right: Array, u_products: Array) -> Square:
-        return Square(left, right, self.total(u_products) + jnp.sum(left * right, axis=1))
+    def products(self, left: Array, right: Array, own_products: Array) -> Square:
+        return Square(left, right, self.total(own_products) + jnp.sum(left * right, axis=1))
 
 
 def _overlap(K: Square) -> Array:
     return sum_over_pairs(K, jnp.ones_like(K.diagonal)[:, None])[0]
 
 
-def each_by_cluster(ops: Operators, groups: Groups, directions: Directions) -> Array:
-    clusters = _Clusters(ops, groups)
+def each_by_cluster(pulls: Pulls) -> Array:
+    clusters = _Clusters(pulls)
 
-    def one(u: Array, v: Array) -> Array:
-        K = clusters.products(*clusters.sides(u, v), u * u)
+    def one(u: Array, v: Array, own: Array) -> Array:
+        K = clusters.products(*clusters.sides(u, v), own * own)
         shares = jnp.full_like(K.diagonal, 1 / nonzero(K.diagonal.sum()))[:, None]
         return _satterthwaite(sum_over_pairs(K, shares))[0]
 
-    return lax.map(lambda each: one(*each), (directions.u.T, directions.v.T))
+    return lax.map(lambda each: one(*each), (clusters.u.T, clusters.v.T, clusters.own.T))
 
 
-def joint_by_cluster(ops: Operators, groups: Groups, directions: Directions, rank: Array) -> Array:
+def joint_by_cluster(pulls: Pulls, rank: Array) -> Array:
     """The total variance is Σ tr(B B) + tr(B)² over the pairs of clusters, for B = P_gᵀP_h."""
-    clusters, u, v = _Clusters(ops, groups), directions.u, directions.v
-    left, right = lax.map(lambda each: clusters.sides(*each), (u.T, v.T))
-    q, count = len(left), groups.size
+    clusters = _Clusters(pulls)
+    left, right = lax.map(lambda each: clusters.sides(*each), (clusters.u.T, clusters.v.T))
+    u, (q, count, _) = clusters.own, left.shape
     mix = _standardizer(cross(u, u) + dot(left.reshape(q, -1), right.reshape(q, -1).T))
     u, (left, right) = dot(u, mix), (cross(mix, a.reshape(q, -1)) for a in (left, right))
     left, right = left.reshape(q, count, -1), right.reshape(q, count, -1)

@@ -51,12 +51,18 @@ def _pooled_rule(
 
 
 def redo_each(
-    ops: Operators, doubtful: Array, most: int, values: T, refit: Callable[[Problem, Array], T]
+    ops: Operators,
+    doubtful: Array,
+    most: int,
+    values: T,
+    refit: Callable[[Problem, Array], T],
+    rows: Callable[[Array], Array] | None = None,
 ) -> T:
     """`values`, with `refit(problem, i)` in place of entry i wherever that is `doubtful`.
 
-    At most `most` are. A problem that needs no refit on some turn is made invalid, which costs
-    nothing to factor and gives finite results.
+    At most `most` are. Given `rows`, a refit is shaped like `values`, and its `rows(i)` are used.
+    A problem that needs no refit on some turn is made invalid, which costs nothing to factor and
+    gives finite results.
     """
     if ops.dual:  # its errors are those of K's own rounding, which a refit would share
         return values
@@ -69,6 +75,9 @@ def redo_each(
 
     def replace(values: T, i: Array, found: T) -> T:
         used, i = (i <= last) & doubtful[jnp.minimum(i, last)], jnp.minimum(i, last)
+        if rows is not None:
+            mask = (used & rows(i))[:, None]
+            return jax.tree.map(lambda a, new: jnp.where(mask, new, a), values, found)
         return jax.tree.map(lambda a, new: a.at[i].set(jnp.where(used, new, a[i])), values, found)
 
     needed = _pooled(doubtful, ops.design.status)

@@ -5,17 +5,17 @@ Here r holds the residuals, ẽ = My the leave-one-out residuals, and h the leve
 
 import abc
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._design import clusters, freedom
-from jaxols._design.cr2 import Pulls
+from jaxols._design import freedom
 from jaxols._design.directions import loo_products, residual_diagonal
 from jaxols._design.leave_one import Shortcut, shortcut
 from jaxols._design.pairs import Square
+from jaxols._design.pulls import BY_CR2, BY_JACKKNIFE, Pulls, Rule
 from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
 from jaxols._inputs.faults import Fault, error, warning
 from jaxols._inputs.labels import Groups, from_labels
@@ -44,13 +44,16 @@ def _interpolation(sandwich: Sandwich, *, ridge_helps: bool = False) -> list[Fau
 class _Satterthwaite(Sandwich):
     """A method with s_i = w_i ẽ_i², whose degrees of freedom follow from w and M."""
 
+    rule: ClassVar[Rule]  # for clusters
+
     @abc.abstractmethod
     def weights(self) -> Array:
         """w."""
 
-    def directions(self, groups: Groups) -> clusters.Directions:
-        """The vectors whose products with y are the clusters' pulls."""
-        raise NotImplementedError
+    @cached_property
+    def clustered(self) -> Pulls:
+        assert self.groups is not None
+        return Pulls(self.view, self.groups, self.unit, self.rule)
 
     @cached_property
     def shortcut(self) -> Shortcut:
@@ -64,7 +67,7 @@ class _Satterthwaite(Sandwich):
 
     def freedom(self) -> Array:
         if self.groups is not None:
-            return freedom.each_by_cluster(self.view, self.groups, self.directions(self.groups))
+            return freedom.each_by_cluster(self.clustered)
         return freedom.each_by_row(self.products(), sqrt(self.weights())[:, None] * self.unit)
 
     def joint_freedom(self, rank: Array) -> tuple[Array, Array]:
@@ -73,8 +76,7 @@ class _Satterthwaite(Sandwich):
             a = sqrt(self.weights())[:, None] * self.unit
             wishart = freedom.joint_by_row(self.products(), a, rank)
         else:
-            directions = self.directions(self.groups)
-            wishart = freedom.joint_by_cluster(self.view, self.groups, directions, rank)
+            wishart = freedom.joint_by_cluster(self.clustered, rank)
         wishart = jnp.maximum(lax.stop_gradient(wishart), 1)
         return wishart - rank + 1, (wishart - rank + 1) / (wishart * rank)
 
@@ -161,7 +163,7 @@ class HC2(_Satterthwaite):
 class HC3(_Satterthwaite):
     """The jackknife: s_i = ẽ_i², and a cluster pulls by the contrast's fall without it."""
 
-    name, takes_clusters, holds_out = "hc3", True, True
+    name, takes_clusters, holds_out, rule = "hc3", True, True, BY_JACKKNIFE
 
     @cached_property
     def held(self) -> Held:
@@ -174,9 +176,6 @@ class HC3(_Satterthwaite):
     def by_cluster(self, groups: Groups) -> Array:
         shifts, c = self.held.shifts, self.contrasts
         return (shifts if c is None else dot(c.T[None], shifts)) / nonzero(self.scale)[None]
-
-    def directions(self, groups: Groups) -> clusters.Directions:
-        return clusters.cluster_directions(self.view, groups, self.unit, clusters.jackknife)
 
     def exists(self) -> Array:
         if self.groups is None:
@@ -191,21 +190,13 @@ class CR2(_Satterthwaite):
     Otherwise a ridge of zero is the limit of small ones.
     """
 
-    name, takes_clusters, holds_out = "cr2", True, True
-
-    @cached_property
-    def clustered(self) -> Pulls:
-        assert self.groups is not None
-        return Pulls(self.view, self.groups, self.unit)
+    name, takes_clusters, holds_out, rule = "cr2", True, True, BY_CR2
 
     def weights(self) -> Array:
         return jnp.where(informative(self.view), 1 / nonzero(self.view.loo.norms), 0)
 
     def by_cluster(self, groups: Groups) -> Array:
         return self.clustered.of(self.view.scaled_y) / self.y_size[None]
-
-    def directions(self, groups: Groups) -> clusters.Directions:
-        return self.clustered.directions()
 
     def alone(self, groups: Groups) -> Array:
         return lax.stop_gradient(self.clustered.quick.directions.alone)

@@ -90,6 +90,19 @@ def clusters(n):
     return np.arange(n) // CLUSTER
 
 
+def contrasts(X):
+    """The sum of the coefficients, and one in which every column counts whatever its units."""
+    sizes = abs(X).max(0)
+    return sizes[:, None] ** np.arange(2)[None]
+
+
+def _satterthwaite(a, groups, maps):
+    """For each row of a, where a cluster's pull is its part of that times `map @ y`."""
+    P = np.stack([a[:, g] @ rows for g, rows in zip(groups, maps, strict=True)], 1).astype(float)
+    K = P @ P.swapaxes(1, 2)
+    return np.einsum("cgg->c", K) ** 2 / np.sum(K**2, axis=(1, 2))
+
+
 def _smooth(refits, problem):
     """The statistics whose derivatives are audited too."""
     A = refits.operator()
@@ -116,11 +129,14 @@ def _variances(refits):
     spare = len(y) > len(a) and float(refits.ridge) == 0
     told = np.diag(R).astype(float) > 1e-45 * spare
     # So does CR2 with whatever a cluster's block of R owes to the vanishing ridge.
-    pulls = [
-        a[:, g]
-        @ (_inverse_root(R[g] @ R[g].T + precise(1e-56 * spare * np.eye(g.sum()))) @ (R[g] @ y))
-        for g in (labels == label for label in np.unique(labels))
+    groups = [labels == label for label in np.unique(labels)]
+    adjusted = [
+        _inverse_root(R[g] @ R[g].T + precise(1e-56 * spare * np.eye(g.sum()))) @ R[g]
+        for g in groups
     ]
+    pulls = [a[:, g] @ (rows @ y) for g, rows in zip(groups, adjusted, strict=True)]
+    held_out = [_array(_solve(_matrix(R[np.ix_(g, g)]), _matrix(R[g]))) for g in groups]
+    c = precise(contrasts(refits.X.astype(float))).T @ a
     a, cosines = a.astype(float) * told[None], M @ M.T / np.outer(norms, norms)
     shares = a.sum(0) ** 2 / max(np.sum(a.sum(0) ** 2), 1e-300)
     return {
@@ -128,6 +144,8 @@ def _variances(refits):
         "cr2": np.sqrt(a**2 @ (loo / norms) ** 2),
         "cr2.df": np.array([1 / (shares @ cosines**2 @ shares)]),
         "cr2.clusters": np.linalg.norm(np.array(pulls).astype(float), axis=0),
+        "cr2.clusters.df": _satterthwaite(c, groups, adjusted),
+        "hc3.clusters.df": _satterthwaite(c, groups, held_out),
     }
 
 

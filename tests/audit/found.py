@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxols
-from audit.exact import PENALTIES, clusters, folds
-from jaxols._ols.methods import CR2
+from audit.exact import PENALTIES, clusters, contrasts, folds
+from jaxols._inputs.labels import from_labels
+from jaxols._ols.methods import CR2, HC3
 from jaxols._ols.result import View
 
 
@@ -70,6 +71,15 @@ def cr2(setup, problem):
     return {"cr2.clusters": jaxols.standard_errors(fit, method="cr2", clusters=clusters(setup.n))}
 
 
+def freedom(setup, problem):
+    view = View(_fit(setup, problem))
+    groups = from_labels("clusters", clusters(setup.n), setup.n, None)
+    return {
+        f"{method.name}.clusters.df": method(view, groups, contrasts(view.X)).freedom()
+        for method in (HC3, CR2)
+    }
+
+
 def columns(setup, problem):
     fit = _fit(setup, problem)
     return {
@@ -120,4 +130,4 @@ def slopes(setup, problem):
     return {name: Slope(a[0], jnp.abs(a[1:]).max(0)) for name, a in found.items()}
 
 
-TOPICS = rows, row_statistics, sets, cr2, columns, path, gradient, slopes
+TOPICS = rows, row_statistics, sets, cr2, freedom, columns, path, gradient, slopes

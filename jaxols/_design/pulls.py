@@ -1,0 +1,105 @@
+"""The clusters' pulls p_gᵀy on a variance, and the vectors p_g, with refits where in doubt."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols._design import clusters
+from jaxols._design.cluster_refits import Without
+from jaxols._design.clusters import Directions, Quick
+from jaxols._design.directions import frame, is_squat, whole
+from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
+from jaxols._design.operators import Operators
+from jaxols._design.rank_loss import mixtures
+from jaxols._design.refits import redo_each
+from jaxols._factor.problem import Problem
+from jaxols._inputs.labels import Groups
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms
+
+
+class Rule(NamedTuple):
+    quick: clusters.Adjustment
+    refit: Callable[[Without], Array]
+
+
+BY_CR2 = Rule(clusters.cr2, Without.cr2)
+BY_JACKKNIFE = Rule(clusters.jackknife, Without.jackknife)
+
+
+class Vectors(NamedTuple):
+    """p_g = N u_g + F Zᵀv_g, for the frame F. If X `is_squat`, p_g = F u_g + Zᵀv_g, and F is N."""
+
+    u: Array
+    v: Array
+    F: Array
+    Z: Array
+
+
+class Pulls:
+    """The clusters' pulls on the columns of a, and the `quick` directions that they start from."""
+
+    def __init__(self, ops: Operators, groups: Groups, a: Array, rule: Rule) -> None:
+        self.ops, self.groups, self.a, self.rule = ops, groups, a, rule
+        # One more column, a generic one, shows how far a cluster magnifies the noise in N and G.
+        generic = 2 * mixtures(jnp.arange(ops.n), a.dtype)[:, :1] - 3
+        self.generic = jnp.where(ops.live[:, None], generic, 0)
+        both = jnp.hstack([a, self.generic])
+        found, doubtful = clusters.quick_directions(ops, groups, both, rule.quick)
+        self.quick = Quick(Directions(*(each[:, :-1] for each in found)), doubtful)
+        self.u, self.v = jnp.abs(found.u[:, -1:]), jnp.abs(found.v[:, -1:])
+        self.alone = groups.any(found.alone[:, -1] != 0)
+        self.size = max(table.shape[1] for table in groups.tables) if groups.tables else ops.n
+        self.most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
+
+    def _directions(self) -> Directions:
+        if self.ops.dual:  # which has no refit
+            return clusters.with_care(self.ops, self.groups, self.a, self.rule.quick, self.quick)
+        return self.quick.directions
+
+    def _doubtful(self, noise: Array, typical: Array | float) -> Array:
+        total, gain = self.groups.total, self.ops.gain()
+        # Where N_gg is singular, a small ridge is either left out beside it or blurred by it.
+        blur = jnp.minimum(gain, epsilon(gain.dtype) / nonzero(gain)) * total(self.u * typical)
+        noise = total(noise) + jnp.where(self.alone[:, None], blur, 0)
+        sizes = total(jnp.abs(self.generic) * typical)
+        return self.quick.doubtful | too_large(noise, sizes / 4).any(1)
+
+    def of(self, y: Array) -> Array:
+        """By cluster, by column of a and by response."""
+        ops, groups, a = self.ops, self.groups, self.a
+        Ny, Gy, (u, v, _) = ops.null(y), ops.inverse_gram(y), self._directions()
+        pulls = groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
+
+        product, entries = inverse_gram_noise(ops, y)
+        typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(y))[None]
+        noise = self.v * (product + entries[:, None] * typical)
+        noise += self.u * epsilon(a.dtype) * norms(Ny, 0)[None] / ops.n**0.5
+
+        def refit(problem: Problem, group: Array) -> Array:
+            rest = Without(ops, problem, groups.holds(group), self.size, a)
+            inside = dot(cross(a, rest.E), cross(self.rule.refit(rest), ops.factors.off_span(y)))
+            return inside + cross(rest.outside, ops.residuals(y))
+
+        return redo_each(ops, self._doubtful(noise, typical), self.most, pulls, refit)
+
+    def vectors(self) -> Vectors:
+        """A constant to differentiation."""
+        design, a, (u, v, _) = lax.stop_gradient((self.ops.design, self.a, self._directions()))
+        ops, groups = Operators(design), self.groups
+        F, Z = whole(ops) if is_squat(ops) else frame(ops)[:2]
+
+        def refit(problem: Problem, group: Array) -> tuple[Array, Array, Array]:
+            rest = Without(ops, problem, groups.holds(group), self.size, a)
+            E, P = rest.E, self.rule.refit(rest)
+            if is_squat(ops):
+                return rest.outside, a, dot(E, P.T)
+            W, Q = clusters.null_columns(ops, E)[1].plain
+            u = dot(E, dot(W, cross(Q[: ops.n], ops.null(P)), cross(E, a)))
+            return u + rest.outside, a, dot(E, cross(P, F))
+
+        noise = self.v * inverse_gram_noise(ops, self.generic).entries[:, None]
+        doubtful = self._doubtful(noise + self.u * epsilon(a.dtype), 1)
+        u, v, Z = redo_each(ops, doubtful, self.most, (u, v, Z), refit, rows=groups.holds)
+        return Vectors(u, v, F, Z)
