@@ -36,17 +36,30 @@ def _product_by_sums(A: Array, B: Array) -> Array:
     return jnp.sum(A[:, :, None] * B[None], axis=1)
 
 
-def over(V: Array, R: Array) -> Array:
-    """V R⁻¹ for an upper triangular R. A TPU's own solver is several such products."""
-    return lax.platform_dependent(R, V, tpu=_over_by_columns, default=lax.linalg.triangular_solve)
-
-
 def _over_by_columns(R: Array, V: Array) -> Array:
     def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
         column = rest[j] / R[j, j]
         return rest - jnp.outer(R[j], column), column
 
     return lax.scan(substitute, varying(V.T, R), lax.iota(jnp.int32, len(R)))[1].T
+
+
+def _over(R: Array, V: Array) -> Array:
+    """A TPU's own solver is several such products, and a CPU's must not meet a batch."""
+    solve = lax.linalg.triangular_solve
+    return lax.platform_dependent(R, V, tpu=_over_by_columns, cpu=_over_by_columns, default=solve)
+
+
+def _over_each(batch: Batch, R: Array, V: Array, *, cpu: bool) -> Array:
+    return in_turn_on_cpu(lax.linalg.triangular_solve if cpu else _over)(batch, R, V, cpu=cpu)
+
+
+_substitution = Operation(_over, lambda R, V: V, over_batch=_over_each)
+
+
+def over(V: Array, R: Array) -> Array:
+    """V R⁻¹ for an upper triangular R."""
+    return _substitution(R, V)
 
 
 def _at(A: Array, mask: Array) -> Array:
