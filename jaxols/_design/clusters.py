@@ -145,7 +145,8 @@ def jackknife(ops: Operators, core: Array, rows: _Rows, N: _NullBlock) -> tuple[
     ridge = _ridge_term(ops, core, F, N.null, idle)
     block = dot(regular, N.rest + cross(N.root, N.root), regular)
     block += idle + ridge.scale * dot(ridge.acts, F, ridge.root)
-    half = inverse_root(block, 0 * _floor(ops)).root
+    found = inverse_root(block, 0 * _floor(ops))
+    half = found.root + found.null / epsilon(F.dtype) ** 0.5  # only rounding makes it singular
     v = ridge.scale * dot(ridge.acts, half, half, rows.a)
     left = rows.a - jnp.where(ridge.vanishing, dot(F, core, F.T, v), 0)
     return dot(regular, half, half, left), v

@@ -12,7 +12,7 @@ from jaxols._design.directions import is_squat
 from jaxols._design.pairs import Square, sum_over_pairs
 from jaxols._design.pulls import Pulls
 from jaxols._factor.whitener import whitener
-from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
+from jaxols._runtime.arithmetic import cross, dot, nonzero
 
 
 def _satterthwaite(overlap: Array) -> Array:
@@ -39,12 +39,14 @@ def joint_by_row(products: Square, a: Array, rank: Array) -> Array:
 
 
 class _Clusters:
-    """p_g·p_h = left_g·right_h, plus own_g·own_g where h is g."""
+    """p_g·p_h = left_g·right_h. Where h is g, that counts only if `kept`, and `own` adds to it."""
 
     def __init__(self, pulls: Pulls) -> None:
-        self.u, self.v, self.F, self.Z = pulls.vectors()
+        self.u, self.v, self.F, self.Z, lengths, refitted = pulls.vectors()
         self.total, self.squat = pulls.groups.total, is_squat(pulls.ops)
-        self.own = jnp.zeros_like(self.u) if self.squat else self.u
+        u = jnp.zeros_like(self.u) if self.squat else self.u
+        self.own = jnp.where(refitted, self.v, u), jnp.where(refitted, lengths, u)
+        self.kept = ~pulls.groups.any(refitted)
 
     def sides(self, u: Array, v: Array) -> tuple[Array, Array]:
         f, z = u[:, None] * self.F, v[:, None] * self.Z
@@ -53,8 +55,8 @@ class _Clusters:
         f, z = self.total(f), self.total(z)
         return jnp.hstack([f, z]), jnp.hstack([-f, z])
 
-    def products(self, left: Array, right: Array, own_products: Array) -> Square:
-        return Square(left, right, self.total(own_products) + jnp.sum(left * right, axis=1))
+    def products(self, left: Array, right: Array, own: Array) -> Square:
+        return Square(left, right, self.total(own) + jnp.sum(self.kept * left * right, axis=1))
 
 
 def _overlap(K: Square) -> Array:
@@ -65,27 +67,29 @@ def each_by_cluster(pulls: Pulls) -> Array:
     clusters = _Clusters(pulls)
 
     def one(u: Array, v: Array, own: Array) -> Array:
-        K = clusters.products(*clusters.sides(u, v), own * own)
+        K = clusters.products(*clusters.sides(u, v), own)
         shares = jnp.full_like(K.diagonal, 1 / nonzero(K.diagonal.sum()))[:, None]
         return _satterthwaite(sum_over_pairs(K, shares))[0]
 
-    return lax.map(lambda each: one(*each), (clusters.u.T, clusters.v.T, clusters.own.T))
+    own = jnp.multiply(*clusters.own)
+    return lax.map(lambda each: one(*each), (clusters.u.T, clusters.v.T, own.T))
 
 
 def joint_by_cluster(pulls: Pulls, rank: Array) -> Array:
     """The total variance is Σ tr(B B) + tr(B)² over the pairs of clusters, for B = P_gᵀP_h."""
     clusters = _Clusters(pulls)
     left, right = lax.map(lambda each: clusters.sides(*each), (clusters.u.T, clusters.v.T))
-    u, (q, count, _) = clusters.own, left.shape
-    mix = _standardizer(cross(u, u) + dot(left.reshape(q, -1), right.reshape(q, -1).T))
-    u, (left, right) = dot(u, mix), (cross(mix, a.reshape(q, -1)) for a in (left, right))
-    left, right = left.reshape(q, count, -1), right.reshape(q, count, -1)
+    q, count, _ = left.shape
+    kept = (clusters.kept[None] * left).reshape(q, -1)
+    mix = _standardizer(cross(*clusters.own) + dot(kept, right.reshape(q, -1).T))
+    left, right = (cross(mix, a.reshape(q, -1)).reshape(q, count, -1) for a in (left, right))
+    a, b = (dot(own, mix) for own in clusters.own)
 
     def entry(s: Array, t: Array) -> Array:
-        overlap = _overlap(clusters.products(left[s], right[t], u[:, s] * u[:, t]))
+        overlap = _overlap(clusters.products(left[s], right[t], a[:, s] * b[:, t]))
         return jnp.where(s == t, overlap, 2 * overlap)
 
     entries = lax.map(lambda pair: entry(*pair), np.triu_indices(q)).sum()
-    left, right = (a.swapaxes(0, 1).reshape(count, -1) for a in (left, right))
-    traces = _overlap(clusters.products(left, right, squares(u, 1)))
+    left, right = (side.swapaxes(0, 1).reshape(count, -1) for side in (left, right))
+    traces = _overlap(clusters.products(left, right, jnp.sum(a * b, axis=1)))
     return rank * (rank + 1) / nonzero(entries + traces)

@@ -35,6 +35,8 @@ class Vectors(NamedTuple):
     v: Array
     F: Array
     Z: Array
+    lengths: Array  # at a refitted cluster's rows, |p_g|² = v_g·lengths_g, free of cancellation
+    refitted: Array  # by row, as a column
 
 
 class Pulls:
@@ -89,17 +91,18 @@ class Pulls:
         design, a, (u, v, _) = lax.stop_gradient((self.ops.design, self.a, self._directions()))
         ops, groups = Operators(design), self.groups
         F, Z = whole(ops) if is_squat(ops) else frame(ops)[:2]
+        quick = Vectors(u, v, F, Z, jnp.zeros_like(a), jnp.zeros_like(a[:, :1], bool))
 
-        def refit(problem: Problem, group: Array) -> tuple[Array, Array, Array]:
+        def refit(problem: Problem, group: Array) -> Vectors:
             rest = Without(ops, problem, groups.holds(group), self.size, a)
-            E, P = rest.E, self.rule.refit(rest)
+            E, P, outside = rest.E, self.rule.refit(rest), rest.outside
             if is_squat(ops):
-                return rest.outside, a, dot(E, P.T)
-            W, Q = clusters.null_columns(ops, E)[1].plain
-            u = dot(E, dot(W, cross(Q[: ops.n], ops.null(P)), cross(E, a)))
-            return u + rest.outside, a, dot(E, cross(P, F))
+                return quick._replace(u=outside, v=a, Z=dot(E, P.T))
+            p, (W, Q) = dot(P, cross(E, a)), clusters.null_columns(ops, E)[1].plain
+            u, lengths = dot(E, dot(W, cross(Q[: ops.n], ops.null(p)))), dot(E, cross(P, p))
+            Z = dot(E, cross(P, F))
+            return Vectors(u + outside, a, F, Z, lengths + outside, ~quick.refitted)
 
         noise = self.v * inverse_gram_noise(ops, self.generic).entries[:, None]
         doubtful = self._doubtful(noise + self.u * epsilon(a.dtype), 1)
-        u, v, Z = redo_each(ops, doubtful, self.most, (u, v, Z), refit, rows=groups.holds)
-        return Vectors(u, v, F, Z)
+        return redo_each(ops, doubtful, self.most, quick, refit, rows=groups.holds)

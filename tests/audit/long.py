@@ -16,7 +16,8 @@ from lowerings import lowering
 # The fit and its rows are audited on every setup. Compiling is most of the time, so the other
 # topics are shared out. `--everything` takes them all, and shows the manual's known limits.
 FURTHER = {
-    ("float32", "none", "square"): found.TOPICS[1:6],
+    ("float32", "none", "square"): found.TOPICS[1:],
+    ("float32", "default", "square"): found.TOPICS[1:],
     ("float64", "none", "wide"): found.TOPICS[1:],
     ("float64", "default", "square"): found.TOPICS[1:],
     ("float64", "default", "nearly square"): found.TOPICS[1:],

@@ -1,5 +1,6 @@
 """A short run of the audit, and that its reference and its judge are sound."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -27,6 +28,7 @@ SEEDS = range(6 * len(KINDS))
             (found.rows, found.path, found.gradient),
             marks=pytest.mark.long,
         ),
+        ("default", "float32", "tall, weighted", (found.freedom,)),
         ("default", "float64", "square", (found.rows,)),
         ("default", "float64", "wide, weighted", (found.rows,)),
     ],
@@ -46,6 +48,21 @@ def test_no_result_is_wrong(kernel, dtype, name, topics):
 def test_derivatives_on_sparse_designs_of_low_rank_in_steep_units(name, seeds):
     tally = judge.Tally().add(found.slopes, SETUPS[name], "float64", seeds)
     assert tally.passes, str(tally)
+
+
+@pytest.mark.long
+def test_degrees_of_freedom_beside_clusters_of_leverage_near_one():
+    setup, rng = SETUPS["tall"], np.random.default_rng(0)
+    freedom = jax.jit(lambda problem: found.freedom(setup, problem))
+    for seed in range(12):
+        X = rng.standard_normal((setup.n, setup.p))
+        X[[0, 3], [0, 1]] = 10 ** rng.uniform(1, 3.5, 2)
+        X[:, 2] *= np.arange(setup.n) == 6
+        X[:, 3] *= 10 ** rng.uniform(-5, 0)
+        problem = draw(seed, setup, "float32")._replace(X=np.float32(X))
+        answers = exact.answers(setup, problem)
+        for name, value in freedom(problem).items():
+            np.testing.assert_allclose(value, answers[name], rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(len(KINDS)))
