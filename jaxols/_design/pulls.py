@@ -44,14 +44,14 @@ class Pulls:
 
     def __init__(self, ops: Operators, groups: Groups, a: Array, rule: Rule) -> None:
         self.ops, self.groups, self.a, self.rule = ops, groups, a, rule
-        # One more column, a generic one, shows how far a cluster magnifies the noise in N and G.
-        generic = 2 * mixtures(jnp.arange(ops.n), a.dtype)[:, :1] - 3
-        self.generic = jnp.where(ops.live[:, None], generic, 0)
-        both = jnp.hstack([a, self.generic])
+        # Generic columns show how far a cluster magnifies the noise in N and G. One could miss it.
+        generic = jnp.where(ops.live[:, None], 2 * mixtures(jnp.arange(ops.n), a.dtype) - 3, 0)
+        both, q = jnp.hstack([a, generic]), a.shape[1]
         found, doubtful = clusters.quick_directions(ops, groups, both, rule.quick)
-        self.quick = Quick(Directions(*(each[:, :-1] for each in found)), doubtful)
-        self.u, self.v = jnp.abs(found.u[:, -1:]), jnp.abs(found.v[:, -1:])
-        self.alone = groups.any(found.alone[:, -1] != 0)
+        self.quick = Quick(Directions(*(each[:, :q] for each in found)), doubtful)
+        probes = generic, *(each[:, q:] for each in found)
+        self.generic, self.u, self.v, alone = (jnp.abs(b).mean(1, keepdims=True) for b in probes)
+        self.alone = groups.any(alone[:, 0] > 0)
         self.size = max(table.shape[1] for table in groups.tables) if groups.tables else ops.n
         self.most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
 
@@ -65,7 +65,7 @@ class Pulls:
         # Where N_gg is singular, a small ridge is either left out beside it or blurred by it.
         blur = jnp.minimum(gain, epsilon(gain.dtype) / nonzero(gain)) * total(self.u * typical)
         noise = total(noise) + jnp.where(self.alone[:, None], blur, 0)
-        sizes = total(jnp.abs(self.generic) * typical)
+        sizes = total(self.generic * typical)
         return self.quick.doubtful | too_large(noise, sizes / 4).any(1)
 
     def of(self, y: Array) -> Array:
