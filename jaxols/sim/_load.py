@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxols.sim import _conditions
 from jaxols.sim._checkpoint.files import as_folder, contents
-from jaxols.sim._checkpoint.format import MANIFEST, list_parts, read_notes
+from jaxols.sim._checkpoint.format import MANIFEST, list_parts, read_condition
 from jaxols.sim._checkpoint.store import inspect, read_all
 from jaxols.sim._results import warn_of_failures
 from jaxols.sim._table import Block, tabulate
@@ -47,10 +47,10 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"{folder} is not a checkpoint: neither it nor a subfolder has {MANIFEST}."
         )
-    blocks = []
-    for name, manifest in stored.items():
-        named = (manifest.condition or {}) | read_notes(folder / name, manifest).get("defaults", {})
-        blocks.append(Block(named, manifest.layout, read_all(folder / name, manifest)))
+    blocks = [
+        Block(read_condition(folder / name, found), found.layout, read_all(folder / name, found))
+        for name, found in stored.items()
+    ]
     blocks.sort(key=_by_condition)
     warn_of_failures([(_conditions.in_words(block.labels), block.results) for block in blocks])
     return tabulate(blocks)

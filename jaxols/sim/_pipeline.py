@@ -85,7 +85,7 @@ class Pipeline:
     def __init__(self, options: Options, hosts: Hosts, signals: Signals, bar: Any) -> None:
         self.options, self.hosts, self._signals, self._bar = options, hosts, signals, bar
         self._runners: dict[Traced, Runner] = {}
-        self._fingerprint = functools.cache(fingerprint.fingerprint)
+        self._digest = functools.cache(fingerprint.digest)
         self._doubted = False
 
     def release(self, traced: Traced) -> None:
@@ -136,8 +136,9 @@ class Pipeline:
             nonlocal store
             inspect(folder)  # before a lock file is left in someone else's folder
             stack.enter_context(locked(folder))
-            trusted = self.options.trust_checkpoint
-            trial = Claimant(traced, self._fingerprint(traced), replay, trusted, self._doubt)
+            values = {name: condition.described[name] for name in condition.values}
+            mark = fingerprint.fingerprint(self._digest(traced), values)
+            trial = Claimant(traced, mark, replay, self.options.trust_checkpoint, self._doubt)
             store = resume(folder, trial, condition.described, results)
             left = [(gap.start, gap.stop) for gap in gaps(store.spans, count)]
             return left, results.listed(range(count))

@@ -14,7 +14,7 @@ import numpy as np
 from jaxols.sim import _conditions
 from jaxols.sim._arguments import Options, check_options
 from jaxols.sim._checkpoint.files import as_folder
-from jaxols.sim._checkpoint.format import list_parts
+from jaxols.sim._checkpoint.format import list_parts, read_condition
 from jaxols.sim._checkpoint.store import describe_key, refusal
 from jaxols.sim._engine.trial import Traced
 from jaxols.sim._pipeline import Condition, check_fits, pipeline, trace
@@ -125,4 +125,4 @@ def _stored(folder: Path, key: jax.Array) -> dict[str, Any]:
     ours = describe_key(str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key)))
     if any(stored[name].key != ours for name in names):
         raise refusal(folder, "with another key")
-    return {name: stored[name].condition or {} for name in names}
+    return {name: read_condition(folder / name, stored[name]) for name in names}

@@ -241,6 +241,25 @@ def test_a_finished_sweep_compiles_nothing_and_a_named_default_is_the_same(tmp_p
     assert len(list(tmp_path.iterdir())) == 4
 
 
+@pytest.mark.parametrize("notes_lost", [False, True])
+def test_an_edited_default_does_not_relabel_what_the_old_one_gave(tmp_path, notes_lost):
+    def sweep(default, grid, checkpoint=tmp_path):
+        def trial(key, snr=default):
+            return snr * draw(key)
+
+        traced = list(grid)
+        return sim.sweep(trial, jax.random.key(0), 7, grid, traced=traced, checkpoint=checkpoint)
+
+    sweep(4.0, {}), sweep(4.0, {"snr": [4.0]})
+    grid = {"snr": [1.0, 4.0]}
+    if notes_lost:
+        next(tmp_path.glob("*/notes.json")).unlink()
+        with pytest.raises(ValueError, match="another trial"):
+            sweep(1.0, grid)
+    else:
+        np.testing.assert_equal(sweep(1.0, grid), sweep(1.0, grid, None))
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("hosted", [False, True])
 def test_processes_compare_constants_but_for_their_last_digits(dtype, hosted):

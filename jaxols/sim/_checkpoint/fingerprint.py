@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxols._runtime import native
+from jaxols.sim._checkpoint.format import checksum
 from jaxols.sim._engine.callbacks import Callback
 from jaxols.sim._engine.jaxprs import python_function
 from jaxols.sim._engine.reach import DATA, reach
@@ -136,12 +137,12 @@ def _own_version() -> list[str]:
     return [*versions[:1], sources.hexdigest()[:16]]
 
 
-def fingerprint(traced: Traced) -> dict[str, Any]:
-    """The trial's digest, and all besides the trial that it or the draws depend on."""
+def fingerprint(trial: str, values: dict[str, Any]) -> dict[str, Any]:
+    """A `digest` with a sweep's traced values, and all else that it or the draws depend on."""
     software = {
         "python": ".".join(platform.python_version_tuple()[:2]),
         "jax": jax.__version__,
         "jaxols": _own_version(),
         "threefry_partitionable": getattr(jax.config, "jax_threefry_partitionable", True),
     }
-    return {"trial": digest(traced), "software": software}
+    return {"trial": checksum([trial, values]), "software": software}

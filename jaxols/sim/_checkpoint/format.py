@@ -175,6 +175,11 @@ def read_notes(folder: Path, manifest: Manifest) -> dict[str, Any]:
     return {}
 
 
+def read_condition(folder: Path, manifest: Manifest) -> dict[str, Any]:
+    """A sweep's condition, with the defaults that later grids have named."""
+    return (manifest.condition or {}) | read_notes(folder, manifest).get("defaults", {})
+
+
 def _stored_as(dtype: np.dtype) -> np.dtype:
     """npy has no name for bfloat16 and its kin, so their bits are stored as integers."""
     return dtype if dtype.type.__module__ == "numpy" else np.dtype(f"u{dtype.itemsize}")
