@@ -49,7 +49,7 @@ class Columns(NamedTuple):
 
     @property
     def penalized(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(self.width), self.free)
+        return np.delete(np.arange(self.width), np.array(self.free, dtype=int))
 
     def wide(self, n: int) -> bool:
         """Whether n rows make the smaller Gram matrix."""
