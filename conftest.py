@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -13,11 +14,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is most of the suite's time, and its problems are too small to gain from LLVM's passes.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 if jax.__version_info__ < (0, 11):
-    # XLA's older code generator takes half as long. Programs that the tests start keep the default.
+    # XLA's older code generator takes half as long, and code in one piece takes fewer memory maps.
+    # Programs that the tests start keep the defaults.
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     with pytest.MonkeyPatch.context() as patch:
-        flags = os.environ.get("XLA_FLAGS", "")
-        patch.setenv("XLA_FLAGS", f"{flags} --xla_cpu_use_fusion_emitters=false")
+        patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {quick}")
         jax.devices()
 gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 
@@ -32,8 +35,9 @@ def _doctest_names(doctest_namespace):
 @pytest.fixture(autouse=True)
 def _release_compiled_programs():
     """Compiled programs hold memory maps, of which Linux allows a process 65,530 by default."""
+    start, maps = time.monotonic(), Path("/proc/self/maps")
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 30_000:
+    may_have_compiled = time.monotonic() - start > 0.1
+    if may_have_compiled and maps.exists() and maps.read_text().count("\n") > 30_000:
         jax.clear_caches()
         gc.collect()

@@ -17,19 +17,17 @@ needs_kernel = pytest.mark.skipif(
     native.load().target is None and not os.environ.get("CI"), reason="there is no native kernel"
 )
 
+# JAX keys its caches by this, so each lowering keeps its own programs and none need be dropped.
+_chosen = jax.make_user_context("default")
+
 
 @contextlib.contextmanager
 def lowering(name):
     """`name` is a value of JAXOLS_KERNEL, or "accelerator" for the branches that those take."""
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, _chosen(name):
         if name == "accelerator":
             plain = functools.partial(primitive._lower_plain, cpu=False)
             patch.setattr(primitive, "_lower_plain", lambda *a, cpu, **k: plain(*a, **k))
         if name != "default":
             patch.setenv("JAXOLS_KERNEL", "none" if name == "accelerator" else name)
-            jax.clear_caches()
-        try:
-            yield
-        finally:
-            if name != "default":
-                jax.clear_caches()
+        yield

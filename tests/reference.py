@@ -6,6 +6,7 @@ mpmath, for designs whose scales are too far apart for a float64 SVD.
 
 from statistics import NormalDist
 
+import flint
 import mpmath
 import numpy as np
 
@@ -13,6 +14,7 @@ import numpy as np
 CUTOFF = 1e-11
 
 _to_mpf = np.vectorize(mpmath.mpf, otypes=[object])
+_to_fraction = np.vectorize(lambda x: flint.fmpq(*float(x).as_integer_ratio()), otypes=[object])
 
 
 def with_ones(X, intercept):
@@ -161,14 +163,14 @@ def confidence_interval(X, y, X_new, *, alpha=0.05, **options):
 
 
 def precise_wide_loo_residuals(X, y):
-    """Refits in mpmath for an X of full row rank, where p×p equations would be too slow."""
-    with mpmath.workdps(60):
-        K, y = _to_mpf(X) @ _to_mpf(X).T, _to_mpf(y)
-        errors = []
-        for i in range(len(y)):
-            rest = np.arange(len(y)) != i
-            dual = mpmath.lu_solve(K[np.ix_(rest, rest)].tolist(), y[rest].tolist())
-            errors.append(float(y[i] - mpmath.fdot(K[i, rest], dual)))
+    """Exact refits for an X of full row rank, where p×p equations would be too slow."""
+    X, y = _to_fraction(X), _to_fraction(y)
+    K, errors = X @ X.T, []
+    for i in range(len(y)):
+        rest = np.arange(len(y)) != i
+        others = flint.fmpq_mat(K[np.ix_(rest, rest)].tolist())
+        dual = others.solve(flint.fmpq_mat(y[rest, None].tolist())).entries()
+        errors.append(float(y[i] - K[i, rest] @ np.array(dual)))
     return np.array(errors)
 
 

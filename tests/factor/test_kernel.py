@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -46,6 +47,14 @@ def test_a_cpu_program_is_one_call_and_an_exported_one_has_none():
     exported = jax.export.export(program)(*given)
     assert "@jaxols" not in exported.mlir_module()
     assert_close(exported.call(*given), reference.loo_residuals(*given))
+
+
+def test_each_lowering_keeps_its_own_programs():
+    program, given = jax.jit(loo), (normal(0, 2, 3), normal(1, 2))
+    for name in "default", "none", "portable", "default":
+        with lowering(name):
+            targets = re.findall(r"@(jaxols_\w+)", program.lower(*given).as_text())
+            assert targets == [native.load().target] * (name != "none")
 
 
 @functools.cache
@@ -223,7 +232,8 @@ def test_random_problems_under_the_sanitizers(tmp_path):
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     options = ["-DJAXOLS_SANITIZE=ON", "-DJAXOLS_STRICT=ON", "-DCMAKE_CXX_COMPILER=g++", "-GNinja"]
     configure = ["-S", ROOT, "-B", tmp_path, f"-DPython_EXECUTABLE={sys.executable}", *options]
-    for arguments in configure, ["--build", tmp_path, "--parallel", "2"]:
+    names = [*native.supported(), "portable8"]
+    for arguments in configure, ["--build", tmp_path, "--parallel", "2", "--target", *names]:
         subprocess.run(["cmake", *arguments], env=env, check=True, timeout=800)
     preload = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
@@ -235,4 +245,4 @@ def test_random_problems_under_the_sanitizers(tmp_path):
         LD_PRELOAD=" ".join(preload),
         ASAN_OPTIONS="detect_leaks=0",  # Python keeps its own memory to the end
     )
-    assert printed.split()[::2] == [*native.supported(), "portable8"]
+    assert printed.split()[::2] == names
