@@ -46,7 +46,7 @@ class _Clusters:
         self.total, self.squat = pulls.groups.total, is_squat(pulls.ops)
         u = jnp.zeros_like(self.u) if self.squat else self.u
         self.own = jnp.where(refitted, self.v, u), jnp.where(refitted, lengths, u)
-        self.kept = ~pulls.groups.any(refitted)
+        self.kept = (~pulls.groups.any(refitted)).astype(u.dtype)
 
     def sides(self, u: Array, v: Array) -> tuple[Array, Array]:
         f, z = u[:, None] * self.F, v[:, None] * self.Z

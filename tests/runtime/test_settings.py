@@ -59,8 +59,13 @@ def arguments(shape, *batch):
 @tall_and_wide
 @pytest.mark.long
 def test_float32_stays_float32_without_implicit_promotion(shape):
+    def joint(X, y, *_):
+        fit, clusters = jaxols.fit(X, y), np.arange(len(y)) // 2
+        return jaxols.f_test(fit, np.eye(2, X.shape[1]), method="hc3", clusters=clusters).p_value
+
     with jax.numpy_dtype_promotion("strict"):
-        assert jax.eval_shape(everything, *arguments(shape)).dtype == np.float32
+        for f in everything, joint:
+            assert jax.eval_shape(f, *arguments(shape)).dtype == np.float32
 
 
 @tall_and_wide
