@@ -16,7 +16,7 @@ from jaxols._runtime.batch import anywhere, varying
 
 def occupied(view: View, groups: Groups) -> Array:
     """How many groups have a row of positive weight; none if traced labels were bad."""
-    return jnp.sum(groups.any(view.live & (groups.of_row >= 0)))
+    return jnp.sum(groups.any(view.live & (groups.of_row >= 0)), dtype=jnp.int32)
 
 
 class Held(NamedTuple):
