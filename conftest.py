@@ -3,6 +3,7 @@
 import gc
 import os
 import time
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import jax
@@ -23,6 +24,18 @@ if jax.__version_info__ < (0, 11):
         patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {quick}")
         jax.devices()
 gc.set_threshold(100_000)  # tracing makes many objects and few cycles
+
+
+def pytest_addoption(parser):
+    parser.addoption("--brief", action="store_true", help="run few cases of the costliest tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if config.getoption("brief") and (kept := item.get_closest_marker("brief")):
+            case = item.name.partition("[")[2].removesuffix("]")
+            if not any(fnmatchcase(case, pattern) for pattern in kept.args):
+                item.add_marker(pytest.mark.skip(reason="--brief"))
 
 
 @pytest.fixture(autouse=True, scope="session")

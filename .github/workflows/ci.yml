@@ -12,7 +12,7 @@ jobs:
   check:
     name: Python ${{ matrix.python }}, ${{ matrix.jax }}
     runs-on: ubuntu-latest
-    timeout-minutes: 90
+    timeout-minutes: 180
     strategy:
       fail-fast: false
       matrix:
@@ -28,5 +28,5 @@ jobs:
         run: |
           echo "${{ matrix.jax }}" > "$RUNNER_TEMP/constraints.txt"
           echo "PIP_CONSTRAINT=$RUNNER_TEMP/constraints.txt" >> "$GITHUB_ENV"
-      - run: bash .ci/run
+      - run: bash .ci/run --all
       - run: make run

@@ -1,6 +1,7 @@
 """The long audit: `make audit`. It runs outside pytest, and so with XLA's default settings."""
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import sys
@@ -15,24 +16,25 @@ from lowerings import lowering
 
 # The fit and its rows are audited on every setup. Compiling is most of the time, so the other
 # topics are shared out. `--everything` takes them all, and shows the manual's known limits.
-FURTHER = {
-    ("float32", "none", "square"): found.TOPICS[1:],
-    ("float32", "default", "square"): found.TOPICS[1:],
-    ("float64", "none", "wide"): found.TOPICS[1:],
-    ("float64", "default", "square"): found.TOPICS[1:],
-    ("float64", "default", "nearly square"): found.TOPICS[1:],
-}
+BRIEF = ("float32", "none", "square"), ("float64", "default", "square")
+USUAL = (
+    *BRIEF,
+    ("float32", "default", "square"),
+    ("float64", "none", "wide"),
+    ("float64", "default", "nearly square"),
+)
+DTYPES, KERNELS = ("float32", "float64"), ("none", "default")
+EVERYTHING = tuple(itertools.product(DTYPES, KERNELS, SETUPS))
 
 
-def audit(dtype, seeds, everything):
+def audit(dtype, seeds, in_full):
     """Both lowerings in one process, as they share the exact answers."""
     passed = True
-    for kernel in "none", "default":
+    for kernel in KERNELS:
         tally = Tally()
         with lowering(kernel):
             for name, setup in SETUPS.items():
-                further = found.TOPICS[1:] if everything else FURTHER.get((dtype, kernel, name), ())
-                for topic in found.rows, *further:
+                for topic in found.TOPICS if (dtype, kernel, name) in in_full else [found.rows]:
                     tally.add(topic, setup, dtype, seeds)
                     jax.clear_caches()  # compiled programs hold memory maps
         print(f"{dtype}, kernel {kernel}, {len(SETUPS) * len(seeds)} designs, {tally}", flush=True)
@@ -45,11 +47,13 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--designs", type=int, default=210, help="for each setup and dtype")
     parser.add_argument("--everything", action="store_true", help="every topic on every setup")
+    parser.add_argument("--brief", action="store_true", help="every topic once in each dtype")
     args = parser.parse_args()
+    in_full = EVERYTHING if args.everything else BRIEF if args.brief else USUAL
     seeds = range(args.first, args.first + args.designs)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the two processes fill two cores
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        jobs = [pool.submit(audit, each, seeds, args.everything) for each in ("float32", "float64")]
+        jobs = [pool.submit(audit, each, seeds, in_full) for each in DTYPES]
         return 0 if all([job.result() for job in jobs]) else 1
 
 

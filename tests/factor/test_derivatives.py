@@ -53,6 +53,7 @@ def forward(f):
     ],
 )
 @pytest.mark.long
+@pytest.mark.brief("wide-everything*")
 def test_with_respect_to_X_y_weights_and_ridge(name, solver):
     d = DESIGNS[name]
     n, p = d.X.shape
@@ -92,6 +93,7 @@ def test_with_respect_to_X_y_weights_and_ridge(name, solver):
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.brief()
 def test_turning_both_subspaces_of_a_low_rank_design(shape):
     n, p = shape
     U, dU, V, dV = normal(0, n, 3), normal(1, n, 3), normal(2, 3, p), normal(3, 3, p)
@@ -164,6 +166,7 @@ def test_float32_gradient_with_x64_off(shape):
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.brief("wide")
 def test_second_derivative_inside_a_loop(shape):
     """One design is fixed across the steps and one is not, as JAX treats the two differently."""
     X, y, dX = normal(0, 2, *shape), normal(1, 2, shape[0]), normal(2, *shape) / 10
@@ -184,6 +187,7 @@ def test_second_derivative_inside_a_loop(shape):
 
 @pytest.mark.parametrize("name", ["tall-everything", "wide-everything", "wide-low-rank"])
 @pytest.mark.long
+@pytest.mark.brief("wide-low-rank")
 def test_gradients_of_folds_omitted_columns_and_moments(name):
     d = DESIGNS[name]
     (n, p), options = d.X.shape, d.options
@@ -237,6 +241,7 @@ def test_gradients_of_folds_omitted_columns_and_moments(name):
 @pytest.mark.parametrize("responses", [1, 9])
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.brief("*9-True")
 def test_gradient_of_a_batch_of_sets_with_few_or_many_responses(shape, responses, deficient):
     n, p = shape
     X, dX = normal(0, n, p), normal(2, n, p)

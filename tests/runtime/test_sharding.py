@@ -74,6 +74,7 @@ def a_tall_design_is_shared_by_rows():
     ],
 )
 @pytest.mark.long
+@pytest.mark.brief("*-")
 def test_on_four_devices(case, kernel):
     env = {**os.environ, "JAXOLS_KERNEL": kernel, "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, __file__, case], env=env, check=True, timeout=300)

@@ -134,6 +134,7 @@ def test_two_batched_fits_in_one_jit_do_not_deadlock(kernel):
 @tall_and_wide
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 @pytest.mark.long
+@pytest.mark.brief("tpu-tall", "cuda-wide")
 def test_lowers_with_every_product_at_highest_precision(shape, platform):
     def everything(X, y, weights, ridge):
         fit = jaxols.fit(X, y, intercept=True, unpenalized=(0,), weights=weights, ridge=ridge)
