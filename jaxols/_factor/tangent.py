@@ -105,7 +105,10 @@ def pseudoinverse_tangent(
         S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), f.W)
         S = -_halved(S + S.T if ridge is None else S + S.T + ridge.change * cross(f.W, f.W))
         dW = jnp.where(leans, dot(basis, cross(lean, f.W)), 0) + dot(f.W, S)
-        rough = Halves(dW, moved + dot(f.Q, S))
+        turned = dot(f.Q, S)
+        if careful and given:  # S may be huge where Q has only rounding in place of M's zeros
+            turned = jnp.where(leans, given.times(dot(f.W, S)), turned)
+        rough = Halves(dW, moved + turned)
         return Halves(dW, _refined(f, rough, S, ridge, beside)) if careful else rough
 
     turn = dot(basis, lean.T)

@@ -51,6 +51,14 @@ def test_derivatives_on_sparse_designs_of_low_rank_in_steep_units(name, seeds):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
+    with lowering("none"):
+        tally = judge.Tally().add(found.gradient, SETUPS["wide"], dtype, (3, 318, 338))
+    assert tally.passes, str(tally)
+
+
+@pytest.mark.long
 def test_degrees_of_freedom_beside_clusters_of_leverage_near_one():
     setup, rng = SETUPS["tall"], np.random.default_rng(0)
     freedom = jax.jit(lambda problem: found.freedom(setup, problem))
