@@ -83,13 +83,6 @@ def run(topic, setup, dtype, seeds):
         return jax.device_get(jax.jit(jax.vmap(functools.partial(topic, setup)))(batch))
 
 
-def is_steep(problem, dtype):
-    """Whether units or weights are so far apart that epsilon times their square would show."""
-    units, roots = np.abs(problem.X).max(0), np.sqrt(problem.weights)
-    spread = max(a.max() / a[a > 0].min() for a in (units, roots))
-    return np.finfo(dtype).eps * float(spread) ** 2 > TOLERANCE[dtype] / 100
-
-
 @dataclasses.dataclass
 class Tally:
     """Each count is of one statistic on one design. `wrong` says how far beyond the allowance."""
@@ -97,9 +90,6 @@ class Tally:
     checked: int = 0
     missing: int = 0
     wrong: dict = dataclasses.field(default_factory=dict)
-    # The manual's known limit, derivatives on steep designs, is counted apart and by design.
-    differentiated: set = dataclasses.field(default_factory=set)
-    beyond: dict = dataclasses.field(default_factory=dict)
 
     def add(self, topic, setup, dtype, seeds):
         for name, values in run(topic, setup, dtype, seeds).items():
@@ -109,33 +99,15 @@ class Tally:
                 )
                 self.checked += 1
                 self.missing += bool(np.isnan(ratios).any())
-                if slope := name.startswith("d."):
-                    self.differentiated.add((setup, seed))
-                if not np.any(ratios > 1):
-                    continue
-                if slope and is_steep(problem_at(seed, setup, dtype), dtype):
-                    self.beyond[setup, seed] = max(
-                        np.nanmax(ratios), self.beyond.get((setup, seed), 0)
-                    )
-                else:
+                if np.any(ratios > 1):
                     self.wrong[name, setup, seed] = np.nanmax(ratios)
         return self
 
     @property
     def passes(self):
-        few = (
-            self.missing < self.checked / 100
-            and len(self.beyond) <= len(self.differentiated) * 0.01
-        )
-        return few and not self.wrong
+        return not self.wrong and self.missing < self.checked / 100
 
     def __str__(self):
-        lines = (f"  {key}: {ratio:.2g} times" for key, ratio in (self.wrong | self.beyond).items())
-        return "\n".join(
-            [
-                f"{self.checked} results: {len(self.wrong)} wrong, {self.missing} NaN; "
-                f"derivatives are off, under steep scales, in {len(self.beyond)} "
-                f"of {len(self.differentiated)} designs",
-                *lines,
-            ]
-        )
+        counts = f"{self.checked} results: {len(self.wrong)} wrong, {self.missing} NaN"
+        lines = (f"  {key}: {ratio:.2g} times" for key, ratio in self.wrong.items())
+        return "\n".join([counts, *lines])
