@@ -33,17 +33,18 @@ class Noise(NamedTuple):
 
 def inverse_gram_noise(ops: Operators, v: Array) -> Noise:
     """Rounding mixes a wide G's rows as they are without their weights, and a tall one's alike."""
-    eps = epsilon(v.dtype)
+    # At a row of leverage one, X's conditioning magnifies it.
+    alone = ops.factors.null_diagonal == 0
+    eps = jnp.maximum(epsilon(v.dtype), jnp.where(alone, ops.factors.null_error / 4, 0))
     if ops.wide:
         root, count = nonzero(ops.root), nonzero(ops.count).astype(v.dtype)
         product = norms(root[:, None] * ops.inverse_gram(v), 0)[None] / jnp.sqrt(count)
         top = jnp.sum(squares(ops.inverse_gram_root(), 1) * root**2) / count
-        return lax.stop_gradient(Noise(eps * product / root[:, None], eps * top / root**2))
+        return lax.stop_gradient(Noise((eps / root)[:, None] * product, eps * top / root**2))
     (W0, Q0), W = ops.inverse.plain, ops.ridged.W / ops.unit()
     product = norms(dot(W.T, W0 / ops.unit(), cross(Q0, ops.factors.off_span(v))), 0)
     top = jnp.max(norms(W, 1) * norms(W0, 1) / ops.unit(), initial=0)
-    each = jnp.full(ops.n, eps, v.dtype)
-    return lax.stop_gradient(Noise(each[:, None] * product[None], each * top))
+    return lax.stop_gradient(Noise(eps[:, None] * product[None], eps * top))
 
 
 def in_both_units(ops: Operators, b: Array) -> Array:

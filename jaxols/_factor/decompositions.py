@@ -122,11 +122,13 @@ def pivoted_lu(A: Array, sizes: Array, leading: int) -> tuple[Array, Array, Arra
 
     def eliminate(state: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
         rest, sizes, rows_left, columns_left = state
-        merit = jnp.max(jnp.abs(clean(rest, sizes)), axis=1)
+        # Entries somewhat above that bar are rounding too, if their row has nothing larger left.
+        bars = sizes * jnp.where(jnp.any(clean(rest, 4 * sizes) != 0, axis=0), 1, 4)[None]
+        merit = jnp.max(jnp.abs(clean(rest, bars)), axis=1)
         first = jnp.where(merit > 0, jnp.inf, -1)
         j = _largest(jnp.where(columns < leading, first, merit), columns_left)
         strictness = jnp.sign(merit[j])  # rounding serves where nothing else is left
-        column = clean(rest[j], strictness * sizes[j])
+        column = clean(rest[j], strictness * bars[j])
         i = _largest(jnp.abs(column), rows_left)
         row_sizes = _at(sizes, rows == i)
         row, pivot = clean(_at(rest, rows == i), strictness * row_sizes), nonzero(column[i])

@@ -44,7 +44,7 @@ def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
     threshold = f.cutoff() * sensitivity
     clear, unsure = lengths > threshold, _may_hide(f, rows, threshold) & ~f.null_is_zero()
     error = 4 * epsilon(f.X.dtype) * sensitivity / nonzero(lengths)
-    error = jnp.where(clear, error, unsure.astype(error.dtype))
+    error = jnp.where(clear, error, jnp.where(unsure, 1, 2 * epsilon(f.X.dtype) * sensitivity))
     return jnp.where(clear, lengths**2, 0), error, sensitivity
 
 

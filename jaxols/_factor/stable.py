@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._factor.decompositions import over, pivoted_lu, pivoted_qr, product, singular
+from jaxols._factor.null_vectors import unscaled
 from jaxols._factor.pseudoinverse import (
     Halves,
     Pseudoinverse,
@@ -17,7 +18,7 @@ from jaxols._factor.pseudoinverse import (
     pseudoinverse_shapes,
 )
 from jaxols._factor.tangent import pseudoinverse_tangent
-from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, squares
+from jaxols._runtime.arithmetic import epsilon, nonzero, norms, squares
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 
@@ -50,25 +51,6 @@ def _equilibrate(M: Array, rounding: Rounding, known: Array | None) -> tuple[Arr
     return M / columns[None], (columns[None] * weights)[0]
 
 
-def _unscaled(null: Array, count: Array, columns: Array, noise: Array) -> Array:
-    """A basis of `null` once its scales are undone, in the first `count` columns.
-
-    Undoing them would magnify the noise that a dependency among large columns has at a small
-    one. So the small columns' dependencies are taken out first, and noise is set to zero.
-    """
-
-    def extract(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, basis = state
-        sizes = jnp.sqrt(squares(rest, 1))
-        j = lax.argmax(jnp.where(sizes > noise, sizes / columns, 0), 0, jnp.int32)
-        direction = rest[j] / sizes[j]
-        vector = dot(rest, direction)
-        clean = jnp.where(jnp.abs(vector) > noise, vector / columns, 0)
-        return rest - jnp.outer(vector, direction), basis.at[:, i].set(clean)
-
-    return lax.fori_loop(jnp.int32(0), count, extract, (null, jnp.zeros_like(null)))[1]
-
-
 def _split(M: Array, rounding: Rounding, rtol: Array, known: Array | None) -> tuple[Array, Array]:
     """An orthogonal V, and which of its columns span M's row space; the rest span the null.
 
@@ -81,7 +63,8 @@ def _split(M: Array, rounding: Rounding, rtol: Array, known: Array | None) -> tu
     keep = s > rtol * top
     noise = 32 * eps * top * jnp.sqrt(squares(jnp.where(keep[None], V / s[None], 0), 1))
     noise, count = jnp.clip(noise, 32 * eps, eps**0.5), jnp.sum(~keep, dtype=jnp.int32)
-    null = _unscaled(jnp.where(keep[None], 0, V), count, columns, noise)
+    E = jnp.where(keep, s / top, 0)[:, None] * V.T
+    null = unscaled(jnp.where(keep[None], 0, V), count, columns, noise, E, rtol)
     if known is not None:
         # Last among the pivots, so that its reflections do not fill in the others' zeros.
         least = jnp.min(jnp.where(places < count, jnp.max(jnp.abs(null), axis=0), 1))
@@ -129,7 +112,8 @@ def stable_route(
     k, eps = M.shape[1], epsilon(M.dtype)
     V, keep = _split(M, rounding, rtol, null)
     kept = jnp.where(keep[None], V, 0)
-    sizes = product(rounding.sizes(M), jnp.abs(kept))
+    # An offset is rounded once, while the rest gathers rounding at every step.
+    sizes = product(rounding._replace(rows=rounding.rows / 4).sizes(M), jnp.abs(kept))
     Q, R, order = _qr_beside(M[:, :0] if beside is None else beside, product(M, kept), sizes)
     V, keep = V[:, order], keep[order]
     Q, dropped = jnp.where(keep[None], Q, 0), jnp.where(keep[None], 0, V)

@@ -54,7 +54,52 @@ def normal(rng, n, p):
     return rng.standard_normal((n, p))
 
 
-KINDS = relu, factors, variants, words, repeated, correlated, normal
+def skewed(rng, n, p):
+    """Amounts that span orders of magnitude, such as sales, of which many may be zero."""
+    amounts = rng.lognormal(0, rng.uniform(1, 3), (n, p))
+    return amounts * (rng.uniform(size=(n, p)) < rng.choice([0.15, 0.5, 1]))
+
+
+def offsets(rng, n, p):
+    """Whole numbers far from zero, such as years."""
+    spreads, means = rng.choice([1, 10, 100], p), rng.choice([0, 50, 2000], p)
+    return np.round(spreads * rng.standard_normal((n, p))) + means
+
+
+def splines(rng, n, p):
+    """Hat functions of one input, which is scarce at their ends."""
+    x = np.round(16 * (p - 1) * rng.beta(2, 5, (n, 1))) / 16
+    return np.maximum(1 - np.abs(x - np.arange(p)), 0)
+
+
+def linked(rng, n, p):
+    """Genotypes from six haplotypes, with a few mutations."""
+    haplotypes = rng.uniform(size=(6, p)) < 0.3
+    return haplotypes[rng.integers(6, size=(2, n))].sum(0) + (rng.uniform(size=(n, p)) < 0.01)
+
+
+def lags(rng, n, p):
+    """The past values of a series that may be close to a random walk."""
+    shocks = rng.standard_t(rng.choice([1, 3, 30]), n + p)
+    series = np.convolve(shocks, (1 - 10 ** rng.uniform(-3, -1)) ** np.arange(n + p))
+    return series[np.add.outer(np.arange(n), np.arange(p))]
+
+
+def panel(rng, n, p):
+    """A level and a trend for each of some groups of uneven sizes."""
+    odds = rng.dirichlet(np.ones(p // 2))
+    groups, years = np.eye(p - p // 2)[rng.choice(p // 2, n, p=odds)], rng.integers(20, size=(n, 1))
+    return np.hstack([groups, groups[:, : p // 2] * (years + rng.choice([0, 2000]))])
+
+
+def interactions(rng, n, p):
+    """Products of a few yes-or-no answers."""
+    answers = rng.uniform(size=(n, 8)) < rng.uniform(0.1, 0.9, 8)
+    return answers[:, rng.integers(8, size=(p, 2))].prod(2)
+
+
+FIRST_KINDS = relu, factors, variants, words, repeated, correlated, normal
+KINDS = *FIRST_KINDS, skewed, offsets, splines, linked, lags, panel, interactions
 
 
 class Setup(NamedTuple):
@@ -65,6 +110,7 @@ class Setup(NamedTuple):
     intercept: bool = True
     general: bool = False
     unpenalized: tuple[int, ...] = ()
+    kinds: tuple = KINDS
 
 
 SETUPS = {
@@ -95,7 +141,7 @@ class Problem(NamedTuple):
 def draw(seed, setup, dtype):
     rng, (n, p) = np.random.default_rng([seed, *setup[:2]]), setup[:2]
     bits = 10 if np.dtype(dtype) == np.float32 else 22
-    X = KINDS[seed % len(KINDS)](rng, n, p).astype(dtype)
+    X = setup.kinds[seed % len(setup.kinds)](rng, n, p).astype(dtype)
     X[:, setup.unpenalized] = rng.standard_normal((n, len(setup.unpenalized)))
     signal = X @ (rng.standard_normal(p) / (X.std(0) + 0.1)) / p**0.5
     y = signal + rng.choice([0.1, 1, 10]) * rng.standard_normal(n) + rng.choice([0, 3])

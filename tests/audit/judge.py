@@ -40,7 +40,7 @@ def _scale(name, answers, problem, setup):
     columns = np.append(np.sqrt(np.mean(problem.X.astype(float) ** 2, 0)), [1] * setup.intercept)
     in_norm = np.sqrt(np.mean(value**2, axis=-1, keepdims=True))
     in_fit = np.sqrt(np.mean((value * columns) ** 2, axis=-1, keepdims=True))
-    return size + value * (kind != name) + np.minimum(in_norm, in_fit / (columns + 1e-300)) + 1e-30
+    return size + value * (kind != name) + np.minimum(in_norm, in_fit / (columns + 1e-100)) + 1e-30
 
 
 @functools.cache

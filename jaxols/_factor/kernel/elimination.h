@@ -16,8 +16,8 @@ class Lu {
         order(Count(columns.rows)),
         sizes_(sizes),
         merits_(ZeroRow(columns.rows)) {
-    for (Index j = 0; j < Lt.rows; ++j) Measure(j);
     for (Index j = 0; j < Lt.rows; ++j) {
+      ForEach(Lt.rows - j, 2 * kMove * Lt.columns, [&](Index after) { Measure(j + after, j); });
       Swap(j, std::max_element(merits_ + j, merits_ + (j < leading ? leading : Lt.rows)) - merits_);
       Eliminate(j);
     }
@@ -29,13 +29,21 @@ class Lu {
  private:
   static constexpr double kNoise = 8 * kEpsilon;
 
-  double Clean(Index j, Index i) const {
-    return std::abs(Lt[j][i]) > kNoise * sizes_[j][i] ? Lt[j][i] : 0;
+  bool Above(Index j, Index i, double times) const {
+    return std::abs(Lt[j][i]) > times * kNoise * sizes_[j][i];
   }
 
-  void Measure(Index j) const {
+  // Entries somewhat above the bar are rounding too, if their row has nothing larger from the
+  // `first` column on.
+  double Clean(Index j, Index i, Index first) const {
+    bool real = Above(j, i, 4);
+    for (Index c = first; !real && c < Lt.rows && Above(j, i, 1); ++c) real = Above(c, i, 4);
+    return real ? Lt[j][i] : 0;
+  }
+
+  void Measure(Index j, Index first) const {
     double merit = 0;
-    for (Index i = 0; i < Lt.columns; ++i) merit = std::max(merit, std::abs(Clean(j, i)));
+    for (Index i = 0; i < Lt.columns; ++i) merit = std::max(merit, std::abs(Clean(j, i, first)));
     merits_[j] = merit;
   }
 
@@ -50,14 +58,14 @@ class Lu {
     const Index m = Lt.columns;
     const bool strict = merits_[j] > 0;  // rounding serves where nothing else is left
     double* multiples = Lt[j];
-    for (Index i = 0; strict && i < m; ++i) multiples[i] = Clean(j, i);
+    for (Index i = 0; strict && i < m; ++i) multiples[i] = Clean(j, i, j);
     const auto smaller = [](double a, double b) { return std::abs(a) < std::abs(b); };
     const Index row = std::max_element(multiples, multiples + m, smaller) - multiples;
     const double pivot = U[j][j] = multiples[row];
     for (Index i = 0; i < m; ++i) multiples[i] /= pivot;
     ForEach(Lt.rows - j - 1, 4 * kMove * m, [&](Index after) {
       const Index c = j + 1 + after;
-      const double entry = U[j][c] = strict ? Clean(c, row) : Lt[c][row];
+      const double entry = U[j][c] = !strict || Above(c, row, 1) ? Lt[c][row] : 0;
       const double size = sizes_[c][row], ratio = std::abs(entry / pivot);
       Add(Lt[c], multiples, m, -entry);
       Lt[c][row] = 0;
@@ -65,7 +73,6 @@ class Lu {
         sizes_[c][i] =
             std::max({sizes_[c][i], size * std::abs(multiples[i]), ratio * sizes_[j][i]});
       }
-      Measure(c);
     });
   }
 

@@ -1,7 +1,7 @@
 // The rank and null space of a matrix, judged once it is equilibrated.
 #pragma once
 
-#include "orthogonal.h"
+#include "null_vectors.h"
 #include "pseudoinverse.h"
 
 namespace jaxols {
@@ -73,7 +73,8 @@ inline Complement ComplementOf(const Matrix& rows) {
   return {basis.Rows(rank, k), ColumnNorms(Cross(inverse, basis.Rows(0, rank)))};
 }
 
-// The null space of R, whose rows fall in size; `top` gets its largest singular value, or one.
+// The null space of R, whose rows fall in size. It leaves a basis of the rest in the first of them.
+// `top` gets its largest singular value, or one.
 // A clear gap shows the rank that an SVD would find, at a fraction of the cost.
 inline Complement NullSpace(const Matrix& R, const Tolerances& tolerances, double& top) {
   const double* lengths = RowNorms(R);
@@ -100,50 +101,6 @@ inline Complement NullSpace(const Matrix& R, const Tolerances& tolerances, doubl
   return ComplementOf(R.Rows(0, rank));
 }
 
-// Orthonormal rows, the first of which span `null` once its scales are undone, and the next
-// `known`.
-//
-// Undoing them would magnify the noise that a dependency among large columns has at a small one.
-// So the small columns' dependencies are taken out first, and noise is set to zero.
-inline Matrix NullFirst(const Matrix& null, const Matrix& known, const double* scales,
-                        const double* noise) {
-  const Index count = null.rows, k = null.columns;
-  const Matrix clean = Zeros(count + known.rows, k);
-  Index* places = Count(k);
-  for (Index i = 0; i < count; ++i) {
-    const Scratch scratch;
-    const double* squares = ColumnSquares(null);
-    const auto merit = [&](Index j) {
-      return squares[j] > Square(noise[j]) ? std::sqrt(squares[j]) / scales[j] : 0;
-    };
-    std::swap(places[i], *std::max_element(places + i, places + k,
-                                           [&](Index a, Index b) { return merit(a) < merit(b); }));
-    const Matrix direction = Zeros(1, count);
-    for (Index r = 0; r < count; ++r) {
-      direction[0][r] = null[r][places[i]] / Nonzero(std::sqrt(squares[places[i]]));
-    }
-    const Matrix vector = Times(direction, null);
-    AddProduct(null, Transposed(direction), vector, -1);
-    for (Index j = 0; j < k; ++j) {
-      if (std::abs(vector[0][j]) > noise[j]) clean[i][j] = vector[0][j] / scales[j];
-    }
-  }
-  // With each pivot on the diagonal, a reflection mixes only the columns of its dependency.
-  Assign(clean.Rows(count, clean.rows), known);
-  const double* reach = ColumnSquares(known);
-  std::stable_sort(places + count, places + k,
-                   [&](Index a, Index b) { return reach[a] > reach[b]; });
-  const Matrix arranged = Zeros(clean.rows, k), V = Zeros(k, k);
-  for (Index i = 0; i < clean.rows; ++i) {
-    for (Index j = 0; j < k; ++j) arranged[i][j] = clean[i][places[j]];
-  }
-  const Matrix basis = Qr(arranged, false).Basis(k);
-  for (Index i = 0; i < k; ++i) {
-    for (Index j = 0; j < k; ++j) V[i][places[j]] = basis[i][j];
-  }
-  return V;
-}
-
 // Fills V with orthonormal rows: first M's null space, then its row space. Returns the rank, or
 // -1 if M's entries overflow. The `known` part of the null space is dense, and is kept apart so
 // that the rest can keep its zeros.
@@ -164,7 +121,8 @@ inline Index SplitSpaces(const Matrix& M, const Matrix& known, const Rounding& r
   for (Index j = 0; j < k; ++j) {
     noise[j] = std::clamp(32 * epsilon * top * noise[j], 32 * epsilon, std::sqrt(epsilon));
   }
-  Assign(V, NullFirst(null, known, scales, noise));
+  const Independent rows{R.Rows(0, k - null.rows), top, 2 * epsilon * top, tolerances.rtol * top};
+  Assign(V, NullFirst(null, known, scales, noise, rows));
   return std::max<Index>(k - null.rows - known.rows, 0);
 }
 

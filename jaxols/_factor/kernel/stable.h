@@ -50,8 +50,10 @@ inline Matrix QrByElimination(const Matrix& M, const Rounding& rounding, const M
   const Scratch scratch;
   const Matrix columns = Zeros(t + rank, m), sizes = Zeros(t + rank, m);
   const Matrix given = Zeros(m, M.columns), shares = Zeros(rank, M.columns);
+  // An offset is rounded once, while the rest gathers rounding at every step.
   for (Index j = 0; j < M.columns; ++j) {
-    for (Index i = 0; i < m; ++i) given[i][j] = rounding.Size(M, i, j);
+    for (Index i = 0; i < m; ++i)
+      given[i][j] = (rounding.Size(M, i, j) + 3 * std::abs(M[i][j])) / 4;
     for (Index r = 0; r < rank; ++r) shares[r][j] = std::abs(V[r][j]);
   }
   Assign(columns, beside), Assign(columns.Rows(t, t + rank), Dots(V, M));
