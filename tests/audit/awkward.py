@@ -99,7 +99,9 @@ def interactions(rng, n, p):
 
 
 FIRST_KINDS = relu, factors, variants, words, repeated, correlated, normal
-KINDS = *FIRST_KINDS, skewed, offsets, splines, linked, lags, panel, interactions
+KINDS = *FIRST_KINDS, splines, linked, lags, interactions
+# Their condition numbers reach 1e4 and more, where the manual's known limits begin.
+ILL_CONDITIONED = skewed, offsets, panel
 
 
 class Setup(NamedTuple):

@@ -109,5 +109,8 @@ class Tally:
 
     def __str__(self):
         counts = f"{self.checked} results: {len(self.wrong)} wrong, {self.missing} NaN"
-        lines = (f"  {key}: {ratio:.2g} times" for key, ratio in self.wrong.items())
+        lines = (
+            f"  {name} at {setup.n}×{setup.p}, seed {seed}: {ratio:.2g} times"
+            for (name, setup, seed), ratio in self.wrong.items()
+        )
         return "\n".join([counts, *lines])

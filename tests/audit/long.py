@@ -10,12 +10,12 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 
 from audit import found
-from audit.awkward import SETUPS
+from audit.awkward import ILL_CONDITIONED, KINDS, SETUPS
 from audit.judge import Tally
 from lowerings import lowering
 
 # The fit and its rows are audited on every setup. Compiling is most of the time, so the other
-# topics are shared out. `--everything` takes them all, and shows the manual's known limits.
+# topics are shared out. `--everything` takes them all. It and `--ill` show the known limits.
 BRIEF = ("float32", "none", "square"), ("float64", "default", "square")
 USUAL = (
     *BRIEF,
@@ -27,7 +27,7 @@ DTYPES, KERNELS = ("float32", "float64"), ("none", "default")
 EVERYTHING = tuple(itertools.product(DTYPES, KERNELS, SETUPS))
 
 
-def audit(dtype, seeds, in_full):
+def audit(dtype, seeds, in_full, kinds):
     """Both lowerings in one process, as they share the exact answers."""
     passed = True
     for kernel in KERNELS:
@@ -35,7 +35,7 @@ def audit(dtype, seeds, in_full):
         with lowering(kernel):
             for name, setup in SETUPS.items():
                 for topic in found.TOPICS if (dtype, kernel, name) in in_full else [found.rows]:
-                    tally.add(topic, setup, dtype, seeds)
+                    tally.add(topic, setup._replace(kinds=kinds), dtype, seeds)
                     jax.clear_caches()  # compiled programs hold memory maps
         print(f"{dtype}, kernel {kernel}, {len(SETUPS) * len(seeds)} designs, {tally}", flush=True)
         passed &= tally.passes
@@ -48,12 +48,14 @@ def main():
     parser.add_argument("--designs", type=int, default=210, help="for each setup and dtype")
     parser.add_argument("--everything", action="store_true", help="every topic on every setup")
     parser.add_argument("--brief", action="store_true", help="every topic once in each dtype")
+    parser.add_argument("--ill", action="store_true", help="the ill-conditioned kinds instead")
     args = parser.parse_args()
     in_full = EVERYTHING if args.everything else BRIEF if args.brief else USUAL
     seeds = range(args.first, args.first + args.designs)
+    kinds = ILL_CONDITIONED if args.ill else KINDS
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the two processes fill two cores
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        jobs = [pool.submit(audit, each, seeds, in_full) for each in DTYPES]
+        jobs = [pool.submit(audit, each, seeds, in_full, kinds) for each in DTYPES]
         return 0 if all([job.result() for job in jobs]) else 1
 
 

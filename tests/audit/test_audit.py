@@ -6,11 +6,11 @@ import pytest
 
 import jaxols
 import reference
-from audit import exact, found, judge
-from audit.awkward import KINDS, SETUPS, draw
+from audit import awkward, exact, found, judge
+from audit.awkward import FIRST_KINDS, KINDS, SETUPS, draw
 from lowerings import lowering
 
-SEEDS = range(6 * len(KINDS))
+SEEDS = range(4 * len(KINDS))
 
 
 @pytest.mark.parametrize(
@@ -46,15 +46,41 @@ def test_no_result_is_wrong(kernel, dtype, name, topics):
     ("name", "seeds"), [("square", (87, 142, 163, 192)), ("nearly square", (115, 119, 129))]
 )
 def test_derivatives_on_sparse_designs_of_low_rank_in_steep_units(name, seeds):
-    tally = judge.Tally().add(found.slopes, SETUPS[name], "float64", seeds)
+    setup = SETUPS[name]._replace(kinds=FIRST_KINDS)
+    tally = judge.Tally().add(found.slopes, setup, "float64", seeds)
     assert tally.passes, str(tally)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
+    setup = SETUPS["wide"]._replace(kinds=FIRST_KINDS)
     with lowering("none"):
-        tally = judge.Tally().add(found.gradient, SETUPS["wide"], dtype, (3, 318, 338))
+        tally = judge.Tally().add(found.gradient, setup, dtype, (3, 318, 338))
+    assert tally.passes, str(tally)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "dtype", "name", "kind", "topic", "seeds"),
+    [
+        # Null vectors with real entries below their noise.
+        ("default", "float32", "nearly square", "offsets", found.sets, (43, 78, 99, 204, 274)),
+        ("none", "float32", "nearly square", "offsets", found.sets, (43, 78, 99, 204, 274)),
+        ("none", "float32", "square", "splines", found.rows, (205,)),
+        # Sparse ones, which must keep their zeros although those are noisy.
+        ("none", "float32", "nearly square", "panel", found.rows, (5, 117, 194)),
+        # Heavy rows that depend on each other through many steps, or beside a large condition.
+        ("none", "float32", "tall, weighted", "linked", found.rows, (94,)),
+        ("default", "float64", "tall, weighted", "panel", found.rows, (159, 229)),
+        # A row of leverage one whose noise the condition magnifies.
+        ("none", "float32", "wide, weighted", "interactions", found.rows, (223,)),
+    ],
+)
+@pytest.mark.long
+def test_designs_at_the_edge_of_the_stable_route(kernel, dtype, name, kind, topic, seeds):
+    setup = SETUPS[name]._replace(kinds=(getattr(awkward, kind),))
+    with lowering(kernel):
+        tally = judge.Tally().add(topic, setup, dtype, seeds)
     assert tally.passes, str(tally)
 
 

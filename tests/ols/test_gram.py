@@ -12,7 +12,7 @@ import scipy.sparse
 
 import jaxols
 import reference
-from audit.awkward import SETUPS, draw
+from audit.awkward import FIRST_KINDS, SETUPS, draw
 from designs import low_rank, normal
 from jaxols import Gram, causal
 from reference import assert_close
@@ -303,7 +303,7 @@ def test_kernel_ridgeless_on_digits():
 @pytest.mark.parametrize("name", ["tall", "wide, weighted"])
 def test_generated_designs_of_deficient_rank(name):
     """Their columns are brought to a common size, as K squares the ratio of their units."""
-    setup = SETUPS[name]
+    setup = SETUPS[name]._replace(kinds=FIRST_KINDS)
 
     def held_out(X, y, weights, gram):
         fit = jaxols.fit(Gram(X @ X.T) if gram else X, y, intercept=True, weights=weights)

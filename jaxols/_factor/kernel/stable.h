@@ -115,7 +115,11 @@ inline Pseudoinverse StableRoute(const Matrix& M, const Ridge& ridge, const Roun
   out.plain = out.ridged = {Zeros(k, k), M, Zeros(M.rows, k)};
   const auto& [Wt, _, Q] = out.plain;
   Matrix triangle = GradedQr(Dots(row_space, M), row_space, Q, Wt);
-  if (out.rank && Stiff(M, rounding, Q, tolerances.accuracy / 1024)) {
+  // What the light rows lose is magnified by the condition of the equilibrated M.
+  const double *lengths = ColumnNorms(M), *inverse = ColumnNorms(Wt);
+  double inflation = 0;
+  for (Index j = 0; j < k; ++j) inflation += Square(lengths[j] * inverse[j]) / k;
+  if (out.rank && Stiff(M, rounding, Q, tolerances.accuracy / 1024 / std::max(inflation, 1.0))) {
     triangle = QrByElimination(M, rounding, Present(beside), row_space, Q, Wt);
     if (!triangle.data) return out;
   }
