@@ -53,7 +53,8 @@ class _Found(NamedTuple):
 class _Rows(NamedTuple):
     """A cluster's rows of the frame, of T's basis and of the contrasts; zeros pad them."""
 
-    frame: Array
+    F: Array
+    Z: Array
     span: Array
     a: Array
 
@@ -120,44 +121,43 @@ def _from_columns(ops: Operators, F: Array, basis: Array) -> _NullBlock:
     return _NullBlock(padding, columns - dot(columns, null), null, jnp.bool_(False))
 
 
-def _ridge_term(ops: Operators, core: Array, F: Array, null: Array, idle: Array) -> _RidgeTerm:
-    """G is F core Fᵀ. Along the projector `idle`, p_g is to be zero."""
-    vanishing = (ops.gain() < epsilon(F.dtype) ** 0.5) & (jnp.trace(null - idle) > 0.5)
-    acts = jnp.where(vanishing, null, _identity(F)) - idle
-    root = dot(core, F.T, acts)
+def _ridge_term(ops: Operators, Z: Array, null: Array, idle: Array) -> _RidgeTerm:
+    """Along the projector `idle`, p_g is to be zero."""
+    vanishing = (ops.gain() < epsilon(Z.dtype) ** 0.5) & (jnp.trace(null - idle) > 0.5)
+    acts = jnp.where(vanishing, null, _identity(Z)) - idle
+    root = cross(Z, acts)
     any_size = 1 / nonzero(lax.stop_gradient(jnp.abs(root).max()))
     return _RidgeTerm(acts, jnp.where(vanishing, any_size, ops.gain()), root, vanishing)
 
 
-def cr2(ops: Operators, core: Array, rows: _Rows, N: _NullBlock) -> tuple[Array, Array]:
+def cr2(ops: Operators, rows: _Rows, N: _NullBlock) -> tuple[Array, Array]:
     """u and v from Γ a, where (R²)_gg = N_gg + ridge² (G²)_gg."""
     # With rows to spare it is Bell and McCaffrey's, which leaves out the null space of N_gg.
     idle = jnp.where(ops.overdetermined(), N.null, within_span(ops, rows.span))
-    ridge = _ridge_term(ops, core, rows.frame, N.null, idle)
+    ridge = _ridge_term(ops, rows.Z, N.null, idle)
     roots = jnp.vstack([N.root, ridge.scale * ridge.root])
     adjusted = dot(inverse_root(N.rest + idle, _floor(ops), roots).root, rows.a)
     return adjusted - dot(N.null, adjusted), ridge.scale * dot(ridge.acts, adjusted)
 
 
-def jackknife(ops: Operators, core: Array, rows: _Rows, N: _NullBlock) -> tuple[Array, Array]:
+def jackknife(ops: Operators, rows: _Rows, N: _NullBlock) -> tuple[Array, Array]:
     """u and v from Γ a, where R_gg = N_gg + ridge G_gg."""
-    F, idle, regular = rows.frame, within_span(ops, rows.span), _identity(N.null) - N.null
-    ridge = _ridge_term(ops, core, F, N.null, idle)
+    F, idle, regular = rows.F, within_span(ops, rows.span), _identity(N.null) - N.null
+    ridge = _ridge_term(ops, rows.Z, N.null, idle)
     block = dot(regular, N.rest + cross(N.root, N.root), regular)
     block += idle + ridge.scale * dot(ridge.acts, F, ridge.root)
     found = inverse_root(block, 0 * _floor(ops))
     half = found.root + found.null / epsilon(F.dtype) ** 0.5  # only rounding makes it singular
     v = ridge.scale * dot(ridge.acts, half, half, rows.a)
-    left = rows.a - jnp.where(ridge.vanishing, dot(F, core, F.T, v), 0)
+    left = rows.a - jnp.where(ridge.vanishing, dot(F, cross(rows.Z, v)), 0)
     return dot(regular, half, half, left), v
 
 
-Adjustment = Callable[[Operators, Array, _Rows, _NullBlock], tuple[Array, Array]]
+Adjustment = Callable[[Operators, _Rows, _NullBlock], tuple[Array, Array]]
 
 
 def _one_cluster(
     ops: Operators,
-    core: Array,
     adjust: Adjustment,
     null_block: Callable[[Operators, Array, Array], _NullBlock],
     used: Array,
@@ -169,15 +169,15 @@ def _one_cluster(
         return jax.tree.map(lambda a: jnp.where(used[:, None], a, jnp.zeros_like(a)), tree)
 
     def solve(rows: _Rows, generic: Array, basis: Array) -> _Found:
-        N = null_block(ops, rows.frame, basis)
-        directions = Directions(*adjust(ops, core, rows, N), alone=dot(N.null, rows.a))
+        N = null_block(ops, rows.F, basis)
+        directions = Directions(*adjust(ops, rows, N), alone=dot(N.null, rows.a))
         return _Found(directions, dot(N.null, generic), N.doubtful)
 
-    rows, generic = own((rows, mixtures(jnp.arange(len(used)), core.dtype)[:, :1]))
-    if len(used) <= len(core):
-        return own(solve(rows, generic, jnp.diag(used.astype(core.dtype))))
+    rows, generic = own((rows, mixtures(jnp.arange(len(used)), ops.X.dtype)[:, :1]))
+    if len(used) <= rows.F.shape[1]:
+        return own(solve(rows, generic, jnp.diag(used.astype(ops.X.dtype))))
     # A large cluster is solved within the range of its rows of the frame. Off that, R is I.
-    basis = range_basis(ops, rows.frame)
+    basis = range_basis(ops, rows.F)
     inside, generic = jax.tree.map(lambda a: cross(basis, a), (rows, generic))
     found = solve(inside, generic, basis)
     (u, v, alone), probe = jax.tree.map(lambda a: dot(basis, a), found[:2])
@@ -196,9 +196,8 @@ def _by_loop(groups: Groups, chosen: Array, most: int, one: Callable[[Array], T]
 
 
 def quick_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustment) -> Quick:
-    F, _, core = frame(ops)
-    one = functools.partial(_one_cluster, ops, core, adjust, _by_subtraction)
-    rows, zeros = _Rows(F, ops.span.basis, a), jnp.zeros_like(a)
+    one = functools.partial(_one_cluster, ops, adjust, _by_subtraction)
+    rows, zeros = _Rows(*frame(ops), ops.span.basis, a), jnp.zeros_like(a)
     found = _Found(Directions(zeros, zeros, zeros), zeros[:, :1], zeros[:, :1] > 0)
     found = varying(found, rows, groups.of_row)
     if groups.tables is None:
@@ -218,11 +217,10 @@ def quick_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustmen
 def with_care(
     ops: Operators, groups: Groups, a: Array, adjust: Adjustment, quick: Quick
 ) -> Directions:
-    F, _, core = frame(ops)
+    rows = _Rows(*frame(ops), ops.span.basis, a)
 
     def careful(used: Array) -> Directions:
-        rows = _Rows(F, ops.span.basis, a)
-        return _one_cluster(ops, core, adjust, _from_columns, used, rows).directions
+        return _one_cluster(ops, adjust, _from_columns, used, rows).directions
 
     most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
     return _by_loop(groups, quick.doubtful, most, careful, quick.directions)
@@ -230,4 +228,4 @@ def with_care(
 
 def alone(ops: Operators, groups: Groups, a: Array) -> Array:
     """The part of a that rests on single clusters: without one, X's rows no longer determine it."""
-    return quick_directions(ops, groups, a, lambda ops, core, rows, N: (rows.a, rows.a))[0].alone
+    return quick_directions(ops, groups, a, lambda ops, rows, N: (rows.a, rows.a))[0].alone

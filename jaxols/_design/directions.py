@@ -13,21 +13,20 @@ from jaxols._design.operators import Operators
 from jaxols._design.pairs import Square
 from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
 from jaxols._runtime.batch import varying
+from jaxols._runtime.hope import spared
 from jaxols._runtime.rescue import either, only_if
 
 
 class Frame(NamedTuple):
-    """On the live rows N = I - F Fᵀ, G = Z Fᵀ = F core Fᵀ and G² = Z Zᵀ, with min(n, p) columns."""
+    """On the live rows N = I - F Fᵀ, G = Z Fᵀ and G² = Z Zᵀ, with min(n, p) columns."""
 
     F: Array
     Z: Array
-    core: Array
 
 
 def _spanned_by(ops: Operators, F: Array) -> Frame:
     F = jnp.where(ops.live[:, None], F, 0)
-    Z = ops.inverse_gram(F)
-    return Frame(F, Z, cross(F, Z))
+    return Frame(F, ops.inverse_gram(F))
 
 
 def frame(ops: Operators) -> Frame:
@@ -37,7 +36,7 @@ def frame(ops: Operators) -> Frame:
     return either(
         ~ops.factors.null_is_zero(),
         lambda: _spanned_by(ops, eye - ops.null(eye)),
-        lambda: varying(Frame(eye, G, G)),
+        lambda: varying(Frame(eye, G)),
     )
 
 
@@ -74,7 +73,7 @@ def _whole(ops: Operators, loo: Shortcut) -> Array:
 
 def _in_frame(ops: Operators, loo: Shortcut) -> tuple[Array, Array, Array]:
     """F, and f and z for which M is (z - f) Fᵀ off its diagonal."""
-    (u, v), (F, Z, _) = _coefficients(ops, loo), frame(ops)
+    (u, v), (F, Z) = _coefficients(ops, loo), frame(ops)
     z = refit_rows(ops, loo.doubtful & (loo.diagonal > 0), v * Z, lambda row, _: dot(row, F))
     return F, u * F, z
 
@@ -91,6 +90,8 @@ def loo_products(ops: Operators, loo: Shortcut, diagonal: Array) -> Square:
         M = _whole(ops, loo)
         return Square(M, M, diagonal)
     _, f, z = _in_frame(ops, loo)
+    if ops.factors.ridge is None and spared(loo.one | loo.doubtful):  # z is zero
+        return Square(f, -f, diagonal)
     return Square(jnp.hstack([f, z]), jnp.hstack([-f, z]), diagonal)
 
 

@@ -17,6 +17,7 @@ from jaxols._design.refits import factored, redo_each, without_column
 from jaxols._design.solution import factorize_and_solve
 from jaxols._factor.problem import Problem
 from jaxols._runtime.arithmetic import cross, dot, epsilon, lengths, nonzero, norms, sqrt, squares
+from jaxols._runtime.hope import spared
 
 
 class Dispensability(NamedTuple):
@@ -36,7 +37,7 @@ def unreached(ops: Operators, x: Array) -> Array:
     Q = ops.inverse.plain.Q
     # At a large column the result can be as small as epsilon squared, and each turn gains epsilon.
     for _ in range(3):
-        x = x - dot(Q, Q.T, x)
+        x = x - dot(Q, cross(Q, x))
     return jnp.where(ops.inverse.rank < len(Q), x, 0)
 
 
@@ -92,6 +93,8 @@ def beyond_span(ops: Operators, x: Array) -> Array:
 
 def beyond_rows(ops: Operators, x: Array, a: Array) -> Array:
     """The same for the penalized columns, by more than rounding. a is Aᵀx."""
+    if not ops.wide and spared(ops.inverse.rank < len(ops.penalized)):
+        return jnp.zeros(x.shape[1], bool)
     null = 1 - squares(ops.inverse.plain.Q, 1) if ops.wide else jnp.diag(ops.inverse.null)
     reach = norms(jnp.sqrt(jnp.abs(null)) * ops.factors.column_norms()[ops.penalized], 0)
     z = ops.reduce(x)

@@ -16,6 +16,7 @@ from jaxols._design.refits import factored, redo_each, without_row
 from jaxols._factor.leverage import cancellation_floor, has_own_column
 from jaxols._factor.problem import Problem
 from jaxols._runtime.arithmetic import cross, dot, nonzero, norms, set_rows, squares
+from jaxols._runtime.hope import spared
 
 T = TypeVar("T")
 
@@ -88,6 +89,8 @@ def _tall(ops: Operators, v: Array) -> list[Array]:
     cancelled, never = R_ii < cancellation_floor(f), jnp.zeros(ops.n, bool)
     R_ii = jnp.where(cancelled, 1, R_ii)
     direct = ops.residuals(v) / R_ii[:, None], R_squares / R_ii**2, never, R_ii, never
+    if spared(f.high_leverage < ops.n):
+        return list(direct)
 
     # The rows of G at the rows of high leverage, in the basis Q0.
     rows = jnp.minimum(f.high_leverage, ops.n - 1)

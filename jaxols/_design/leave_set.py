@@ -39,6 +39,7 @@ from jaxols._runtime.arithmetic import (
     squares,
 )
 from jaxols._runtime.batch import varying
+from jaxols._runtime.hope import each_hopefully
 from jaxols._runtime.rescue import only_if, rescue
 
 
@@ -62,7 +63,7 @@ def _solve_complement(F: Array, b: Array) -> tuple[Array, Array]:
     inner = by_rows(F, F) if k <= r else cross(F, F)
     C, trusted = whitener(jnp.eye(len(inner), dtype=F.dtype) - inner)
     growth = jnp.where(trusted, lax.stop_gradient(squares(C)) - len(C) + 1, jnp.inf)
-    return dot(C.T, C, b) if k <= r else b + dot(F, C.T, C, F.T, b), growth
+    return cross(C, dot(C, b)) if k <= r else b + dot(F, cross(C, dot(C, cross(F, b)))), growth
 
 
 def _keeps_span(basis: Array) -> Array:
@@ -102,7 +103,7 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array, coefs: bool =
             rows[:, None], rows[None]
         ]  # formed once for a whole batch of sets
         C, ok = whitener(jnp.where(used[:, None] & used[None], G, jnp.eye(len(G), dtype=G.dtype)))
-        e = dot(C.T, C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0))
+        e = cross(C, dot(C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0)))
         ok &= ops.factors.null_is_zero()
         ok &= _keeps_span(jnp.where(used[:, None], ops.span.basis[rows], 0))
         reach = jnp.where(used, jnp.sqrt(squares(C, 0)), 0)[:, None]
@@ -253,9 +254,8 @@ def leave_sets(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     cheap = refits_are_cheap(len(rows), ops.n, ops.p)
     design, v, rows, used = varying((design, v, rows, used & ops.live[rows]))
     # Folds and clusters read the refits' coefficients only to predict rows of weight zero.
-    out = varying(
-        jax.vmap(functools.partial(_full_rank, design, v, coefs=ops.weighted))(rows, used)
-    )
+    one = functools.partial(_full_rank, design, v, coefs=ops.weighted)
+    out = varying(each_hopefully(one, rows, used))
     repair = jax.checkpoint(lambda each: _repair(each[0], design, v, *each[1:], refit=cheap))
     sick = ~out.ok.all() & design.ok
     return only_if(sick, lambda: lax.map(repair, (out, rows, used)), lambda: out)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxols._design.design import Design
 from jaxols._factor.problem import weigh
 from jaxols._factor.pseudoinverse import Halves
-from jaxols._runtime.arithmetic import by_rows, cross, dot, nonzero, squares, with_slope_of
+from jaxols._runtime.arithmetic import by_rows, cross, dot, nonzero, norms, squares, with_slope_of
 
 # So many multiply-adds take milliseconds, where a shortcut takes a second to compile.
 _CHEAP = 2**26
@@ -147,7 +147,7 @@ class Operators:
 
     def unit(self) -> Array:
         """G is handled in units of this squared, which keeps it within the dtype's range."""
-        return nonzero(jnp.max(jnp.abs(lax.stop_gradient(self.ridged.W)), initial=0))
+        return nonzero(jnp.max(norms(self.ridged.W, 0), initial=0))
 
     def gain(self) -> Array:
         """The ridge in the units of `inverse_gram`: R = N + gain * G."""

@@ -52,7 +52,10 @@ def sum_over_pairs(K: Square, weights: Array) -> Array:
     (n, width), count = K.left.shape, weights.shape[1]
     block = max(width, _LEAST_BLOCK)
     if n <= block:
-        return _from_rows(K, lax.iota(jnp.int32, n), weights, weights)
+        whole = by_rows(K.left, K.right)
+        both_ways = jnp.where(jnp.eye(n, dtype=bool), K.diagonal[:, None], whole)
+        both_ways *= both_ways if K.left is K.right else both_ways.T
+        return jnp.sum(weights * dot(both_ways, weights), axis=0)
     if n * (2 * width + count) <= count * width**2:
         return _by_blocks(K, weights, block)
     bulk = lax.stop_gradient(squares(K.left, 1) * squares(K.right, 1))

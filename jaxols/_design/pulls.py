@@ -90,7 +90,7 @@ class Pulls:
         """A constant to differentiation."""
         design, a, (u, v, _) = lax.stop_gradient((self.ops.design, self.a, self._directions()))
         ops, groups = Operators(design), self.groups
-        F, Z = whole(ops) if is_squat(ops) else frame(ops)[:2]
+        F, Z = whole(ops) if is_squat(ops) else frame(ops)
         quick = Vectors(u, v, F, Z, jnp.zeros_like(a), jnp.zeros_like(a[:, :1], bool))
 
         def refit(problem: Problem, group: Array) -> Vectors:

@@ -7,7 +7,17 @@ from jax import Array, lax
 
 from jaxols._factor.pseudoinverse import Halves, Pseudoinverse
 from jaxols._factor.tangent import pseudoinverse_tangent
-from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, squares
+from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, on_kernel, squares
+from jaxols._runtime.primitive import Operation
+
+
+def _off_span(basis: Array, v: Array) -> Array:
+    v = v - dot(basis, cross(basis, v))
+    # A second pass clears the rounding that a large mean leaves behind.
+    return v - lax.stop_gradient(dot(basis, cross(basis, v)))
+
+
+_in_one_step = Operation(_off_span, lambda basis, v: v, kernel=lambda basis, v: {}, elementary=True)
 
 
 class Span(NamedTuple):
@@ -26,9 +36,7 @@ class Span(NamedTuple):
         """v's residuals on T."""
         if not self.basis.shape[1]:
             return v
-        v = v - dot(self.basis, cross(self.basis, v))
-        # A second pass clears the rounding that a large mean leaves behind.
-        return v - lax.stop_gradient(dot(self.basis, cross(self.basis, v)))
+        return (_in_one_step if on_kernel(self.basis, v) else _off_span)(self.basis, v)
 
     def essential(self) -> Array:
         """The rows without which T loses rank."""

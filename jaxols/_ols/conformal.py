@@ -9,6 +9,7 @@ from jaxols._design.leave_one import Shortcut
 from jaxols._inputs.faults import Fault, error
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import epsilon, nonzero, norms, sqrt, squares
+from jaxols._runtime.hope import spared
 
 
 def unequal_weights(view: View) -> Fault:
@@ -38,6 +39,9 @@ def crossings(view: View, loo: Shortcut, rows: Array, diagonal: Array) -> tuple[
     length = sqrt(q + c * c)
     stretch = jnp.where(c > 0, q / nonzero(length + jnp.abs(c)), length - c)
     t = stretch[:, :, None] * view.loo.weighted[:, None] / root
+    tied = ~view.loo.defined[:, None] & (c < -(epsilon(c.dtype) ** 0.5) * norms(c, 0)[None])
+    if view.wide and spared(~ridged & ~loo.one & view.live):
+        return t, tied[:, :, None]
 
     # A new row with a direction to itself has a score of zero beside a row that has a residual.
     beyond = g > 0 if view.dual else beyond_rows(view, x, c)
@@ -45,5 +49,4 @@ def crossings(view: View, loo: Shortcut, rows: Array, diagonal: Array) -> tuple[
     r = R_ii[:, None] * view.loo.weighted
     side = jnp.where(r > 0, jnp.inf, -jnp.inf).astype(r.dtype)
     side = jnp.where(jnp.abs(r) > 32 * epsilon(r.dtype) * norms(view.scaled_y, 0)[None], side, 0)
-    tied = ~view.loo.defined[:, None] & (c < -(epsilon(c.dtype) ** 0.5) * norms(c, 0)[None])
     return jnp.where(fitted_exactly[:, :, None], side[:, None], t), tied[:, :, None]

@@ -45,7 +45,7 @@ def _squares_without_each(view: View, e: Array, r: Array, R_squares: Array, unit
 @checked
 def _influence(fit: Fit) -> Checked[Influence]:
     view = View(fit)
-    loo, r, h = view.loo, view.residuals(view.scaled_y), view.leverage()
+    loo, r, h = view.loo, view.scaled_residuals, view.leverage()
     e, R_ii = loo.weighted, residual_diagonal(view, shortcut(view, view.scaled_y))
     R_squares = loo.norms * R_ii**2
     H_squares = jnp.where(view.ridge > 0, jnp.maximum(h - R_ii + R_squares, 0), h)[:, None]

@@ -36,7 +36,7 @@ def variance(view: View, method: str, unit: Array | float = 1) -> tuple[Array, A
         errors = jnp.where(rows[:, None], view.loo.weighted, 0)
         size = jnp.sum(jnp.where(rows, view.loo.norms, 0))
     elif method == "residual":
-        errors, size = view.residuals(view.scaled_y), view.count - view.design.rank
+        errors, size = view.scaled_residuals, view.count - view.design.rank
     else:
         errors, size = view.scaled_y, view.count
     return squares(errors / unit, 0) / nonzero(size).astype(errors.dtype), size > 0

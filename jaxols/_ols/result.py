@@ -170,6 +170,10 @@ class View(Operators):
         return self.weigh(self.y)
 
     @property
+    def scaled_residuals(self) -> Array:
+        return self.weigh(as_matrix(jnp.where(self.ok, self.fit.residuals, 0)))
+
+    @property
     def coef(self) -> Array:
         return as_matrix(jnp.where(self.ok, self.fit.coef, 0))
 

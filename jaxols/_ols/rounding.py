@@ -17,7 +17,7 @@ def rounding(view: View) -> Array:
 
 def is_exact(view: View) -> Array:
     """The responses that the fit reproduces, and not for want of rows."""
-    return view.overdetermined() & (norms(view.residuals(view.scaled_y), 0) <= rounding(view))
+    return view.overdetermined() & (norms(view.scaled_residuals, 0) <= rounding(view))
 
 
 def outward(view: View, rows: Array, reach: Array) -> Array:

@@ -47,7 +47,7 @@ class Sandwich(abc.ABC):
 
     @cached_property
     def residuals(self) -> Array:
-        return self.view.residuals(self.view.scaled_y) / self.y_size
+        return self.view.scaled_residuals / self.y_size
 
     # What a method says for itself.
 

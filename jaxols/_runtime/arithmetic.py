@@ -11,12 +11,12 @@ from jaxols._runtime import elementary
 _PIECE = 1024
 
 
-def _on_kernel(*arrays: Array) -> bool:
+def on_kernel(*arrays: Array) -> bool:
     return elementary.are_preferred() and elementary.suit(*arrays)
 
 
 def _times(left: Array, right: Array) -> Array:
-    if _on_kernel(left, right):
+    if on_kernel(left, right):
         return elementary.product(left, right)
     # GPUs and TPUs round float32 inputs to 10 or 7 bits unless each product asks otherwise.
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
@@ -29,14 +29,14 @@ def dot(*factors: Array) -> Array:
 
 def by_rows(A: Array, B: Array) -> Array:
     """A Bᵀ, of matrices that are no tangents. In float64 the kernel is twice as fast as XLA."""
-    if _on_kernel(A, B) or (A.dtype == "float64" and elementary.suit(A, B) and len(B) > 3):
+    if on_kernel(A, B) or (A.dtype == "float64" and elementary.suit(A, B) and len(B) > 3):
         return elementary.product(A, B, turn_right=True)
     return dot(A, B.T)
 
 
 def cross(A: Array, v: Array) -> Array:
     """Aᵀ v. A long float32 sum is taken in pieces, as a running total would swallow its terms."""
-    if _on_kernel(A, v):
+    if on_kernel(A, v):
         return elementary.product(A, v, turn_left=True)
     product = functools.partial(jnp.einsum, "...ij,...ik->...jk", precision=lax.Precision.HIGHEST)
     count = len(A) // _PIECE
@@ -54,14 +54,14 @@ def finite(a: Array) -> Array:
 
 def squares(a: Array, axis: int | None = None) -> Array:
     """Sum of squares."""
-    if axis is not None and _on_kernel(a):
+    if axis is not None and on_kernel(a):
         return elementary.lengths(a, axis=axis % a.ndim, squared=True)
     return jnp.sum(a * a, axis=axis)
 
 
 def norms(a: Array, axis: int) -> Array:
     """Euclidean norms that neither overflow nor underflow; constants to differentiation."""
-    f = elementary.lengths if _on_kernel(a) else elementary.plain_lengths
+    f = elementary.lengths if on_kernel(a) else elementary.plain_lengths
     return f(lax.stop_gradient(a), axis=axis % a.ndim, squared=False)
 
 

@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 
 from jaxols._runtime import elementary, native
 from jaxols._runtime.batch import Batch, symbolic
+from jaxols._runtime.hope import map_hopefully
 from jaxols._runtime.primitive import Operation
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -82,7 +83,7 @@ def _over_batch(batch: Batch, arrays: list[Array], *, of: _Statistic, cpu: bool)
     width = -(-batch.size // count)
     blocks = jnp.minimum(jnp.arange(count * width, dtype=jnp.int32), batch.size - 1)
     with elementary.preferred():
-        found = lax.map(jax.vmap(lambda i: of(batch.pick(arrays, i))), blocks.reshape(count, -1))
+        found = map_hopefully(lambda i: of(batch.pick(arrays, i)), blocks.reshape(count, -1))
     return jax.tree.map(
         lambda a: batch.unflatten(a.reshape(count * width, *a.shape[2:])[: batch.size]), found
     )

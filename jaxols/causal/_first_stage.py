@@ -56,7 +56,7 @@ def strength_faults(data: Data, short: View, long: View, relevant: Array) -> lis
 def _one_f(study: Study) -> Checked[Array]:
     data = Data(study)
     short, long = (data.regress(X, data.treated) for X in (data.X, with_instruments(study, data)))
-    r0, r1 = (view.residuals(view.scaled_y) for view in (short, long))
+    r0, r1 = (view.scaled_residuals for view in (short, long))
     added, left = long.design.rank - short.design.rank, long.count - long.design.rank
     ratio = lengths(r0 - r1)[0] / nonzero(lengths(r1)[0])
     f = ratio**2 * left.astype(ratio.dtype) / nonzero(added).astype(ratio.dtype)

@@ -197,7 +197,7 @@ class Data:
 
     def reproduces(self, view: View) -> Array:
         """Whether a fit is exact in `treated`, its first response, and not for want of rows."""
-        left = norms(view.residuals(view.scaled_y[:, :1]), 0)[0]
+        left = norms(view.scaled_residuals[:, :1], 0)[0]
         data = jnp.column_stack([view.X[:, :-1], self.treated])
         center = self.mean(data)
         spreads = norms(view.weigh(data - center[None]), 0)

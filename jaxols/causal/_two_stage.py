@@ -34,7 +34,7 @@ def _two_stage_least_squares(study: Study) -> Checked[Effect]:
     both = jnp.column_stack([data.treated, data.y])
     short, long = (data.regress(X, both) for X in (data.X, with_instruments(study, data)))
     units = nonzero(norms(short.factors.off_span(short.scaled_y), 0))[None]
-    r0, r1 = (view.residuals(view.scaled_y) / units for view in (short, long))
+    r0, r1 = (view.scaled_residuals / units for view in (short, long))
     falls0 = data.total(r0[:, :1] * _held_out(data, short) / units)
     falls1 = data.total(r1[:, :1] * _held_out(data, long) / units)
     products, noise = dot((r0 - r1)[:, 0], r0 - r1), accuracy(both.dtype)

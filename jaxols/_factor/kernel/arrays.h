@@ -114,8 +114,11 @@ void Convert(const From* from, Index size, To* to, double scale = 1) {
 
 template <typename Real>
 Matrix Load(const Part<const Real>& part) {
-  const Matrix A = Zeros(part.rows, part.columns);
-  for (Index i = 0; i < A.rows; ++i) Convert(part[i], A.columns, A[i]);
+  const Matrix A = Uninitialized(part.rows, part.columns);
+  for (Index i = 0; A.columns && i < A.rows; ++i) {
+    At(A[i] + A.stride - kLanes) = Vec{};
+    Convert(part[i], A.columns, A[i]);
+  }
   return A;
 }
 

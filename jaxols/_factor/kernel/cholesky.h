@@ -151,7 +151,7 @@ inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridg
   const Matrix K = FilledGram(M, null, typical);
   double* sizes = Diagonal(K);
   for (Index i = 0; i < k; ++i) {
-    if (!(sizes[i] > kSafeSquare && sizes[i] < 1 / kSafeSquare)) return out;
+    if (!IsSafeSquare(sizes[i])) return out;
   }
   out.plain = out.ridged = {InverseFactor(ridge.given ? Copy(K) : K), M, {}};
 

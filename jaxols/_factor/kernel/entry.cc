@@ -75,6 +75,7 @@ void Dispatch(const Arrays& arrays, const ffi::Dictionary& attributes) {
   if (operation == "gram_schmidt") return GramSchmidt<Real>(arrays);
   if (operation == "principal_rows") return PrincipalRows<Real>(arrays);
   if (operation == "inverse_root") return InverseRoot<Real>(arrays);
+  if (operation == "off_span") return OffSpan<Real>(arrays);
   if (operation == "product") {
     return Products<Real>(arrays, Attribute<bool>(attributes, "turn_left"),
                           Attribute<bool>(attributes, "turn_right"));

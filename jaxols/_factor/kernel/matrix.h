@@ -29,6 +29,7 @@ inline const Vec& At(const double* x) { return *reinterpret_cast<const Vec*>(x);
 constexpr Index RoundDown(Index i) { return i / kLanes * kLanes; }
 constexpr Index RoundUp(Index i) { return RoundDown(i + kLanes - 1); }
 constexpr double Square(double x) { return x * x; }
+constexpr bool IsSafeSquare(double x) { return x > kSafeSquare && x < 1 / kSafeSquare; }
 constexpr double Nonzero(double x) { return x == 0 ? 1 : x; }
 
 inline double Sum(const Vec& v) {
@@ -175,7 +176,7 @@ inline double Largest(const Matrix& A) {
 // A length that neither overflows nor underflows.
 inline double Norm(const double* a, Index size) {
   const double squares = Squares(a, size);
-  if (squares > kSafeSquare && squares < 1 / kSafeSquare) return std::sqrt(squares);
+  if (IsSafeSquare(squares)) return std::sqrt(squares);
   const double top = Nonzero(Largest(a, size));
   return top * std::sqrt(SumOver(size, [&](Index j) {
            const Vec scaled = At(a + j) / top;
@@ -212,8 +213,7 @@ inline double ColumnNorm(const Matrix& A, Index j) {
 inline double* ColumnNorms(const Matrix& A) {
   double* norms = ColumnSquares(A);
   for (Index j = 0; j < A.columns; ++j) {
-    const bool safe = norms[j] > kSafeSquare && norms[j] < 1 / kSafeSquare;
-    norms[j] = safe ? std::sqrt(norms[j]) : ColumnNorm(A, j);
+    norms[j] = IsSafeSquare(norms[j]) ? std::sqrt(norms[j]) : ColumnNorm(A, j);
   }
   return norms;
 }

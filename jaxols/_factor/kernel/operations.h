@@ -132,6 +132,15 @@ void Lengths(const Arrays& arrays, bool down, bool squared) {
               [&](Index i) { Measure(a(i), down, squared, found(i).data); });
 }
 
+// `off_span`.
+template <typename Real>
+void OffSpan(const Arrays& arrays) {
+  const auto basis = arrays.In<Real>("basis"), v = arrays.In<Real>("v");
+  const auto found = arrays.Out<Real>("");
+  ForProblems(arrays, 2000 + 4 * (kMove + basis(0).columns) * v(0).Size(),
+              [&](Index i) { Project(basis(i), v(i), found(i)); });
+}
+
 // `inverse_root`.
 template <typename Real>
 void InverseRoot(const Arrays& arrays) {

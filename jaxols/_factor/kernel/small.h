@@ -3,6 +3,7 @@
 
 #include "arrays.h"
 #include "orthogonal.h"
+#include "span.h"
 
 namespace jaxols {
 
@@ -33,13 +34,79 @@ Matrix Turned(const Part<const Real>& A) {
   return FromColumns(A.columns, A.rows, nullptr, [&](Index j) { return Scaled<Real>{A[j], 1}; });
 }
 
+// The sum of `term(i, j)` over A's rows, for each column. `term` takes numbers and vectors alike.
+// This and `AlongRows` read A where it lies, as padding it would cost more than the sum.
+template <typename Term>
+double* DownColumns(const Part<const double>& A, const Term& term) {
+  double* sums = ZeroRow(A.columns);
+  if (A.columns < kLanes) {
+    for (Index i = 0; i < A.rows; ++i) {
+      for (Index j = 0; j < A.columns; ++j) sums[j] += term(i, A[i][j]);
+    }
+    return sums;
+  }
+  const Index whole = RoundDown(A.columns), last = A.columns - kLanes;
+  Vec tail = {};  // which overlaps the whole vectors
+  for (Index top = 0; top < A.rows; top += 8) {
+    const auto band = [&](Index j) {
+      Vec halves[2] = {};
+      if (top + 8 <= A.rows) {
+#pragma GCC unroll 8
+        for (Index i = 0; i < 8; ++i) halves[i % 2] += term(top + i, At(A[top + i] + j));
+      } else {
+        for (Index i = top; i < A.rows; ++i) halves[0] += term(i, At(A[i] + j));
+      }
+      return halves[0] + halves[1];
+    };
+    for (Index j = 0; j < whole; j += kLanes) At(sums + j) += band(j);
+    if (whole < A.columns) tail += band(last);
+  }
+  for (Index j = whole; j < A.columns; ++j) sums[j] = tail[j - last];
+  return sums;
+}
+
+// Each row's product with `other(i)`.
+template <typename Other>
+double* AlongRows(const Part<const double>& A, const Other& other) {
+  double* sums = ZeroRow(A.rows);
+  const Index whole = RoundDown(A.columns);
+  for (Index i = 0; i < A.rows; ++i) {
+    const double *a = A[i], *b = other(i);
+    double sum = Dot(a, b, whole);
+    for (Index j = whole; j < A.columns; ++j) sum += a[j] * b[j];
+    sums[i] = sum;
+  }
+  return sums;
+}
+
+// In double precision, without padding.
+template <typename Real>
+Part<const double> Doubles(const Part<const Real>& A) {
+  if constexpr (std::is_same_v<Real, double>) {
+    return A;
+  } else {
+    double* copy = Allocate<double>(A.Size());
+    Convert(A.data, A.Size(), copy);
+    return {copy, A.rows, A.columns, true};
+  }
+}
+
+// A x, or Aᵀ x if `turn`.
+inline const double* TimesVector(const Part<const double>& A, const double* x, bool turn) {
+  if (A.columns == 1 && A.rows > 1) return TimesVector({A.data, 1, A.rows, true}, x, !turn);
+  if (turn) return DownColumns(A, [&](Index i, auto a) { return x[i] * a; });
+  return AlongRows(A, [&](Index) { return x; });
+}
+
 template <typename Real>
 void Multiply(const Part<const Real>& A, const Part<const Real>& B, bool turn_left, bool turn_right,
               Real* out) {
   const Index rows = turn_left ? A.columns : A.rows, columns = turn_right ? B.rows : B.columns;
-  if (columns == 1 && rows > 1) {  // a vector fills the lanes only as a row
-    const Matrix x = Load(Part<const Real>{B.data, 1, B.Size(), true});
-    return Convert((turn_left ? Times(x, View(A)) : Dots(x, View(A))).data, rows, out);
+  if (columns == 1 || rows == 1) {
+    const auto a = Doubles(A), b = Doubles(B);
+    return Convert(columns == 1 ? TimesVector(a, b.data, turn_left)
+                                : TimesVector(b, a.data, !turn_right),
+                   rows * columns, out);
   }
   const bool symmetric = A.data == B.data && rows == columns && turn_left != turn_right;
   const Matrix C = Zeros(rows, columns);
@@ -53,12 +120,31 @@ void Multiply(const Part<const Real>& A, const Part<const Real>& B, bool turn_le
 
 template <typename Real>
 void Measure(const Part<const Real>& part, bool down, bool squared, Real* out) {
-  const bool single = down && part.columns == 1;
-  const Matrix A = View(single ? Part<const Real>{part.data, 1, part.rows, true} : part);
-  if (down && !single) return Convert(squared ? ColumnSquares(A) : ColumnNorms(A), A.columns, out);
-  for (Index i = 0; i < A.rows; ++i) {
-    out[i] = static_cast<Real>(squared ? Squares(A[i], A.columns) : Norm(A[i], A.columns));
+  if (down && part.columns == 1)
+    return Measure<Real>({part.data, 1, part.rows, true}, false, squared, out);
+  const Part<const double> A = Doubles(part);
+  const Index count = down ? A.columns : A.rows;
+  double* sums = down ? DownColumns(A, [](Index, auto a) { return a * a; })
+                      : AlongRows(A, [&](Index i) { return A[i]; });
+  if (squared) return Convert(sums, count, out);
+  if (!std::all_of(sums, sums + count, IsSafeSquare)) {
+    return Convert(down ? ColumnNorms(Load(A)) : RowNorms(Load(A)), count, out);
   }
+  for (Index i = 0; i < count; ++i) out[i] = static_cast<Real>(std::sqrt(sums[i]));
+}
+
+// v's residuals on the orthonormal columns of `basis`, whose other columns are zero.
+template <typename Real>
+void Project(const Part<const Real>& basis, const Part<const Real>& v, const Part<Real>& out) {
+  const Span span{Turned(basis), {}, {}, basis.columns};
+  if (v.columns == 1) {
+    const Matrix row = Load(Part<const Real>{v.data, 1, v.rows, true});
+    span.Remove(row);
+    return Convert(row[0], v.rows, out.data);
+  }
+  const Matrix rest = Load(v);
+  span.RemoveFromColumns(rest, ZeroRow(v.columns));
+  Store(out, rest);
 }
 
 // Turns A's rows until they are orthogonal, and V's rows with them. Returns their lengths.
