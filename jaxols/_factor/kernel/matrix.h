@@ -142,7 +142,7 @@ inline Matrix Transpose(const Matrix& A) {
 
 // The sum of `term(j)` over the vectors of a row, in four chains that hide an addition's latency.
 template <typename Term>
-double SumOver(Index size, const Term& term) {
+[[gnu::always_inline]] inline double SumOver(Index size, const Term& term) {
   Vec sums[4] = {};
   Index j = 0;
   for (; j + 3 * kLanes < size; j += 4 * kLanes) {

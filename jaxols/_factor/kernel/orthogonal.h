@@ -167,8 +167,9 @@ inline void Sweep(const Matrix& A, const Matrix& V) {
   bool moved = true;
   for (int sweep = 0; moved && sweep < 60; ++sweep) {
     moved = false;
-    for (Index i = 0; i < A.rows; ++i) {
-      for (Index j = i + 1; j < A.rows; ++j) {
+    // The same turns as row by row, in an order in which few wait for the one before.
+    for (Index sum = 1; sum < 2 * A.rows; ++sum) {
+      for (Index i = std::max<Index>(sum + 1 - A.rows, 0), j = sum - i; i < j; ++i, --j) {
         if (std::min(squares[i], squares[j]) >= kSafeSquare) moved |= Rotate(A, V, i, j, squares);
       }
     }

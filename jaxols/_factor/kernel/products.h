@@ -57,7 +57,7 @@ inline auto TileFor(Index rows, Index columns) {
 }
 
 // What a product may skip. A triangular factor must still hold its zeros.
-enum class Skip { kNothing, kBelowResult, kAboveLeft, kAboveRight, kBelowRight };
+enum class Skip { kNothing, kBelowResult, kAboveLeft, kBelowLeft, kAboveRight, kBelowRight };
 
 struct Range {
   Index start, end;
@@ -74,6 +74,7 @@ struct Product {
   // The part of `depth` that the tile at (i, j) needs.
   Range Needed(Index i, Index j, Range depth) const {
     if (skip == Skip::kAboveLeft) depth.end = std::min(depth.end, i + kTileRows);
+    if (skip == Skip::kBelowLeft) depth.start = std::max(depth.start, i);
     if (skip == Skip::kAboveRight) depth.start = std::max(depth.start, j);
     if (skip == Skip::kBelowRight) depth.end = std::min(depth.end, j + kTileColumns);
     if (skip == Skip::kBelowResult && j + kTileColumns <= i) depth.end = depth.start;

@@ -70,11 +70,23 @@ template <typename Other>
 double* AlongRows(const Part<const double>& A, const Other& other) {
   double* sums = ZeroRow(A.rows);
   const Index whole = RoundDown(A.columns);
-  for (Index i = 0; i < A.rows; ++i) {
-    const double *a = A[i], *b = other(i);
-    double sum = Dot(a, b, whole);
-    for (Index j = whole; j < A.columns; ++j) sum += a[j] * b[j];
-    sums[i] = sum;
+  for (Index top = 0; top < A.rows; top += 4) {
+    const double *a[4], *b[4];
+    Vec parts[4] = {};
+    for (Index r = 0; r < 4; ++r) {
+      const Index i = std::min(top + r, A.rows - 1);
+      a[r] = A[i], b[r] = other(i);
+    }
+    for (Index j = 0; j < whole; j += kLanes) {
+#pragma GCC unroll 4
+      for (Index r = 0; r < 4; ++r) parts[r] += At(a[r] + j) * At(b[r] + j);
+    }
+#pragma GCC unroll 4
+    for (Index r = 0; r < 4; ++r) {
+      double sum = Sum(parts[r]);
+      for (Index j = whole; j < A.columns; ++j) sum += a[r][j] * b[r][j];
+      sums[std::min(top + r, A.rows - 1)] = sum;
+    }
   }
   return sums;
 }
@@ -98,6 +110,15 @@ inline const double* TimesVector(const Part<const double>& A, const double* x, b
   return AlongRows(A, [&](Index) { return x; });
 }
 
+// As one Cholesky pass leaves W.
+template <typename Real>
+bool IsUpper(const Part<const Real>& A) {
+  for (Index i = 1; i < A.rows; ++i) {
+    if (std::any_of(A[i], A[i] + std::min(i, A.columns), [](Real x) { return x != 0; })) return false;
+  }
+  return true;
+}
+
 template <typename Real>
 void Multiply(const Part<const Real>& A, const Part<const Real>& B, bool turn_left, bool turn_right,
               Real* out) {
@@ -110,8 +131,8 @@ void Multiply(const Part<const Real>& A, const Part<const Real>& B, bool turn_le
   }
   const bool symmetric = A.data == B.data && rows == columns && turn_left != turn_right;
   const Matrix C = Zeros(rows, columns);
-  AddProduct(C, AsLeft(A, turn_left), turn_right ? Turned(B) : View(B), 1,
-             symmetric ? Skip::kBelowResult : Skip::kNothing);
+  const Skip skip = symmetric ? Skip::kBelowResult : !turn_left && IsUpper(A) ? Skip::kBelowLeft : Skip::kNothing;
+  AddProduct(C, AsLeft(A, turn_left), turn_right ? Turned(B) : View(B), 1, skip);
   for (Index i = 0; i < rows; ++i, out += columns) {
     Convert(C[i], columns, out);
     for (Index j = 0; symmetric && j < i; ++j) out[j] = static_cast<Real>(C[j][i]);
@@ -180,8 +201,14 @@ double* RootsOfEigenvalues(const Part<const Real>& K, double floor, const Part<c
     for (Index j = 0; j < k; ++j) stacked[i][j] = roots[j] * V[j][i];
     for (Index j = 0; j < B.rows; ++j) stacked[i][k + j] = Finite(B[j][i]);
   }
+  // The rotations are quicker on its triangle.
+  const Qr qr(stacked, false);
+  const Matrix triangle = Zeros(k, k);
+  for (Index i = 0; i < k; ++i) {
+    for (Index j = 0; j <= i; ++j) triangle[i][j] = qr.R(j, i);
+  }
   Assign(V, Identity(k, k));
-  return Diagonalize(stacked, V);
+  return Diagonalize(triangle, V);
 }
 
 // Vᵀ diag(weight(i)) V.
