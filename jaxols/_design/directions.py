@@ -11,7 +11,7 @@ from jax import Array
 from jaxols._design.leave_one import Shortcut, refit_rows
 from jaxols._design.operators import Operators
 from jaxols._design.pairs import Square
-from jaxols._runtime.arithmetic import cross, dot, nonzero, squares
+from jaxols._runtime.arithmetic import dot, nonzero, squares
 from jaxols._runtime.batch import varying
 from jaxols._runtime.hope import spared
 from jaxols._runtime.rescue import either, only_if

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxols._design.doubts import too_large
 from jaxols._design.operators import Operators
-from jaxols._runtime.arithmetic import accuracy, dot, epsilon, finite, nonzero, squares
+from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, finite, nonzero, squares
 
 
 def _reduce(G: Array) -> tuple[Array, Array, Array]:
@@ -33,6 +33,28 @@ def _well_conditioned(diagonal: Array, left: Array) -> Array:
     return jnp.all(lax.scan(pivot, top, (diagonal, left))[1] > 0)
 
 
+def _factored(diagonal: Array, left: Array, gains: Array) -> tuple[Array, Array]:
+    """The entry to the left of L's diagonal, and 1 / D, by row and then by ridge."""
+
+    def step(over: Array, entries: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        factor = gains * entries[1] * over
+        over = 1 / (1 + gains * (entries[0] - factor * entries[1]))
+        return over, (factor, over)
+
+    return lax.scan(step, jnp.ones_like(gains), (diagonal, left))[1]
+
+
+def _solved(factors: Array, overs: Array, b: Array) -> Array:
+    """(L D Lᵀ)⁻¹ b, by row, ridge and column of b."""
+
+    def step(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (found := row[0] - row[1] * last), found
+
+    start = 0 * factors[0] * b[:1]
+    half = lax.scan(step, start, (b[:, None], factors))[1] * overs
+    return lax.scan(step, start, (half, jnp.roll(factors, -1, 0)), reverse=True)[1]
+
+
 def press_path(ops: Operators, v: Array, ridges: Array) -> tuple[Array, Array]:
     """By ridge and response, and whether it is accurate. `ops` has no ridge of its own."""
     G, null, v = ops.whole_inverse_gram(), ops.factors.expected_null(), ops.factors.off_span(v)
@@ -42,23 +64,17 @@ def press_path(ops: Operators, v: Array, ridges: Array) -> tuple[Array, Array]:
     UT = diagonal[:, None] * U + left[:, None] * jnp.roll(U, 1, 0)
     UT += jnp.roll(left[:, None] * U, -1, 0)
 
+    # With P = U L⁻ᵀ and PT = U T L⁻ᵀ, G's diagonal adds up PT P / D over their columns.
     def step(last: Any, row: Any) -> tuple[Any, None]:
-        (pivot, P, PT, Pv, G_ii, Gv), (u, uT, uv, a, b) = last, row
-        factor = gains * b / pivot
-        pivot = 1 + gains * (a - factor * b)
-        P, PT, Pv = u[None] - factor * P, uT[None] - factor * PT, uv[None] - factor * Pv
-        return (
-            pivot,
-            P,
-            PT,
-            Pv,
-            G_ii + PT * P / pivot,
-            Gv + (Pv / pivot)[..., None] * PT[:, None],
-        ), None
+        (P, PT, G_ii), (u, uT, factor, over) = last, row
+        P, PT = u[None] - factor * P, uT[None] - factor * PT
+        return (P, PT, G_ii + PT * P * over), None
 
-    rows, sums = (jnp.zeros((len(ridges), size), v.dtype) for size in v.shape)
-    start = jnp.ones_like(gains), rows, rows, sums, rows, sums[..., None] * rows[:, None]
-    *_, G_ii, Gv = lax.scan(step, start, (U, UT, dot(U, v), diagonal, left), unroll=2)[0]
+    factors, overs = _factored(diagonal, left, gains)
+    zeros = jnp.zeros((len(ridges), ops.n), v.dtype)
+    G_ii = lax.scan(step, (zeros,) * 3, (U, UT, factors, overs))[0][2]
+    z = _solved(factors, overs, dot(U, v))
+    Gv = cross(z.reshape(ops.n, -1), UT).reshape(len(ridges), -1, ops.n)
     on_span = squares(ops.span.basis, 1)
     G_ii -= fill / (1 + gains * fill) * on_span[None]
     press = squares(jnp.where(ops.live[None, None], Gv / nonzero(G_ii)[:, None], 0), 2)

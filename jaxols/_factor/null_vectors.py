@@ -4,7 +4,7 @@ That would magnify the noise which a dependency among large columns has at a sma
 columns' dependencies are taken out first, and noise is set to zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -74,7 +74,7 @@ def unscaled(
     """
     null = _graded(null, count, columns, noise)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Any) -> Any:
         found, settled, bar, rounds = state
         new, misfit = _with_zeros(E, null, jnp.abs(null) <= bar[:, None])
         found = jnp.where(settled[None], found, new)

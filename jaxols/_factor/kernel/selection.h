@@ -52,7 +52,8 @@ void KthLargest(const Part<const Real>& values, Index depth, Real* out) {
   depth = std::clamp<Index>(depth, 1, values.rows);
   ForRanges(values.columns, 64, 4.0 * values.rows * std::min(depth, kRunning),
             [&](Index start, Index end) {
-              (depth <= kRunning && end - start > 1 ? RunningTop<Real> : Select<Real>)(values, depth, start, end, out);
+              (depth <= kRunning && end - start > 1 ? RunningTop<Real>
+                                                    : Select<Real>)(values, depth, start, end, out);
             });
 }
 

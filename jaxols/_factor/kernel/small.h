@@ -114,7 +114,8 @@ inline const double* TimesVector(const Part<const double>& A, const double* x, b
 template <typename Real>
 bool IsUpper(const Part<const Real>& A) {
   for (Index i = 1; i < A.rows; ++i) {
-    if (std::any_of(A[i], A[i] + std::min(i, A.columns), [](Real x) { return x != 0; })) return false;
+    if (std::any_of(A[i], A[i] + std::min(i, A.columns), [](Real x) { return x != 0; }))
+      return false;
   }
   return true;
 }
@@ -125,13 +126,15 @@ void Multiply(const Part<const Real>& A, const Part<const Real>& B, bool turn_le
   const Index rows = turn_left ? A.columns : A.rows, columns = turn_right ? B.rows : B.columns;
   if (columns == 1 || rows == 1) {
     const auto a = Doubles(A), b = Doubles(B);
-    return Convert(columns == 1 ? TimesVector(a, b.data, turn_left)
-                                : TimesVector(b, a.data, !turn_right),
-                   rows * columns, out);
+    return Convert(
+        columns == 1 ? TimesVector(a, b.data, turn_left) : TimesVector(b, a.data, !turn_right),
+        rows * columns, out);
   }
   const bool symmetric = A.data == B.data && rows == columns && turn_left != turn_right;
   const Matrix C = Zeros(rows, columns);
-  const Skip skip = symmetric ? Skip::kBelowResult : !turn_left && IsUpper(A) ? Skip::kBelowLeft : Skip::kNothing;
+  const Skip skip = symmetric                  ? Skip::kBelowResult
+                    : !turn_left && IsUpper(A) ? Skip::kBelowLeft
+                                               : Skip::kNothing;
   AddProduct(C, AsLeft(A, turn_left), turn_right ? Turned(B) : View(B), 1, skip);
   for (Index i = 0; i < rows; ++i, out += columns) {
     Convert(C[i], columns, out);
