@@ -14,6 +14,7 @@ import jaxols
 import reference
 from jaxols._factor.orthogonal import gram_schmidt, principal_rows
 from jaxols._factor.roots import inverse_root
+from jaxols._factor.unpenalized import Span
 from jaxols._ols.quantiles import largest
 from jaxols._runtime import elementary, native
 from lowerings import lowering
@@ -126,6 +127,11 @@ def check_other_operations(seed):
         reference.assert_close(elementary.product(B, B, turn_right=True), B @ B.T, tolerance)
         reference.assert_close(elementary.product(B, B, turn_left=True), B.T @ B, tolerance)
         reference.assert_close(elementary.product(B, B[0]), B @ B[0], tolerance)
+        reference.assert_close(elementary.product(B[:, 0], B), B[:, 0] @ B, tolerance)
+        basis = np.eye(len(B), min(len(B), 1 + B.size % 2), dtype=B.dtype)
+        with elementary.preferred():
+            found = Span(basis, None, None, None).remove(B)
+        reference.assert_close(found, B - basis @ (basis.T @ B), tolerance)
         for axis in 0, 1:
             found = elementary.lengths(B, axis=axis, squared=False)
             reference.assert_close(found, np.linalg.norm(B, axis=axis), tolerance)

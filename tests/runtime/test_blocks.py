@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxols
+from audit.awkward import KINDS, Setup, draw
 from designs import TALL, WIDE, normal, tall_and_wide
 from jaxols._runtime import blocks
 from lowerings import needs_kernel
@@ -46,6 +47,10 @@ STATISTICS = {
         fit(X, y), X[:2] / 2, alpha=0.5, method="conformal"
     ),
     "lin": lambda X, y: jaxols.causal.lin(X, y, np.arange(len(y)) % 2, ridge=0.1),
+    "cr2": lambda X, y: jaxols.confidence_interval(
+        fit(X, y), X.mean(0) + 1, method="cr2", dist="t"
+    ),
+    "lin without a ridge": lambda X, y: jaxols.causal.lin(X, y, np.arange(len(y)) % 2),
     "ridge": lambda X, y: jaxols.ridge_cv(X, y, [0.0, 1.0]).scores,
 }
 
@@ -57,7 +62,7 @@ def batch(shape, count=14):
 
 
 @tall_and_wide
-@pytest.mark.parametrize("name", STATISTICS)
+@pytest.mark.parametrize("name", ["errors", "clustered", "folds", "conformal", "lin", "ridge"])
 def test_each_problem_gets_its_own_result(small_blocks, name, shape):
     (X, y), f = batch(shape), STATISTICS[name]
     X[8, 0, 0] = np.nan
@@ -67,6 +72,30 @@ def test_each_problem_gets_its_own_result(small_blocks, name, shape):
     for i in set(range(len(X))) - {8}:
         for a, b in zip(found, jax.tree.leaves(f(X[i], y[i])), strict=True):
             assert_close(a[i] * 1.0, b * 1.0)
+
+
+@pytest.mark.parametrize("shape", [(60, 7), (10, 24)])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("conformal", "lin without a ridge"),
+        *(pytest.param(name, marks=pytest.mark.long) for name in ("cr2", "folds")),
+    ],
+)
+def test_a_block_leaves_out_no_work_that_it_needs(monkeypatch, name, shape):
+    """After a block that needed its rare work, all do it. So the order must not matter."""
+    monkeypatch.setattr(blocks, "_BLOCK", 2 * shape[0] * shape[1])
+    X, y = normal(0, 8, *shape), normal(1, 8, shape[0])
+    X[7] = X[7, 0]
+    f = jax.jit(jax.vmap(STATISTICS[name]))
+    assert in_blocks(f, X, y)
+    for seed in range(6 * len(KINDS)):
+        X[0], y[0] = draw(seed, Setup(*shape), "float64")[:2]
+        X[0, :, 0] = np.arange(shape[0]) % 2 if seed % 5 == 0 else X[0, :, 0]
+        X[1], y[1] = X[0], y[0]
+        first, last = (jax.tree.leaves(f(X[::way], y[::way])) for way in (1, -1))
+        for a, b in zip(first, last, strict=True):
+            np.testing.assert_allclose(a[:7] * 1.0, b[:0:-1] * 1.0, rtol=1e-7, atol=1e-9)
 
 
 def test_nested_batches_with_a_shared_response_and_a_later_derivative(small_blocks):

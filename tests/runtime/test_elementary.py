@@ -1,10 +1,12 @@
 """The kernel's small steps, against NumPy, at sizes on both sides of its vectors and tiles."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxols._factor.roots import inverse_root
+from jaxols._factor.unpenalized import Span
 from jaxols._runtime import elementary
 from reference import assert_close
 
@@ -27,6 +29,8 @@ def test_products_and_lengths(seed, dtype, tol):
             product(A.T, B.T, turn_left=True, turn_right=True),
             product(A, A, turn_right=True),
             product(A, A, turn_left=True),
+            product(jnp.triu(A), B),
+            product(A[:1], B.T, turn_right=True),
             *(lengths(A * large, axis=axis, squared=False) / large for axis in (0, 1)),
             *(lengths(a, axis=0, squared=True) for a in (A, A[0])),
         ]
@@ -34,10 +38,24 @@ def test_products_and_lengths(seed, dtype, tol):
     found = jax.jit(jax.vmap(ours, (0, None)))(A, B)
     A, B = A[2].astype(float), B.astype(float)
     expected = [a @ b for a in (A, A[0]) for b in (B, B[:, 0])] + [A @ B, A @ A.T, A.T @ A]
+    expected += [np.triu(A) @ B, A[:1] @ B]
     expected += [np.linalg.norm(A, axis=axis) for axis in (0, 1)] + [(A * A).sum(0), A[0] @ A[0]]
     for a, b in zip(found, expected, strict=True):
         assert a.dtype == dtype
         assert_close(a[2], b, tol)
+
+
+@each_dtype
+@pytest.mark.parametrize("seed", range(8))
+def test_residuals_on_a_span(seed, dtype, tol):
+    rng = np.random.default_rng(seed)
+    n, m, t = 3 + rng.choice(SIZES), rng.choice(SIZES), 1 + seed % 3
+    basis = np.linalg.qr(rng.normal(size=(n, t)))[0] * (np.arange(t) != 1)
+    v = rng.normal(size=(n, m))
+    with elementary.preferred():
+        found = Span(basis.astype(dtype), None, None, None).remove(v.astype(dtype))
+    assert found.dtype == dtype
+    assert_close(found, v - basis @ (basis.T @ v), tol)
 
 
 @each_dtype
