@@ -44,7 +44,7 @@ STATISTICS = {
     "clustered": clustered,
     "folds": lambda X, y: jaxols.cv_residuals(fit(X, y), 3),
     "conformal": lambda X, y: jaxols.prediction_interval(
-        fit(X, y), X[:2] / 2, alpha=0.5, method="conformal"
+        fit(X, y), X[:2] / 2 + 1, alpha=0.5, method="conformal"
     ),
     "lin": lambda X, y: jaxols.causal.lin(X, y, np.arange(len(y)) % 2, ridge=0.1),
     "cr2": lambda X, y: jaxols.confidence_interval(
@@ -83,19 +83,17 @@ def test_each_problem_gets_its_own_result(small_blocks, name, shape):
     ],
 )
 def test_a_block_leaves_out_no_work_that_it_needs(monkeypatch, name, shape):
-    """After a block that needed its rare work, all do it. So the order must not matter."""
+    """Each design comes first, as the blocks after one that needed its rare work all do it."""
     monkeypatch.setattr(blocks, "_BLOCK", 2 * shape[0] * shape[1])
     X, y = normal(0, 8, *shape), normal(1, 8, shape[0])
-    X[7] = X[7, 0]
-    f = jax.jit(jax.vmap(STATISTICS[name]))
-    assert in_blocks(f, X, y)
+    together, alone = jax.jit(jax.vmap(STATISTICS[name])), jax.jit(STATISTICS[name])
+    assert in_blocks(together, X, y)
     for seed in range(6 * len(KINDS)):
         X[0], y[0] = draw(seed, Setup(*shape), "float64")[:2]
         X[0, :, 0] = np.arange(shape[0]) % 2 if seed % 5 == 0 else X[0, :, 0]
-        X[1], y[1] = X[0], y[0]
-        first, last = (jax.tree.leaves(f(X[::way], y[::way])) for way in (1, -1))
-        for a, b in zip(first, last, strict=True):
-            np.testing.assert_allclose(a[:7] * 1.0, b[:0:-1] * 1.0, rtol=1e-7, atol=1e-9)
+        found, expected = map(jax.tree.leaves, (together(X, y), alone(X[0], y[0])))
+        for a, b in zip(found, expected, strict=True):
+            np.testing.assert_allclose(a[0] * 1.0, b * 1.0, rtol=1e-7, atol=1e-9)
 
 
 def test_nested_batches_with_a_shared_response_and_a_later_derivative(small_blocks):
