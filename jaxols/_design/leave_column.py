@@ -119,7 +119,7 @@ def leave_columns(ops: Operators, v: Array, coef: Array, columns: Array) -> Arra
     """The coefficients without each of the `columns`, as `(k, p, m)`."""
     shifts = _directions(ops, columns)[:, :, None] * coef[None, columns]
     refits = coef[:, None] - shifts
-    error = describe(ops).error[None, columns, None] * coef_sizes(ops, shifts)
+    error = 4 * describe(ops).error[None, columns, None] * coef_sizes(ops, shifts)
     doubtful = too_large(error, coef_sizes(ops, refits)).any((0, 2))
 
     def refit(problem: Problem, i: Array) -> Array:

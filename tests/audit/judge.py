@@ -66,6 +66,8 @@ def excess(name, value, seed, setup, dtype):
     answers, problem = truth(seed, setup, dtype), problem_at(seed, setup, dtype)
     value, terms = value if isinstance(value, tuple) else (value, 0)
     error, rounding = np.abs(value - answers[name]), ROUNDINGS * np.finfo(dtype).eps
+    if name == "d.hc3":  # a root has no derivative at zero
+        error = np.where(answers["hc3"] < 1e-40, 0 * error, error)
     allowed = least = TOLERANCE[dtype] * _scale(name, answers, problem, setup) + rounding * terms
     for attempt in range(6):
         if not np.any(error > allowed):
