@@ -32,7 +32,7 @@ class Factors:
     slopes: Array  # the penalized columns' coefficients on T
     inverse: Pseudoinverse  # of Zᵀ when wide, and of Z when tall
     null_diagonal: Array  # of N: accurate however small, and exactly zero at a leverage of one
-    null_error: Array  # its relative error where that took care; one if even a zero is in doubt
+    null_error: Array  # its relative error, or G's at a zero; one if even the zero is in doubt
     high_leverage: Array  # the rows of a tall design where that took care, padded with n
     columns: Columns = dataclasses.field(metadata={"static": True})
 
