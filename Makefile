@@ -6,6 +6,7 @@ BUILD := $(INSTALL) --no-build-isolation --config-settings build-dir=$(VENV)/ker
 KERNEL := $(wildcard jaxols/_factor/kernel/*)
 # The accelerators' compilers are large, and need a newer Python than jaxols does.
 COMPILE_VENV ?= $(VENV)-compile
+COMPILERS ?= gpu-compile,tpu
 COMPILE_PIP := $(COMPILE_VENV)/bin/python -m pip --quiet --disable-pip-version-check
 COMPILE := PYTHONPATH=. $(COMPILE_VENV)/bin/python benchmarks/accelerator.py
 
@@ -32,10 +33,10 @@ docs: $(VENV)/.has-docs
 bench: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
-bench-gpu: $(COMPILE_VENV)/.has-compilers
+bench-gpu: $(COMPILE_VENV)/.has-gpu-compile
 	$(COMPILE) --guards gpu $(ARGS)
 
-compile: $(COMPILE_VENV)/.has-compilers
+compile: $(COMPILE_VENV)/.has-$(COMPILERS)
 	$(COMPILE) $(ARGS)
 
 clean:
@@ -57,11 +58,11 @@ $(VENV)/.has-%: $(VENV)/.has-runtime
 	touch $@
 
 # Only the dependencies stay, so that what is compiled is always the checkout.
-$(COMPILE_VENV)/.has-compilers: pyproject.toml
+$(COMPILE_VENV)/.has-%: pyproject.toml
 	@test -f $@ || $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))' || { \
 		echo "The compilers need Python 3.12 or later, and $(PYTHON) is $$($(PYTHON) -V 2>&1)." \
 			"Name a newer one: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
 	test -f $@ || $(PYTHON) -m venv $(COMPILE_VENV)
-	$(COMPILE_PIP) install --config-settings wheel.cmake=false '.[gpu-compile,tpu]'
+	$(COMPILE_PIP) install --config-settings wheel.cmake=false '.[$*]'
 	$(COMPILE_PIP) uninstall --yes jaxols
 	touch $@
