@@ -70,8 +70,9 @@ class _Gram(NamedTuple):
 
     K: Array
     null: NullSpace | None
-    fill: Array  # the rows that this stacks under M
+    fill: Array  # that eigenvalue's root
     sizes: Array  # what K's diagonal was computed from
+    even: Array  # that diagonal, evened
 
     def ridged(self, ridge: Array) -> Array:
         return self.K + ridge * jnp.eye(len(self.K), dtype=self.K.dtype)
@@ -80,11 +81,17 @@ class _Gram(NamedTuple):
         return W if self.null is None else self.null.remove(W)
 
     def under(self, W: Array) -> Array:
-        return jnp.zeros_like(W) if self.null is None else _gram_of(dot(self.fill, W))
+        """The Gram matrix of the rows that this stacks under M, times W."""
+        return _gram_of(self.fill * self.null.part(W)) if self.null else jnp.zeros_like(W)
 
     def condition(self, W: Array) -> Array:
         """Bounds the inverse of M's least singular value, once that is equilibrated."""
         return jnp.sqrt(inflation(self.sizes, W.T))
+
+    def error(self, C: Array) -> Array:
+        """That of one pass. In a wide X, the rounding of long rows also meets the short ones."""
+        own, even = inflation(jnp.diag(self.K), C), inflation(self.even, C)
+        return 2 * epsilon(C.dtype) * jnp.sqrt(own * jnp.maximum(own, even))
 
 
 class _Found(NamedTuple):
@@ -106,7 +113,7 @@ def _one_pass(M: Array, gram: _Gram, ridge: Array | None, rtol: Array) -> tuple[
         return Halves(W, dot(M, W))
 
     eps, (C, definite) = epsilon(M.dtype), whitener(gram.K, limit=0.5)
-    error, condition = 2 * eps * inflation(jnp.diag(gram.K), C), gram.condition(C.T)
+    error, condition = gram.error(C), gram.condition(C.T)
     trusted = definite & (error + eps * condition < accuracy(M.dtype))
     trusted &= rtol * condition * len(C) ** 0.5 < 1  # the stable route would find the same rank
     ridged = None if ridge is None else halves(whitener(gram.ridged(ridge), limit=0.5).C)
@@ -147,15 +154,18 @@ def cholesky_route(
 ) -> tuple[Pseudoinverse, Array]:
     """Factor M, and say whether that was accurate and M's only null space is the given one."""
     K, rank = _gram_of(M), jnp.int32(M.shape[1])
-    projector = fill = jnp.zeros_like(K)
+    projector, typical = jnp.zeros_like(K), jnp.zeros((), M.dtype)
     if null is not None:
         rank, projector = rank - null.size, null.projector()
         typical = jnp.trace(K) / nonzero(rank).astype(M.dtype)
-        K, fill = K + projector * typical, projector * jnp.sqrt(typical)
-    gram = _Gram(K, null, fill, jnp.diag(K) + squares(rounding.rows) * rounding.columns**2)
+        K += projector * typical
+    sizes = jnp.diag(K) + squares(rounding.rows) * rounding.columns**2
+    gram = _Gram(K, null, jnp.sqrt(typical), sizes, rounding.evened(jnp.diag(K)))
     safe = float(jnp.finfo(M.dtype).tiny) / epsilon(M.dtype)  # squares flush to zero below it
     in_range = jnp.all((jnp.diag(K) > safe) & (jnp.diag(K) < 1 / safe))
 
+    # A CPU would fold a wide X's transposition into the next product, and take a slower one.
+    M = lax.platform_dependent(M, cpu=lax.optimization_barrier, default=lambda M: M)
     first, definite = _one_pass(M, gram, ridge, rtol)
     needed = in_range & ~first.trusted
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._runtime.arithmetic import dot
+from jaxols._runtime.arithmetic import dot, nonzero
 
 
 class Halves(NamedTuple):
@@ -46,6 +46,13 @@ class Rounding(NamedTuple):
     def sizes(self, M: Array) -> Array:
         return jnp.abs(M) + self.rows[:, None] * self.columns[None]
 
+    def evened(self, squares: Array) -> Array:
+        """The columns' `squares`. A wide X's rows share their units, and rise to the longest."""
+        if self.row_scales is not None:
+            return squares
+        weights = jnp.ones_like(squares) if self.column_scales is None else self.column_scales**2
+        return weights * jnp.max(jnp.where(weights > 0, squares / nonzero(weights), 0))
+
 
 def pseudoinverse_shapes(m: int, k: int, dtype: Any, *, ridged: bool) -> Pseudoinverse:
     def array(*shape: int, dtype: Any = dtype) -> Any:
@@ -65,6 +72,9 @@ class NullSpace(NamedTuple):
 
     def projector(self) -> Array:
         return dot(self.basis, self.basis.T) + jnp.diag(self.coordinates.astype(self.basis.dtype))
+
+    def part(self, W: Array) -> Array:
+        return jnp.where(self.coordinates[:, None], W, 0) + dot(self.basis, self.basis.T, W)
 
     def remove(self, W: Array) -> Array:
         return jnp.where(self.coordinates[:, None], 0, W) - dot(self.basis, self.basis.T, W)

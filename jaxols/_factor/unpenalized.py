@@ -73,7 +73,7 @@ def span_from(found: Pseudoinverse, live: Array) -> Span:
 
 
 def _is_noise(Z: Array, size: Array) -> Array:
-    return squares(Z / nonzero(size)[None], 0) <= (8 * epsilon(Z.dtype)) ** 2
+    return squares(Z * (1 / nonzero(size))[None], 0) <= (8 * epsilon(Z.dtype)) ** 2
 
 
 def partial_out(T: Array, span: Span, W: Array, root: Array | None) -> tuple[Array, Array, Array]:

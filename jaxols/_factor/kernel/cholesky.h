@@ -115,6 +115,19 @@ inline double TopBound(const Matrix& K, const double* sizes) {
   return std::max(std::pow(std::accumulate(squares, squares + K.rows, 0.0), 0.125), 1.0);
 }
 
+// From the diagonals of K and of its inverse. In a wide X, the rounding of long rows also meets the
+// short ones.
+inline double ErrorOfOnePass(const double* diagonal, const double* inverse, Index k,
+                             const Rounding& rounding) {
+  const double own = Dot(diagonal, inverse, k);
+  double longest = 0, even = 0;
+  for (Index i = 0; !rounding.row_scales && i < k; ++i) {
+    longest = std::max(longest, diagonal[i] / Square(rounding.Weight(i)));
+    even += inverse[i] * Square(rounding.Weight(i));
+  }
+  return 2 * kEpsilon * std::sqrt(own * std::max(own, longest * even));
+}
+
 // As accurate as Householder's QR, and found wherever the stable route would lose no rank.
 inline void MorePasses(const Matrix& M, const Span& null, const Ridge& ridge, const double* sizes,
                        const Rounding& rounding, const Tolerances& tolerances, Pseudoinverse& out) {
@@ -156,7 +169,7 @@ inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridg
   out.plain = out.ridged = {InverseFactor(ridge.given ? Copy(K) : K), M, {}};
 
   const double* inverse = ColumnSquares(out.plain.Wt);
-  out.error = 2 * kEpsilon * Dot(sizes, inverse, k);
+  out.error = ErrorOfOnePass(sizes, inverse, k, rounding);
   if (rounding.rows) {
     const double rows = Squares(rounding.rows, M.rows);
     for (Index i = 0; i < k; ++i) sizes[i] += rows * Square(rounding.columns[i]);

@@ -53,6 +53,9 @@ struct Rounding {
   double Size(const Matrix& M, Index i, Index j) const {
     return std::abs(M[i][j]) + (rows ? rows[i] * columns[j] : 0);
   }
+
+  // What M's column is divided by before all else: the root of its weight.
+  double Weight(Index j) const { return column_scales ? column_scales[j] : 1; }
 };
 
 // Whether heavy rows are dependent, so that their rounding swamps light rows that matter.

@@ -6,17 +6,12 @@
 
 namespace jaxols {
 
-// What M's columns are divided by before all else: the roots of their weights.
-inline double Weight(const Rounding& rounding, Index j) {
-  return rounding.column_scales ? rounding.column_scales[j] : 1;
-}
-
 inline const double* RowScales(const Matrix& M, const Rounding& rounding, double epsilon) {
   if (rounding.row_scales) return rounding.row_scales;
   double *scales = ZeroRow(M.rows), logs = 0, count = 0;
   for (Index i = 0; i < M.rows; ++i) {
     for (Index j = 0; j < M.columns; ++j) {
-      scales[i] = std::max(scales[i], rounding.Size(M, i, j) / Weight(rounding, j));
+      scales[i] = std::max(scales[i], rounding.Size(M, i, j) / rounding.Weight(j));
     }
     if (scales[i] > 0) logs += std::log(scales[i]), ++count;
   }
@@ -39,7 +34,7 @@ inline Matrix Equilibrate(const Matrix& M, const Matrix& known, const Rounding& 
   double *sizes = ZeroRow(even.columns), *tops = ZeroRow(known.rows);
   for (Index r = 0; r < known.rows; ++r) {
     for (Index j = 0; j < M.columns; ++j) {
-      tops[r] = std::max(tops[r], std::abs(known[r][j]) / Weight(rounding, j));
+      tops[r] = std::max(tops[r], std::abs(known[r][j]) / rounding.Weight(j));
     }
   }
   for (Index j = 0; j < M.columns; ++j) {
