@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxols._factor import given
 from jaxols._factor.factors import Factors
 from jaxols._factor.leverage import cancellation_floor
 from jaxols._factor.problem import Problem, Status, sanitize, weigh
 from jaxols._factor.pseudoinverse import Pseudoinverse
-from jaxols._factor.tangent import Given, Moving, needs_care, pseudoinverse_tangent
+from jaxols._factor.tangent import Moving, needs_care, pseudoinverse_tangent
 from jaxols._factor.unpenalized import Span
 from jaxols._runtime.arithmetic import cross, dot
 from jaxols._runtime.batch import varying
@@ -24,8 +24,11 @@ def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse, careful:
     """N is the null projector less B Bᵀ when wide, and I - F Fᵀ for F = [B, Q] when tall."""
     B, Q = f.span.basis, f.inverse.plain.Q
     if f.wide:
-        ddiagonal = jnp.sum(dinverse.null * jnp.eye(len(B), dtype=B.dtype), axis=1)
-        return ddiagonal - 2 * jnp.sum(B * dspan.basis, axis=1)
+        eye, dB = jnp.eye(len(B), dtype=B.dtype), dspan.basis
+        if not careful:
+            return jnp.sum(dinverse.null * eye, axis=1) - 2 * jnp.sum(B * dB, axis=1)
+        # N_ii is also the squared length of N's column, and so a small one keeps its digits.
+        return 2 * jnp.sum(f.null(eye) * (dinverse.null - dot(B, dB.T) - dot(dB, B.T)), axis=0)
     if not careful:
         return -2 * (jnp.sum(B * dspan.basis, axis=1) + jnp.sum(Q * dinverse.plain.Q, axis=1))
 
@@ -52,29 +55,21 @@ def span_is_fixed(problem: Problem) -> bool:
     return problem.weights is None and problem.columns.free == (problem.X.shape[1],)
 
 
-def _times(f: Factors, x: Array) -> Array:
-    """The weighted penalized columns, or their transpose if wide, times x. They are not copied."""
-    if f.wide:
-        return f.columns.split(cross(weigh(f.root, x), f.X))[1].T
-    places = np.argsort([*f.columns.penalized, *f.columns.free])
-    return weigh(f.root, dot(f.X, jnp.pad(x, ((0, len(f.columns.free)), (0, 0)))[places]))
-
-
 def _changes(
-    f: Factors, dweighted: Array, dridge: Array | None, *, careful: bool, fixed: bool
+    f: Factors, dX: Array, droot: Array | None, dridge: Array | None, *, careful: bool, fixed: bool
 ) -> dict[str, Any]:
+    dweighted = dX if droot is None else weigh(f.root, dX) + weigh(droot, f.X)
     (_, W), (dT, dW) = f.columns.split(weigh(f.root, f.X)), f.columns.split(dweighted)
 
     # Z = W - B BᵀW and slopes = span.W BᵀW, for the span's basis B.
     B, dspan, dZ, dslopes = f.span.basis, f.span.tangent(dT, careful=careful), dW, f.slopes
-    dgiven = dW
     if fixed:
         dspan, dalong = jax.tree.map(jnp.zeros_like, f.span), cross(B, dW)
         dZ, dslopes = dW - dot(B, dalong), dot(f.span.W, dalong)
     elif B.shape[1]:
         along, dalong = cross(B, W), cross(dspan.basis, W) + cross(B, dW)
-        dgiven = dW - dot(dspan.basis, along)
-        dZ, dslopes = dgiven - dot(B, dalong), dot(dspan.W, along) + dot(f.span.W, dalong)
+        dZ = dW - dot(dspan.basis, along) - dot(B, dalong)
+        dslopes = dot(dspan.W, along) + dot(f.span.W, dalong)
     dinverse = pseudoinverse_tangent(
         f.inverse,
         dZ.T if f.wide else dZ,
@@ -82,7 +77,7 @@ def _changes(
         careful=careful,
         expected=f.expected_null(),
         beside=Moving(B, dspan.basis) if B.shape[1] and not f.wide else None,
-        given=Given(functools.partial(_times, f), dgiven.T if f.wide else dgiven, f.wide),
+        given=given.Wide(f, dX, droot, dZ, dspan.basis) if f.wide else given.Tall(f, dweighted),
     )
     ddiagonal = jnp.where(f.null_diagonal > 0, _diagonal_tangent(f, dspan, dinverse, careful), 0)
     changes = {"span": dspan, "slopes": dslopes, "inverse": dinverse, "null_diagonal": ddiagonal}
@@ -93,8 +88,7 @@ def tangent_with(f: Factors, problem: Problem, change: Problem, *, careful: bool
     # A bad value in X makes every factor zero, so its tangent needs no mask.
     droot, dridge = jax.jvp(lambda problem: sanitize(problem)[1:], (problem,), (change,))[1]
     dX = jnp.pad(change.X, ((0, 0), (0, f.columns.width - problem.X.shape[1])))
-    dweighted = dX if droot is None else weigh(f.root, dX) + weigh(droot, f.X)
-    changes = _changes(f, dweighted, dridge, careful=careful, fixed=span_is_fixed(problem))
+    changes = _changes(f, dX, droot, dridge, careful=careful, fixed=span_is_fixed(problem))
     changes |= {"rtol": jnp.zeros_like(f.rtol), "null_error": jnp.zeros_like(f.null_error)}
     return dataclasses.replace(f, X=dX, root=droot, ridge=dridge, **changes)
 

@@ -1,7 +1,6 @@
 """How a matrix's pseudoinverse changes when the matrix does."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,12 +14,25 @@ class Moving(NamedTuple):
     change: Array
 
 
-class Given(NamedTuple):
-    """M with its zeros, before T was projected out of its columns, or its rows if `wide`."""
+class Moved(NamedTuple):
+    """A change in the halves that keeps Q = M W, though not Q's columns orthonormal."""
 
-    times: Callable[[Array], Array]
-    change: Array
-    wide: bool
+    W: Array
+    dQ: Array
+    dW: Array | None = None
+
+
+class Given(Protocol):
+    """M with its zeros, before T was projected out. Its products are right up to T's span."""
+
+    def times(self, x: Array) -> Array:
+        """M x."""
+
+    def lean(self) -> Array:
+        """M† dM times the projector on M's null space."""
+
+    def moved(self, h: Halves, off_null: Array | bool) -> Moved:
+        """With W refined, so that an entry which meets M's large ones has its own digits."""
 
 
 def _halved(S: Array) -> Array:
@@ -62,11 +74,6 @@ def _refined(
     return dQ
 
 
-def _step(f: Halves, M: Given, x: Array, target: Array) -> Array:
-    """Refines x toward M x = target. An entry that meets M's large ones then has its own digits."""
-    return dot(f.W, cross(f.Q, target - M.times(x)))
-
-
 def pseudoinverse_tangent(
     found: Pseudoinverse,
     dM: Array,
@@ -86,30 +93,26 @@ def pseudoinverse_tangent(
     plain, ridged = found.plain, found.ridged
     # How the row space leans into the null space, on which `basis` times its transpose projects.
     basis = found.null if careful else expected.basis if expected else plain.W[:, :0]
-    seen = cross(plain.Q, dM)
-    if careful and given:
-        pushed = dot(dM if given.wide else given.change, basis)
-        lean = dot(plain.W, cross(plain.Q, pushed))
-        lean += _step(plain, given, lean, pushed)
-    else:
-        lean = dot(plain.W, seen, basis)
+    seen, given = cross(plain.Q, dM), given if careful else None
+    lean = given.lean() if given else dot(plain.W, seen, basis)
 
     def change(f: Halves, ridge: Moving | None, leans: Array | bool = True) -> Halves:
         # With care both halves take S from one product. Its rounding then acts as a change in dM,
         # where two roundings of it would cost the square of the condition number.
-        moved = dot(dM, f.W)
-        if careful and given and given.wide:  # a W that leans is orthogonal to T
-            step = lax.stop_gradient(_step(f, given, f.W, f.Q))
-            f = f._replace(W=f.W + jnp.where(leans, step, 0))
-            moved = jnp.where(leans, dot(given.change, f.W), moved)
-        S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), f.W)
-        S = -_halved(S + S.T if ridge is None else S + S.T + ridge.change * cross(f.W, f.W))
-        dW = jnp.where(leans, dot(basis, cross(lean, f.W)), 0) + dot(f.W, S)
+        W, moved, drift = given.moved(f, leans) if given else Moved(f.W, dot(dM, f.W))
+        S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), W)
+        if given and beside:  # Q is off it only to epsilon times M's condition
+            S -= dot(cross(f.Q, beside.value), cross(beside.value, moved))
+        if ridge is not None:
+            S += cross(W, ridge.change / 2 * W + (0 if drift is None else ridge.value * drift))
+        S = -_halved(S + S.T)
+        dW = jnp.where(leans, dot(basis, cross(lean, W)), 0) + dot(f.W, S)
+        dW += 0 if drift is None else drift
         turned = dot(f.Q, S)
-        if careful and given:  # S may be huge where Q has only rounding in place of M's zeros
-            turned = jnp.where(leans, given.times(dot(f.W, S)), turned)
+        if given:  # S may be huge where Q has only rounding in place of M's zeros
+            turned = jnp.where(leans, given.times(dot(W, S)), turned)
         rough = Halves(dW, moved + turned)
-        return Halves(dW, _refined(f, rough, S, ridge, beside)) if careful else rough
+        return Halves(dW, _refined(Halves(W, f.Q), rough, S, ridge, beside)) if careful else rough
 
     turn = dot(basis, lean.T)
     return found._replace(
