@@ -66,7 +66,8 @@ def describe(ops: Operators) -> Dispensability:
     inverse = jnp.sum(ops.columns() * A0, axis=1)
     # Rounding is some ten times below the cutoff, and epsilon squared at X's largest columns.
     share = noise / 8 / nonzero(jnp.sqrt(null)) + 8 * eps**2 / nonzero(null)
-    error = solve_noise(ops) + jnp.where(replaceable, share, 0)
+    # Only a refit can tell what falls short of the cutoff by less than that from a true zero.
+    error = solve_noise(ops) + jnp.where(replaceable, share, null > (noise / 64) ** 2)
     null = jnp.where(replaceable, null, 0)
     return Dispensability(null, inverse, replaceable, duplicate, lax.stop_gradient(error))
 

@@ -16,7 +16,9 @@ from jaxols._design.refits import factored, redo_each, without_row
 from jaxols._factor.leverage import cancellation_floor, has_own_column
 from jaxols._factor.problem import Problem
 from jaxols._runtime.arithmetic import cross, dot, nonzero, norms, set_rows, squares
-from jaxols._runtime.hope import spared
+from jaxols._runtime.batch import varying
+from jaxols._runtime.hope import hoping, spared
+from jaxols._runtime.rescue import only_if
 
 T = TypeVar("T")
 
@@ -63,9 +65,10 @@ def _spoiled(
 
 
 def _typical(ops: Operators, residuals: Array, v: Array) -> Array:
-    """The size of a residual, which a few wild ones do not lift above y's own."""
-    size = jnp.minimum(mean_size(ops, residuals), mean_size(ops, ops.factors.off_span(v)))
-    return ops.root[:, None] * size[None]
+    """About the median residual's size. Spoiled ones must not lift it, and so excuse the others."""
+    root, most = ops.root[:, None], mean_size(ops, ops.factors.off_span(v))[None]
+    capped = lax.stop_gradient(jnp.minimum(jnp.abs(residuals) / nonzero(root), most))
+    return root * mean_size(ops, root * jnp.sqrt(capped))[None] ** 2
 
 
 def _wide(ops: Operators, v: Array, usable: Array) -> list[Array]:
@@ -79,20 +82,27 @@ def _wide(ops: Operators, v: Array, usable: Array) -> list[Array]:
     return [*blended, _spoiled(blended, ops.gain(), noise, _typical(ops, blended[0], v), least)]
 
 
-def _tall(ops: Operators, v: Array) -> list[Array]:
-    f, (W, Q), (W0, Q0) = ops.factors, ops.ridged, ops.inverse.plain
-    W, W0 = W / ops.unit(), W0 / ops.unit()
+def _by_subtraction(ops: Operators, v: Array) -> tuple[Shortcut, Array]:
+    """For a tall design, from R_ii as one minus the leverage; and where that cancels."""
+    f, (W, Q) = ops.factors, ops.ridged
     R_ii = R_squares = f.null_diagonal
     if f.ridge is not None:  # R is no longer a projection
         R_ii = 1 - ops.leverage()
-        R_squares = R_ii - ops.gain() * squares(dot(Q, W.T), 1)
+        R_squares = R_ii - ops.gain() * squares(dot(Q, W.T / ops.unit()), 1)
     cancelled, never = R_ii < cancellation_floor(f), jnp.zeros(ops.n, bool)
     R_ii = jnp.where(cancelled, 1, R_ii)
-    direct = ops.residuals(v) / R_ii[:, None], R_squares / R_ii**2, never, R_ii, never
+    found = Shortcut(ops.residuals(v) / R_ii[:, None], R_squares / R_ii**2, never, R_ii, never)
+    return found, cancelled
+
+
+def _tall(ops: Operators, v: Array) -> list[Array]:
+    f, (direct, cancelled) = ops.factors, _by_subtraction(ops, v)
     if spared(f.high_leverage < ops.n):
         return list(direct)
 
     # The rows of G at the rows of high leverage, in the basis Q0.
+    (W, Q), (W0, Q0) = ops.ridged, ops.inverse.plain
+    W, W0 = W / ops.unit(), W0 / ops.unit()
     rows = jnp.minimum(f.high_leverage, ops.n - 1)
     used = (f.high_leverage < ops.n) & (cancelled[rows] | (f.ridge is None))
     G = dot(dot(Q[rows], W.T), W0)
@@ -143,8 +153,7 @@ def refit_rows(
     return redo_each(ops, doubtful, min(ops.n, 2 * ops.p), values, refit)
 
 
-def leave_one(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
-    """Apply M to v, whose rows are scaled by the roots of the weights."""
+def _at_any_leverage(ops: Operators, v: Array, refit: bool) -> LeaveOne:
     quick, off_span = shortcut(ops, v), ops.factors.off_span(v)
 
     def use(m: Array, rest: Operators) -> LeaveOne:
@@ -156,3 +165,17 @@ def leave_one(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
     defined = ~ops.span.essential()
     found = LeaveOne(quick.residuals, quick.norms, quick.one & defined, defined, quick.doubtful)
     return refit_rows(ops, quick.doubtful, found, use) if refit else found
+
+
+def leave_one(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
+    """Apply M to v, whose rows are scaled by the roots of the weights."""
+    if ops.wide or hoping() or not refit:  # the last two have no branch for this one to replace
+        return _at_any_leverage(ops, v, refit)
+
+    def at_low_leverage() -> LeaveOne:
+        (residuals, lengths, never, *_), live = _by_subtraction(ops, v)[0], ops.live
+        found = jnp.where(live[:, None], residuals, 0), jnp.where(live, lengths, 0)
+        return varying(LeaveOne(*found, never, ~never, never))
+
+    high = jnp.any(ops.factors.high_leverage < ops.n) | ops.span.essential().any()
+    return only_if(high, lambda: varying(_at_any_leverage(ops, v, refit)), at_low_leverage)

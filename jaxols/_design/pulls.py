@@ -103,6 +103,12 @@ class Pulls:
             Z = dot(E, cross(P, F))
             return Vectors(u + outside, a, F, Z, lengths + outside, ~quick.refitted)
 
-        noise = self.v * inverse_gram_noise(ops, self.generic).entries[:, None]
-        doubtful = self._doubtful(noise + self.u * epsilon(a.dtype), 1)
+        doubtful = self._doubtful(self._block_noise(), 1)
         return redo_each(ops, doubtful, self.most, quick, refit, rows=groups.holds)
+
+    def _block_noise(self) -> Array:
+        """A cluster's block is decomposed whole, so its largest part's noise meets all of it."""
+        ops, eps, gain = self.ops, epsilon(self.a.dtype), self.ops.gain()
+        entries = jnp.where(ops.live, inverse_gram_noise(ops, self.generic).entries, 0)
+        of_N = jnp.where((gain**2 >= eps) & ~ops.factors.null_is_zero(), eps / nonzero(gain), 0)
+        return eps * self.u + self.v * (self.groups.largest(entries)[:, None] + of_N)

@@ -33,6 +33,10 @@ class Groups(NamedTuple):
         """The sum over each group's rows."""
         return jax.ops.segment_sum(terms, self.of_row, self.size)
 
+    def largest(self, terms: Array) -> Array:
+        """For each row, the largest in its group."""
+        return jax.ops.segment_max(terms, self.of_row, self.size)[self.of_row]
+
     def any(self, flags: Array) -> Array:
         return self.total(flags.astype(jnp.int32)) > 0
 

@@ -9,7 +9,6 @@ from jaxols._design.leave_one import Shortcut
 from jaxols._inputs.faults import Fault, error
 from jaxols._ols.result import View
 from jaxols._runtime.arithmetic import epsilon, nonzero, norms, sqrt, squares
-from jaxols._runtime.hope import spared
 
 
 def unequal_weights(view: View) -> Fault:
@@ -40,8 +39,6 @@ def crossings(view: View, loo: Shortcut, rows: Array, diagonal: Array) -> tuple[
     stretch = jnp.where(c > 0, q / nonzero(length + jnp.abs(c)), length - c)
     t = stretch[:, :, None] * view.loo.weighted[:, None] / root
     tied = ~view.loo.defined[:, None] & (c < -(epsilon(c.dtype) ** 0.5) * norms(c, 0)[None])
-    if view.wide and spared(~ridged & ~loo.one & view.live):
-        return t, tied[:, :, None]
 
     # A new row with a direction to itself has a score of zero beside a row that has a residual.
     beyond = g > 0 if view.dual else beyond_rows(view, x, c)

@@ -5,13 +5,14 @@
 
 namespace jaxols {
 
-// The size of a residual in y's units, which a few wild ones do not lift above y's own.
+// About the median residual's size, in y's units. Spoiled ones must not lift it.
 inline double Typical(const Design& design, const double* loo, const double* rest) {
-  double errors = 0, responses = 0;
+  double most = 0, roots = 0;
+  for (Index i = 0; i < design.n; ++i) most += std::abs(rest[i]) / design.root[i] / design.n;
   for (Index i = 0; i < design.n; ++i) {
-    errors += std::abs(loo[i]) / design.root[i], responses += std::abs(rest[i]) / design.root[i];
+    roots += std::sqrt(std::min(most, std::abs(loo[i]) / design.root[i]));
   }
-  return std::min(errors, responses) / design.n;
+  return Square(roots / design.n);
 }
 
 // Marks the rows at which `error(i)`, in response r, is too large.
