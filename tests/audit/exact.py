@@ -127,7 +127,7 @@ def _variances(refits):
     loo, norms = (R @ y / np.diag(R)).astype(float), np.linalg.norm(M, axis=1)
     # The noise's estimate leaves out the rows of leverage one among more rows than columns.
     spare = len(y) > len(a) and float(refits.ridge) == 0
-    told = np.diag(R).astype(float) > 1e-45 * spare
+    told = np.diag(R).astype(float) > 1e-36 * spare
     # So does CR2 with whatever a cluster's block of R owes to the vanishing ridge.
     groups = [labels == label for label in np.unique(labels)]
     adjusted = [

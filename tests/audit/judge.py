@@ -61,6 +61,15 @@ def _sensitivity(seed, setup, dtype, attempt):
     }
 
 
+@functools.cache
+def _sensitivity_to_y(seed, setup, dtype):
+    """No rank changes with y, so this counts however large, as beside a root's kink at zero."""
+    problem, answers = problem_at(seed, setup, dtype), truth(seed, setup, dtype)
+    nudge = _NUDGE * np.random.default_rng(0).standard_normal(setup.n)
+    moved = exact.answers(setup, problem, (0, nudge, 0))
+    return {name: np.abs(moved[name] - answers[name]) / _NUDGE for name in answers}
+
+
 def excess(name, value, seed, setup, dtype):
     """Each error over what is allowed for it; NaN where the value is."""
     answers, problem = truth(seed, setup, dtype), problem_at(seed, setup, dtype)
@@ -73,6 +82,7 @@ def excess(name, value, seed, setup, dtype):
         if not np.any(error > allowed):
             break
         moves = _sensitivity(seed, setup, dtype, attempt)[name]
+        moves = np.maximum(moves, _sensitivity_to_y(seed, setup, dtype)[name])
         allowed = np.maximum(allowed, least + rounding * moves)
     return error / allowed
 

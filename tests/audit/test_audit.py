@@ -8,6 +8,8 @@ import jaxols
 import reference
 from audit import awkward, exact, found, judge
 from audit.awkward import FIRST_KINDS, KINDS, SETUPS, draw
+from jaxols._design.leave_one import _typical
+from jaxols._design.operators import Operators
 from lowerings import lowering
 
 SEEDS = range(4 * len(KINDS))
@@ -74,6 +76,15 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         ("default", "float64", "tall, weighted", "panel", found.rows, (159, 229)),
         # A row of leverage one whose noise the condition magnifies.
         ("none", "float32", "wide, weighted", "interactions", found.rows, (223,)),
+        # A cluster whose block has parts of very different sizes.
+        ("none", "float32", "wide, weighted", "words", found.freedom, (25, 36)),
+        # Columns that others can stand in for, though by less than their offsets' rounding.
+        ("default", "float32", "wide, weighted", "offsets", found.columns, (82, 103)),
+        # Derivatives that the rounding of a projection off T would spoil.
+        ("default", "float32", "tall, weighted", "words", found.slopes, (19, 56, 86, 91, 121, 136)),
+        ("default", "float64", "tall, weighted", "correlated", found.slopes, (192,)),
+        ("default", "float64", "wide, weighted", "words", found.slopes, (201,)),
+        ("default", "float64", "wide, weighted", "splines", found.slopes, (139,)),
     ],
 )
 @pytest.mark.long
@@ -82,6 +93,47 @@ def test_designs_at_the_edge_of_the_stable_route(kernel, dtype, name, kind, topi
     with lowering(kernel):
         tally = judge.Tally().add(topic, setup, dtype, seeds)
     assert tally.passes, str(tally)
+
+
+@pytest.mark.parametrize(("kernel", "dtype"), [("none", "float32"), ("default", "float64")])
+def test_a_wide_fit_reproduces_y_however_uneven_its_rows(kernel, dtype):
+    rng, digits = np.random.default_rng(0), np.finfo(dtype).precision
+    X, y = rng.standard_normal((300, 16, 32)), rng.standard_normal((300, 16))
+    X[:, :2, 0] *= 10 ** rng.uniform(0, digits / 1.5, (300, 2))
+    X[:, 2:, 0] *= 10 ** rng.uniform(0, digits / 3, (300, 1))
+    X, y = X.astype(dtype), y.astype(dtype)
+    with lowering(kernel):
+        coef = jax.jit(jax.vmap(lambda X, y: jaxols.fit(X, y).coef))(X, y)
+    fitted = np.einsum("bnp,bp->bn", X, coef, dtype=float)
+    np.testing.assert_allclose(fitted, y, rtol=0, atol=judge.TOLERANCE[dtype])
+
+
+def test_spoiled_residuals_do_not_excuse_the_others():
+    rng = np.random.default_rng(0)
+    X, y, weights = rng.standard_normal((48, 3)), rng.standard_normal(48), rng.lognormal(0, 2, 48)
+    sizes = 10 ** rng.uniform(-1.5, -0.5, (1, 200))
+    residuals = sizes * rng.standard_normal((48, 200))
+    residuals[:2] *= 10 ** rng.uniform(0, 12, (2, 200))
+    ops = Operators(jaxols.fit(X, y, weights=weights).design)
+    typical = _typical(ops, ops.weigh(residuals), ops.weigh(y[:, None])) / ops.root[:, None]
+    assert np.all((sizes / 3 < typical) & (typical < 2 * sizes))
+
+
+def test_weights_do_not_move_a_fit_that_interpolates():
+    def slope(setup, problem):
+        def fit(weights):
+            found = jaxols.fit(problem.X, problem.y, intercept=True, weights=weights)
+            return found.coef, found.rank == np.sum(weights > 0)
+
+        change = problem.weights * problem.reweigh
+        return jax.jvp(fit, (problem.weights,), (change,), has_aux=True)
+
+    setup = SETUPS["wide, weighted"]
+    coefs, slopes, interpolates = judge.run(slope, setup, "float32", range(300))
+    assert interpolates.sum() > 100
+    for seed in np.flatnonzero(interpolates):
+        sizes = np.append(np.abs(judge.problem_at(seed, setup, "float32").X).max(0), 1)
+        assert np.abs(sizes * slopes[seed]).max() <= 1e-3 * np.abs(sizes * coefs[seed]).max(), seed
 
 
 @pytest.mark.long
