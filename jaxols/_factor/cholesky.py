@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding
+from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Target
 from jaxols._factor.whitener import inflation, whitener
 from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
-from jaxols._runtime.rescue import only_if
 
 _MOST_PASSES = 6
 
@@ -149,10 +148,14 @@ def _more_passes(
     return found._replace(ridged=Halves(gram.off_null(W), Q), trusted=done & also)
 
 
-def cholesky_route(
-    M: Array, ridge: Array | None, rounding: Rounding, rtol: Array, null: NullSpace | None
-) -> tuple[Pseudoinverse, Array]:
-    """Factor M, and say whether that was accurate and M's only null space is the given one."""
+class Attempt(NamedTuple):
+    found: Pseudoinverse
+    trusted: Array  # whether that is accurate, and M's only null space is the given one
+
+
+def cholesky_route(target: Target) -> tuple[Attempt, Callable[[], Attempt]]:
+    """One pass, and a way to take more where that is not trusted, for the caller's rare branch."""
+    M, ridge, rounding, rtol, null, _ = target
     K, rank = _gram_of(M), jnp.int32(M.shape[1])
     projector, typical = jnp.zeros_like(K), jnp.zeros((), M.dtype)
     if null is not None:
@@ -167,12 +170,15 @@ def cholesky_route(
     # A CPU would fold a wide X's transposition into the next product, and take a slower one.
     M = lax.platform_dependent(M, cpu=lax.optimization_barrier, default=lambda M: M)
     first, definite = _one_pass(M, gram, ridge, rtol)
-    needed = in_range & ~first.trusted
 
-    def again() -> _Found:
+    def attempt(found: _Found) -> Attempt:
+        plain, ridged, error, trusted = found
+        inverse = Pseudoinverse(plain, ridged, projector, rank, jnp.bool_(False), error)
+        return Attempt(inverse, trusted & in_range)
+
+    def again() -> Attempt:
+        needed = in_range & ~first.trusted
         found = _more_passes(M, gram, ridge, rtol, rounding.sizes(M), needed, definite)
-        return jax.tree.map(lambda new, old: jnp.where(found.trusted, new, old), found, first)
+        return attempt(jax.tree.map(lambda a, old: jnp.where(found.trusted, a, old), found, first))
 
-    plain, ridged, error, trusted = only_if(needed, again, lambda: first)
-    found = Pseudoinverse(plain, ridged, projector, rank, jnp.bool_(False), error)
-    return found, trusted & in_range
+    return attempt(first), again

@@ -78,3 +78,14 @@ class NullSpace(NamedTuple):
 
     def remove(self, W: Array) -> Array:
         return jnp.where(self.coordinates[:, None], 0, W) - dot(self.basis, self.basis.T, W)
+
+
+class Target(NamedTuple):
+    """A matrix for a route to invert."""
+
+    M: Array
+    ridge: Array | None
+    rounding: Rounding
+    rtol: Array
+    null: NullSpace | None = None  # what its rows are orthogonal to, by construction
+    beside: Array | None = None  # a basis that its columns are orthogonal to

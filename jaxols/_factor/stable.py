@@ -15,6 +15,7 @@ from jaxols._factor.pseudoinverse import (
     Halves,
     Pseudoinverse,
     Rounding,
+    Target,
     pseudoinverse_shapes,
 )
 from jaxols._factor.tangent import pseudoinverse_tangent
@@ -97,20 +98,11 @@ def _qr_beside(basis: Array, A: Array, sizes: Array) -> tuple[Array, Array, Arra
     return Q[:m], R[:, order], order - t
 
 
-def stable_route(
-    M: Array,
-    ridge: Array | None,
-    rounding: Rounding,
-    rtol: Array,
-    null: Array | None = None,
-    beside: Array | None = None,
-) -> Pseudoinverse:
-    """Factor M at whatever rank it has.
-
-    By construction its rows are orthogonal to the basis `null`, and its columns to `beside`.
-    """
+def stable_route(target: Target) -> Pseudoinverse:
+    """Factor M at whatever rank it has."""
+    M, ridge, rounding, rtol, known, beside = target
     k, eps = M.shape[1], epsilon(M.dtype)
-    V, keep = _split(M, rounding, rtol, null)
+    V, keep = _split(M, rounding, rtol, known.basis if known and known.basis.size else None)
     kept = jnp.where(keep[None], V, 0)
     # An offset is rounded once, while the rest gathers rounding at every step.
     sizes = product(rounding._replace(rows=rounding.rows / 4).sizes(M), jnp.abs(kept))
@@ -135,7 +127,7 @@ def stable_route(
 def _noisy_pseudoinverse(M: Array, sizes: Array, rtol: Array) -> Pseudoinverse:
     """The stable route on an M whose columns came from columns as long as `sizes`."""
     ones = jnp.ones(len(M), M.dtype)
-    return stable_route(M, None, Rounding(ones / len(M) ** 0.5, sizes, ones), rtol)
+    return stable_route(Target(M, None, Rounding(ones / len(M) ** 0.5, sizes, ones), rtol))
 
 
 def _shapes(M: Any, sizes: Any, rtol: Any) -> Pseudoinverse:
