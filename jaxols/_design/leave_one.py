@@ -22,6 +22,8 @@ from jaxols._runtime.rescue import only_if
 
 T = TypeVar("T")
 
+_EVEN = 16  # the ratio within which G's diagonal counts as even
+
 
 class LeaveOne(NamedTuple):
     """Everything is finite: zero at deleted rows, and arbitrary where not `defined`."""
@@ -167,15 +169,33 @@ def _at_any_leverage(ops: Operators, v: Array, refit: bool) -> LeaveOne:
     return refit_rows(ops, quick.doubtful, found, use) if refit else found
 
 
+def _beyond_doubt(ops: Operators) -> Array:
+    """Whether the design alone shows that no row is in doubt, as it does for most."""
+    f = ops.factors
+    if ops.wide:  # then no residual's noise is above `_EVEN` roundings of their mean square's root
+        G_ii = squares(ops.weigh(f.off_span(ops.ridged.W)), 1)
+        even = (_EVEN * G_ii > jnp.max(G_ii)) & (f.null_error == 0)
+        return f.null_is_zero() & jnp.all((even | ~ops.live) & ~ops.span.essential())
+    return jnp.all(f.high_leverage == ops.n) & ~ops.span.essential().any()
+
+
+def _directly(ops: Operators, v: Array) -> LeaveOne:
+    live, never = ops.live, jnp.zeros(ops.n, bool)
+    if ops.wide:
+        G_ii = nonzero(squares(ops.inverse_gram_root(), 1))[:, None]
+        residuals, lengths = ops.inverse_gram(v) / G_ii, squares(ops.whole_inverse_gram() / G_ii, 1)
+    else:
+        residuals, lengths, *_ = _by_subtraction(ops, v)[0]
+    found = jnp.where(live[:, None], residuals, 0), jnp.where(live, lengths, 0)
+    return LeaveOne(*found, never | ops.wide, ~never, never)
+
+
 def leave_one(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
     """Apply M to v, whose rows are scaled by the roots of the weights."""
-    if ops.wide or hoping() or not refit:  # the last two have no branch for this one to replace
+    if ops.dual or hoping() or not refit:  # these have no branch for this one to replace
         return _at_any_leverage(ops, v, refit)
-
-    def at_low_leverage() -> LeaveOne:
-        (residuals, lengths, never, *_), live = _by_subtraction(ops, v)[0], ops.live
-        found = jnp.where(live[:, None], residuals, 0), jnp.where(live, lengths, 0)
-        return varying(LeaveOne(*found, never, ~never, never))
-
-    high = jnp.any(ops.factors.high_leverage < ops.n) | ops.span.essential().any()
-    return only_if(high, lambda: varying(_at_any_leverage(ops, v, refit)), at_low_leverage)
+    return only_if(
+        ~_beyond_doubt(ops),
+        lambda: varying(_at_any_leverage(ops, v, refit)),
+        lambda: varying(_directly(ops, v)),
+    )

@@ -8,7 +8,7 @@ import jaxols
 import reference
 from audit import awkward, exact, found, judge
 from audit.awkward import FIRST_KINDS, KINDS, SETUPS, draw
-from jaxols._design.leave_one import _typical
+from jaxols._design.leave_one import _beyond_doubt, _directly, _typical, leave_one
 from jaxols._design.operators import Operators
 from lowerings import lowering
 
@@ -117,6 +117,20 @@ def test_spoiled_residuals_do_not_excuse_the_others():
     ops = Operators(jaxols.fit(X, y, weights=weights).design)
     typical = _typical(ops, ops.weigh(residuals), ops.weigh(y[:, None])) / ops.root[:, None]
     assert np.all((sizes / 3 < typical) & (typical < 2 * sizes))
+
+
+@pytest.mark.parametrize("name", ["tall", "wide", "wide, weighted"])
+def test_skipping_the_doubts_changes_nothing(name):
+    def both(setup, problem):
+        ops = Operators(found._fit(setup, problem).design)
+        v = ops.weigh(problem.y[:, None])
+        return _beyond_doubt(ops), _directly(ops, v), leave_one(ops, v, refit=False)
+
+    with lowering("none"):
+        skips, direct, careful = judge.run(both, SETUPS[name], "float32", range(500))
+    assert 10 < skips.sum() < 400
+    for each, wanted in zip(direct, careful, strict=True):
+        np.testing.assert_allclose(each[skips], wanted[skips], rtol=1e-5, atol=0)
 
 
 def test_weights_do_not_move_a_fit_that_interpolates():
