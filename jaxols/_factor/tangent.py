@@ -35,19 +35,22 @@ class Given(Protocol):
         """With W refined, so that an entry which meets M's large ones has its own digits."""
 
 
-def _halved(S: Array) -> Array:
-    """The triangle that adds up to a symmetric S with its transpose.
+def _lengths(W: Array) -> Array:
+    return jnp.max(jnp.abs(lax.stop_gradient(W)), axis=0, initial=0)
 
-    Any such matrix would do below, but a triangle keeps W's later columns, which may be far longer,
-    out of the earlier ones.
+
+def _halved(S: Array, W: Array) -> Array:
+    """A matrix that adds up to S + Sᵀ with its transpose.
+
+    Any would do below, but this one keeps W's longer columns out of its shorter ones.
     """
-    return jnp.triu(S, 1) + S * jnp.eye(len(S), dtype=S.dtype) / 2
+    lengths = _lengths(W)
+    return (S + S.T) * (1 + jnp.sign(lengths[None] - lengths[:, None])) / 2
 
 
 def needs_care(found: Pseudoinverse, expected: NullSpace | None = None) -> Array:
     """Whether M has lost rank, or is so ill conditioned that the square of that would show."""
-    W = found.plain.W
-    lengths = jnp.max(jnp.abs(lax.stop_gradient(W)), axis=0, initial=0)
+    W, lengths = found.plain.W, _lengths(found.plain.W)
     ratio = jnp.max(lengths, initial=0) / jnp.min(lengths, initial=jnp.inf, where=lengths > 0)
     graded = ratio > (accuracy(W.dtype) / epsilon(W.dtype) / 16) ** 0.5
     return graded | (found.rank + (expected.size if expected else 0) < len(W))
@@ -65,12 +68,13 @@ def _refined(
     if ridge is not None:
         idle -= cross(ridge.value * W, W)
         rest = cross(W, ridge.value * dW + ridge.change / 2 * W)
-    rest += dot(idle, idle, S)  # the projector turns; twice, which squares its rounding
+    # The projector turns. Its fourth power sheds its rounding, which even squared S would magnify.
+    idle = dot(idle, idle)
+    rest += dot(idle, idle, S)
     for _ in range(2):
         if beside is not None:
             dQ -= dot(beside.value, cross(beside.value, dQ) + cross(beside.change, Q))
-        misfit = cross(Q, dQ) + rest
-        dQ -= dot(Q, _halved(misfit + misfit.T))
+        dQ -= dot(Q, _halved(cross(Q, dQ) + rest, W))
     return dQ
 
 
@@ -105,7 +109,7 @@ def pseudoinverse_tangent(
             S -= dot(cross(f.Q, beside.value), cross(beside.value, moved))
         if ridge is not None:
             S += cross(W, ridge.change / 2 * W + (0 if drift is None else ridge.value * drift))
-        S = -_halved(S + S.T)
+        S = -_halved(S, W)
         dW = jnp.where(leans, dot(basis, cross(lean, W)), 0) + dot(f.W, S)
         dW += 0 if drift is None else drift
         turned = dot(f.Q, S)

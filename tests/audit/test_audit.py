@@ -133,6 +133,24 @@ def test_skipping_the_doubts_changes_nothing(name):
         np.testing.assert_allclose(each[skips], wanted[skips], rtol=1e-5, atol=0)
 
 
+def test_rescaling_its_equations_does_not_move_a_fit_that_interpolates():
+    def slope(setup, problem):
+        def fit(t):
+            scales = 1 + t * problem.by_row
+            found = jaxols.fit(scales[:, None] * problem.X, scales * problem.y)
+            return found.coef, found.rank == setup.n
+
+        return jax.jvp(fit, (np.float32(0),), (np.float32(1),), has_aux=True)
+
+    setup = SETUPS["wide"]._replace(kinds=(awkward.factors, awkward.variants, awkward.words))
+    with lowering("none"):
+        coefs, slopes, interpolates = judge.run(slope, setup, "float32", range(3000))
+    assert interpolates.sum() > 300
+    for seed in np.flatnonzero(interpolates):
+        sizes = np.abs(judge.problem_at(seed, setup, "float32").X).max(0)
+        assert np.abs(sizes * slopes[seed]).max() <= 1e-3 * np.abs(sizes * coefs[seed]).max(), seed
+
+
 def test_weights_do_not_move_a_fit_that_interpolates():
     def slope(setup, problem):
         def fit(weights):
