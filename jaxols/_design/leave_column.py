@@ -67,7 +67,8 @@ def describe(ops: Operators) -> Dispensability:
     # Rounding is some ten times below the cutoff, and epsilon squared at X's largest columns.
     share = noise / 8 / nonzero(jnp.sqrt(null)) + 8 * eps**2 / nonzero(null)
     # Only a refit can tell what falls short of the cutoff by less than that from a true zero.
-    error = solve_noise(ops) + jnp.where(replaceable, share, null > (noise / 64) ** 2)
+    nearly = (null > (noise / 64) ** 2).astype(null.dtype)
+    error = solve_noise(ops) + jnp.where(replaceable, share, nearly)
     null = jnp.where(replaceable, null, 0)
     return Dispensability(null, inverse, replaceable, duplicate, lax.stop_gradient(error))
 
