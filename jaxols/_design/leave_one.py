@@ -155,7 +155,8 @@ def refit_rows(
     return redo_each(ops, doubtful, min(ops.n, 2 * ops.p), values, refit)
 
 
-def _at_any_leverage(ops: Operators, v: Array, refit: bool) -> LeaveOne:
+def at_any_leverage(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
+    """`leave_one` without its quick branch, which a derivative rule would have to store as well."""
     quick, off_span = shortcut(ops, v), ops.factors.off_span(v)
 
     def use(m: Array, rest: Operators) -> LeaveOne:
@@ -190,12 +191,9 @@ def _directly(ops: Operators, v: Array) -> LeaveOne:
     return LeaveOne(*found, never | ops.wide, ~never, never)
 
 
-def leave_one(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
+def leave_one(ops: Operators, v: Array) -> LeaveOne:
     """Apply M to v, whose rows are scaled by the roots of the weights."""
-    if ops.dual or hoping() or not refit:  # these have no branch for this one to replace
-        return _at_any_leverage(ops, v, refit)
-    return only_if(
-        ~_beyond_doubt(ops),
-        lambda: varying(_at_any_leverage(ops, v, refit)),
-        lambda: varying(_directly(ops, v)),
-    )
+    if ops.dual or hoping():  # these have no branch for this one to replace
+        return at_any_leverage(ops, v)
+    careful, quick = lambda: varying(at_any_leverage(ops, v)), lambda: varying(_directly(ops, v))
+    return only_if(~_beyond_doubt(ops), careful, quick)

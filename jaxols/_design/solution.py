@@ -1,6 +1,8 @@
 """A design's fit to given responses, with its leave-one-out residuals."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.design import Design, design_from
-from jaxols._design.leave_one import leave_one
+from jaxols._design.leave_one import LeaveOne, at_any_leverage, leave_one
 from jaxols._design.operators import Operators
 from jaxols._factor.derivative import factors_need_care, span_is_fixed, tangent_with
 from jaxols._factor.factorize import factorize
@@ -47,11 +49,13 @@ def as_matrix(y: Array) -> Array:
     return y[:, None] if y.ndim == 1 else y
 
 
-def solve(design: Design, y: Array, *, refit: bool = True) -> Solution:
+def solve(
+    design: Design, y: Array, held_out: Callable[[Operators, Array], LeaveOne] = leave_one
+) -> Solution:
     y = lax.optimization_barrier(y)  # or the compiler works through a fixed y, a row at a time
     ops, clean = Operators(design), as_matrix(finite(y))
     v = ops.weigh(clean)
-    coef, loo = ops.solve(v), leave_one(ops, v, refit=refit)
+    coef, loo = ops.solve(v), held_out(ops, v)
     status = jnp.where(design.ok & ~jnp.isfinite(coef).all(), int(Status.OVERFLOW), design.status)
     status = jnp.where(jnp.isfinite(y).all(), status, int(Status.BAD_INPUT))
     ok, errors = status <= int(Status.STABLE), clean - dot(ops.X, coef)
@@ -91,7 +95,7 @@ def _tangent(solved: Solved, args: tuple[Problem, Array], dargs: tuple[Problem, 
         def formula(f: Factors, y: Array) -> Solution:
             if span_is_fixed(problem):  # or each projection off it would hold its vectors
                 f = dataclasses.replace(f, span=lax.stop_gradient(f.span))
-            return solve(design_from(f), y, refit=careful)
+            return solve(design_from(f), y, functools.partial(at_any_leverage, refit=careful))
 
         df = tangent_with(f, problem, dproblem, careful=careful)
         return varying(Solved(df, tangent_of(formula, (f, y), (df, dy))), args)

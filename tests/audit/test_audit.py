@@ -8,7 +8,7 @@ import jaxols
 import reference
 from audit import awkward, exact, found, judge
 from audit.awkward import FIRST_KINDS, KINDS, SETUPS, draw
-from jaxols._design.leave_one import _beyond_doubt, _directly, _typical, leave_one
+from jaxols._design.leave_one import _beyond_doubt, _directly, _typical, at_any_leverage
 from jaxols._design.operators import Operators
 from lowerings import lowering
 
@@ -124,7 +124,7 @@ def test_skipping_the_doubts_changes_nothing(name):
     def both(setup, problem):
         ops = Operators(found._fit(setup, problem).design)
         v = ops.weigh(problem.y[:, None])
-        return _beyond_doubt(ops), _directly(ops, v), leave_one(ops, v, refit=False)
+        return _beyond_doubt(ops), _directly(ops, v), at_any_leverage(ops, v, refit=False)
 
     with lowering("none"):
         skips, direct, careful = judge.run(both, SETUPS[name], "float32", range(500))
