@@ -35,22 +35,19 @@ class Given(Protocol):
         """With W refined, so that an entry which meets M's large ones has its own digits."""
 
 
-def _lengths(W: Array) -> Array:
-    return jnp.max(jnp.abs(lax.stop_gradient(W)), axis=0, initial=0)
+def _halved(S: Array) -> Array:
+    """The triangle that adds up to a symmetric S with its transpose.
 
-
-def _halved(S: Array, W: Array) -> Array:
-    """A matrix that adds up to S + Sᵀ with its transpose.
-
-    Any would do below, but this one keeps W's longer columns out of its shorter ones.
+    Any such matrix would do below, but a triangle keeps W's later columns, which may be far longer,
+    out of the earlier ones.
     """
-    lengths = _lengths(W)
-    return (S + S.T) * (1 + jnp.sign(lengths[None] - lengths[:, None])) / 2
+    return jnp.triu(S, 1) + S * jnp.eye(len(S), dtype=S.dtype) / 2
 
 
 def needs_care(found: Pseudoinverse, expected: NullSpace | None = None) -> Array:
     """Whether M has lost rank, or is so ill conditioned that the square of that would show."""
-    W, lengths = found.plain.W, _lengths(found.plain.W)
+    W = found.plain.W
+    lengths = jnp.max(jnp.abs(lax.stop_gradient(W)), axis=0, initial=0)
     ratio = jnp.max(lengths, initial=0) / jnp.min(lengths, initial=jnp.inf, where=lengths > 0)
     graded = ratio > (accuracy(W.dtype) / epsilon(W.dtype) / 16) ** 0.5
     return graded | (found.rank + (expected.size if expected else 0) < len(W))
@@ -68,13 +65,14 @@ def _refined(
     if ridge is not None:
         idle -= cross(ridge.value * W, W)
         rest = cross(W, ridge.value * dW + ridge.change / 2 * W)
-    # The projector turns. Its fourth power sheds its rounding, which even squared S would magnify.
+    # The projector turns. S would magnify even the square of its rounding, hence the fourth power.
     idle = dot(idle, idle)
     rest += dot(idle, idle, S)
     for _ in range(2):
         if beside is not None:
             dQ -= dot(beside.value, cross(beside.value, dQ) + cross(beside.change, Q))
-        dQ -= dot(Q, _halved(cross(Q, dQ) + rest, W))
+        misfit = cross(Q, dQ) + rest
+        dQ -= dot(Q, _halved(misfit + misfit.T))
     return dQ
 
 
@@ -109,7 +107,7 @@ def pseudoinverse_tangent(
             S -= dot(cross(f.Q, beside.value), cross(beside.value, moved))
         if ridge is not None:
             S += cross(W, ridge.change / 2 * W + (0 if drift is None else ridge.value * drift))
-        S = -_halved(S, W)
+        S = -_halved(S + S.T)
         dW = jnp.where(leans, dot(basis, cross(lean, W)), 0) + dot(f.W, S)
         dW += 0 if drift is None else drift
         turned = dot(f.Q, S)

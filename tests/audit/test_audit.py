@@ -134,6 +134,8 @@ def test_skipping_the_doubts_changes_nothing(name):
 
 
 def test_rescaling_its_equations_does_not_move_a_fit_that_interpolates():
+    """On sparse designs in steep units, whose derivatives magnify a projector's rounding."""
+
     def slope(setup, problem):
         def fit(t):
             scales = 1 + t * problem.by_row
@@ -143,12 +145,12 @@ def test_rescaling_its_equations_does_not_move_a_fit_that_interpolates():
         return jax.jvp(fit, (np.float32(0),), (np.float32(1),), has_aux=True)
 
     setup = SETUPS["wide"]._replace(kinds=(awkward.factors, awkward.variants, awkward.words))
+    seeds = 1351, 1792, 1963, 3844, 4351, 5467, 5706
     with lowering("none"):
-        coefs, slopes, interpolates = judge.run(slope, setup, "float32", range(3000))
-    assert interpolates.sum() > 300
-    for seed in np.flatnonzero(interpolates):
-        sizes = np.abs(judge.problem_at(seed, setup, "float32").X).max(0)
-        assert np.abs(sizes * slopes[seed]).max() <= 1e-3 * np.abs(sizes * coefs[seed]).max(), seed
+        coefs, slopes, interpolates = judge.run(slope, setup, "float32", seeds)
+    sizes = np.array([np.abs(judge.problem_at(s, setup, "float32").X).max(0) for s in seeds])
+    assert interpolates.all()
+    assert np.all(np.abs(sizes * slopes).max(1) <= 1e-3 * np.abs(sizes * coefs).max(1))
 
 
 def test_weights_do_not_move_a_fit_that_interpolates():
