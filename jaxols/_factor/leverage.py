@@ -25,13 +25,18 @@ def has_own_column(X: Array, live: Array) -> Array:
     return jnp.any(present & (jnp.sum(present, axis=0, dtype=jnp.int32) == 1)[None], axis=1)
 
 
+def _dominant(X: Array, rows: Array) -> Array:
+    return jnp.any(jnp.abs(X[rows]) > 0.999 * norms(X, 0)[None], axis=1)
+
+
 def _may_hide(f: Factors, rows: Array, threshold: Array) -> Array:
     """Whether a row so outweighs others that a leverage below one could lie within `threshold`."""
     X = weigh(f.root, f.X)
-    if f.root is not None:
+    dominant = _dominant(X, rows)
+    if f.root is not None:  # a refit judges its rank without the weights
+        dominant |= _dominant(jnp.where(f.live[:, None], f.X, 0), rows)
         threshold *= f.root[rows] / jnp.min(jnp.where(f.live, f.root, jnp.inf))
-    dominant = jnp.any(jnp.abs(X[rows]) > 0.9999 * f.column_norms()[None], axis=1)
-    return (dominant | (threshold > 0.01)) & ~has_own_column(X, f.live)[rows]
+    return (dominant | (threshold > 0.001)) & ~has_own_column(X, f.live)[rows]
 
 
 def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:

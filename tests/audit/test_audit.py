@@ -76,6 +76,9 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         ("default", "float64", "tall, weighted", "panel", found.rows, (159, 229)),
         # A row of leverage one whose noise the condition magnifies.
         ("none", "float32", "wide, weighted", "interactions", found.rows, (223,)),
+        # A light row that all but has a column to itself, and a heavy one that shares it.
+        ("none", "float32", "wide, weighted", "relu", found.rows, (10186,)),
+        ("default", "float32", "wide, weighted", "relu", found.rows, (10186,)),
         # A cluster whose block has parts of very different sizes.
         ("none", "float32", "wide, weighted", "words", found.freedom, (25, 36)),
         # Columns that others can stand in for, though by less than their offsets' rounding.

@@ -52,7 +52,8 @@ inline double NullSensitivity(const Design& design, const Matrix& e, const doubl
   return std::hypot(Norm(penalized[0], penalized.columns), Norm(free[0], free.columns));
 }
 
-// For each live row: whether it is alone in some column, and whether it all but is.
+// For each live row: whether it is alone in some column, and whether it all but is, with or
+// without the weights.
 struct Outstanding {
   bool *alone, *dominant;
 };
@@ -64,16 +65,18 @@ Outstanding FindOutstanding(const Problem<Real>& problem, const Design& design,
   std::fill_n(out.alone, design.n, false), std::fill_n(out.dominant, design.n, false);
   const Scratch scratch;
   double* column = ZeroRow(design.n);
+  const auto mark = [&] {
+    const Index top = std::max_element(column, column + design.n) - column;
+    out.alone[top] |= std::count(column, column + design.n, 0.0) == design.n - 1;
+    out.dominant[top] |= column[top] > 0.999 * Norm(column, design.n);
+  };
   for (const auto* list : lists) {
     for (const Index j : *list) {
-      Index present = 0, top = 0;
-      for (Index i = 0; i < design.n; ++i) {
-        column[i] = std::abs(design.root[i] * problem.Entry(design.live[i], j));
-        present += column[i] != 0;
-        if (column[i] > column[top]) top = i;
-      }
-      out.alone[top] |= present == 1;
-      out.dominant[top] |= column[top] > 0.9999 * Norm(column, design.n);
+      for (Index i = 0; i < design.n; ++i) column[i] = std::abs(problem.Entry(design.live[i], j));
+      mark();
+      if (!design.weighted) continue;
+      for (Index i = 0; i < design.n; ++i) column[i] *= design.root[i];
+      mark();
     }
   }
   return out;
@@ -106,7 +109,7 @@ NullDiagonal FindNullDiagonal(const Problem<Real>& problem, const Design& design
         out.values[i] = Square(length);
         out.errors[i] = 4 * design.tolerances.epsilon * sensitivity / length;
       } else {  // a row that outweighs others could hide a leverage below one within the cutoff
-        out.errors[i] = cutoff * sensitivity * design.root[i] > 0.01 * lightest;
+        out.errors[i] = cutoff * sensitivity * design.root[i] > 0.001 * lightest;
       }
     }
   });
