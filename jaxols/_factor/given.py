@@ -39,6 +39,9 @@ class Wide:
     def lean(self) -> Array:
         f, B = self.f, self.f.span.basis
         N = jnp.where(f.rank < f.count, f.inverse.null - dot(B, B.T), 0)
+        # N's rounding at heavy rows would meet the inverse squares of the light rows' roots.
+        W, Q = f.inverse.plain
+        N -= lax.stop_gradient(dot(W, cross(Q, self.times(N))))
         turn = -dot(self.dB, B.T) + (0 if self.growth is None else weigh(self.growth, N))
         return _solve(f.inverse.plain, self.times, cross(self.dW, N)) + self._off_null(turn)
 

@@ -88,6 +88,9 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         ("default", "float64", "tall, weighted", "correlated", found.slopes, (192,)),
         ("default", "float64", "wide, weighted", "words", found.slopes, (201,)),
         ("default", "float64", "wide, weighted", "splines", found.slopes, (139,)),
+        # Derivatives where dependent heavy rows stand beside light ones that matter.
+        ("none", "float32", "wide, weighted", "words", found.slopes, (10123, 10233, 11245, 11707)),
+        ("none", "float32", "wide, weighted", "interactions", found.slopes, (10790, 11670)),
     ],
 )
 @pytest.mark.long
@@ -95,6 +98,18 @@ def test_designs_at_the_edge_of_the_stable_route(kernel, dtype, name, kind, topi
     setup = SETUPS[name]._replace(kinds=(getattr(awkward, kind),))
     with lowering(kernel):
         tally = judge.Tally().add(topic, setup, dtype, seeds)
+    assert tally.passes, str(tally)
+
+
+@pytest.mark.long
+def test_the_derivative_of_a_residual_from_a_nearly_singular_refit():
+    """The design's own condition is past the manual's limit, which its other derivatives show."""
+
+    def loo(setup, problem):
+        return {"d.loo": found.slopes(setup, problem)["d.loo"]}
+
+    with lowering("none"):
+        tally = judge.Tally().add(loo, SETUPS["tall, weighted"], "float32", (10866,))
     assert tally.passes, str(tally)
 
 
