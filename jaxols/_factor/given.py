@@ -68,22 +68,28 @@ class Tall:
     def times(self, x: Array) -> Array:
         return weigh(self.f.root, dot(self.f.X, self._whole(x, jnp.zeros_like(self.f.slopes))))
 
+    def _step(self, h: Halves, misfit: Array) -> tuple[Array, Array]:
+        """The coefficients of `misfit` on the penalized columns and on T, as constants."""
+        f, (W, Q), misfit = lax.stop_gradient((self.f, h, misfit))
+        step = dot(W, cross(Q, misfit))
+        return step, f.span.solve(misfit) - dot(f.slopes, step)
+
     def lean(self) -> Array:
-        """Most dependencies leave T out, and must not have it as rounding."""
+        """Most dependencies leave T out, and must not have it or any other column as rounding."""
         f, null = self.f, self.f.inverse.null
         T_norms, W_norms = f.columns.split(f.column_norms()[None])
         on_span = -dot(f.slopes, null)
         real = T_norms.T * jnp.abs(on_span) > f.cutoff() * dot(W_norms, jnp.abs(null))
-        on_span = with_slope_of(jnp.where(real, on_span, 0), on_span)
-        return _solve(f.inverse.plain, self.times, dot(self.dweighted, self._whole(null, on_span)))
+        whole = self._whole(null, with_slope_of(jnp.where(real, on_span, 0), on_span))
+        whole -= self._whole(*self._step(f.inverse.plain, weigh(f.root, dot(f.X, whole))))
+        return _solve(f.inverse.plain, self.times, dot(self.dweighted, whole))
 
     def moved(self, h: Halves, off_null: Array | bool) -> Moved:
         on_span = -dot(self.f.slopes, h.W)
-        f, (W, Q), whole = lax.stop_gradient((self.f, h, self._whole(h.W, on_span)))
+        f, Q, whole = lax.stop_gradient((self.f, h.Q, self._whole(h.W, on_span)))
         X = weigh(f.root, f.X)
         misfit, sizes = Q - dot(X, whole), dot(jnp.abs(X), jnp.abs(whole))
         # A step on rounding alone would only part W from the results that it gave.
         misfit *= jnp.any(jnp.abs(misfit) > 16 * f.cutoff() * (sizes + 1), axis=0)[None]
-        step = dot(W, cross(Q, misfit))
-        on_span += f.span.solve(misfit) - dot(f.slopes, step)
-        return Moved(h.W + step, dot(self.dweighted, self._whole(h.W + step, on_span)))
+        step, also = self._step(h, misfit)
+        return Moved(h.W + step, dot(self.dweighted, self._whole(h.W + step, on_span + also)))

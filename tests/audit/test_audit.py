@@ -91,6 +91,9 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         # Derivatives where dependent heavy rows stand beside light ones that matter.
         ("none", "float32", "wide, weighted", "words", found.slopes, (10123, 10233, 11245, 11707)),
         ("none", "float32", "wide, weighted", "interactions", found.slopes, (10790, 11670)),
+        # And where a null vector has rounding at a column in far larger units.
+        ("none", "float32", "tall, weighted", "factors", found.slopes, (10187,)),
+        ("none", "float32", "tall, weighted", "splines", found.slopes, (30576,)),
     ],
 )
 @pytest.mark.long
