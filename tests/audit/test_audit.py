@@ -154,6 +154,27 @@ def test_skipping_the_doubts_changes_nothing(name):
         np.testing.assert_allclose(each[skips], wanted[skips], rtol=1e-5, atol=0)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["tall", "wide"])
+def test_derivatives_of_a_batch_that_skips_the_doubts(name):
+    def skips(setup, problem):
+        return _beyond_doubt(Operators(found._fit(setup, problem).design))
+
+    def slope(setup, problem):
+        def through_design(t):
+            X = problem.X * (1 + t * (problem.by_row[:, None] + problem.by_column[None]))
+            design = found._fit(setup, problem._replace(X=X)).design
+            return jaxols.loo_residuals(jaxols.fit(design, problem.y + t * problem.dy))
+
+        return {"d.loo": jax.jvp(through_design, (np.float32(0),), (np.float32(1),))[1]}
+
+    with lowering("none"):
+        seeds = np.flatnonzero(judge.run(skips, SETUPS[name], "float32", range(500))).tolist()
+        tally = judge.Tally().add(slope, SETUPS[name], "float32", seeds)
+    assert len(seeds) > 10
+    assert tally.passes, str(tally)
+
+
 def test_rescaling_its_equations_does_not_move_a_fit_that_interpolates():
     """On sparse designs in steep units, whose derivatives magnify a projector's rounding."""
 
