@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Target
+from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding, Target
 from jaxols._factor.whitener import inflation, whitener
 from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
 
@@ -57,11 +57,21 @@ def _orthonormalize(
     return end.halves, end.done
 
 
-def _stiff(sizes: Array, Q: Array) -> Array:
-    """Whether heavy rows are dependent, so that their rounding swamps light rows that matter."""
-    weights, leverage, eps = squares(sizes, 1), squares(Q, 1), epsilon(Q.dtype)
-    heavy = jnp.max(weights * jnp.maximum(1 - leverage, eps))
-    return eps * heavy * jnp.max(leverage / nonzero(weights)) > accuracy(Q.dtype) / 4
+def _stiff(sizes: Array, Q: Array, roots: Array | None) -> Array:
+    """Whether heavy rows are dependent, so that their rounding swamps light rows that matter.
+
+    Equilibrated `sizes` hide the `roots` of the weights where a column has only light rows, though
+    its coefficient is in the data's own units.
+    """
+    leverage, eps = squares(Q, 1), epsilon(Q.dtype)
+
+    def spread(weights: Array) -> Array:
+        heavy = jnp.max(weights * jnp.maximum(1 - leverage, eps))
+        return heavy * jnp.max(leverage / nonzero(weights))
+
+    own = spread(squares(sizes, 1))
+    given = own if roots is None else jnp.maximum(own, spread(roots**2))
+    return eps * jnp.sqrt(own * given) > accuracy(Q.dtype) / 4
 
 
 class _Gram(NamedTuple):
@@ -124,7 +134,7 @@ def _more_passes(
     gram: _Gram,
     ridge: Array | None,
     rtol: Array,
-    sizes: Array,
+    rounding: Rounding,
     needed: Array,
     definite: Array,
 ) -> _Found:
@@ -136,7 +146,7 @@ def _more_passes(
         return jnp.maximum(rtol, epsilon(M.dtype)) * jnp.maximum(top, 1) * gram.condition(W) < 1
 
     (W, Q), done = _orthonormalize(M, gram.K, gram.under, lambda W: needed & full_rank(W), definite)
-    done &= full_rank(W) & ~_stiff(sizes * scale, Q)
+    done &= full_rank(W) & ~_stiff(rounding.sizes(M) * scale, Q, rounding.row_scales)
     found = _Found(Halves(gram.off_null(W), Q), None, jnp.zeros((), M.dtype), done)
     if ridge is None:
         return found
@@ -178,7 +188,7 @@ def cholesky_route(target: Target) -> tuple[Attempt, Callable[[], Attempt]]:
 
     def again() -> Attempt:
         needed = in_range & ~first.trusted
-        found = _more_passes(M, gram, ridge, rtol, rounding.sizes(M), needed, definite)
+        found = _more_passes(M, gram, ridge, rtol, rounding, needed, definite)
         return attempt(jax.tree.map(lambda a, old: jnp.where(found.trusted, a, old), found, first))
 
     return attempt(first), again

@@ -74,6 +74,9 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         # Heavy rows that depend on each other through many steps, or beside a large condition.
         ("none", "float32", "tall, weighted", "linked", found.rows, (94,)),
         ("default", "float64", "tall, weighted", "panel", found.rows, (159, 229)),
+        # The same where columns have only light rows, so that equilibrating hides the weights.
+        ("none", "float64", "tall, weighted", "words", found.rows, (40439,)),
+        ("default", "float64", "tall, weighted", "words", found.rows, (40439,)),
         # A row of leverage one whose noise the condition magnifies.
         ("none", "float32", "wide, weighted", "interactions", found.rows, (223,)),
         # A light row that all but has a column to itself, and a heavy one that shares it.

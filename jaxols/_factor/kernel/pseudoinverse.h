@@ -59,9 +59,10 @@ struct Rounding {
 };
 
 // Whether heavy rows are dependent, so that their rounding swamps light rows that matter.
+// Equilibrated sizes hide the weights where a column has only light rows, so those count as well.
 inline bool Stiff(const Matrix& M, const Rounding& rounding, const Matrix& Q, double accuracy) {
   const Scratch scratch;
-  double *scales = ColumnNorms(M), heavy = 0, light = 0;
+  double *scales = ColumnNorms(M), heavy[2] = {}, light[2] = {};
   const double rows = rounding.rows ? Norm(rounding.rows, M.rows) : 0;
   for (Index j = 0; j < M.columns; ++j) {
     scales[j] = 1 / Nonzero(std::hypot(scales[j], rounding.rows ? rows * rounding.columns[j] : 0));
@@ -70,10 +71,16 @@ inline bool Stiff(const Matrix& M, const Rounding& rounding, const Matrix& Q, do
     double weight = 0;
     for (Index j = 0; j < M.columns; ++j) weight += Square(rounding.Size(M, i, j) * scales[j]);
     const double leverage = Squares(Q[i], Q.columns);
-    heavy = std::max(heavy, weight * std::max(1 - leverage, kEpsilon));
-    if (leverage > 0 && Largest(M[i], M.columns) > 0) light = std::max(light, leverage / weight);
+    const double weights[2] = {weight,
+                               rounding.row_scales ? Square(rounding.row_scales[i]) : weight};
+    const bool matters = leverage > 0 && Largest(M[i], M.columns) > 0;
+    for (const int way : {0, 1}) {
+      heavy[way] = std::max(heavy[way], weights[way] * std::max(1 - leverage, kEpsilon));
+      if (matters) light[way] = std::max(light[way], leverage / weights[way]);
+    }
   }
-  return !(kEpsilon * heavy * light <= accuracy / 4);
+  const double own = heavy[0] * light[0], given = std::max(own, heavy[1] * light[1]);
+  return !(kEpsilon * std::sqrt(own * given) <= accuracy / 4);
 }
 
 // The data's precision, which the kernel's own doubles do not improve.
