@@ -29,14 +29,18 @@ def _dominant(X: Array, rows: Array) -> Array:
     return jnp.any(jnp.abs(X[rows]) > 0.999 * norms(X, 0)[None], axis=1)
 
 
-def _may_hide(f: Factors, rows: Array, threshold: Array) -> Array:
-    """Whether a row so outweighs others that a leverage below one could lie within `threshold`."""
+def _may_hide(f: Factors, rows: Array, threshold: Array, seen: Array) -> Array:
+    """Whether a row so outweighs others that a leverage below one could lie within `threshold`.
+
+    `seen` is how far its column of N is longer than rounding would make it.
+    """
     X = weigh(f.root, f.X)
-    dominant = _dominant(X, rows)
+    suspect = _dominant(X, rows)
     if f.root is not None:  # a refit judges its rank without the weights
-        dominant |= _dominant(jnp.where(f.live[:, None], f.X, 0), rows)
-        threshold *= f.root[rows] / jnp.min(jnp.where(f.live, f.root, jnp.inf))
-    return (dominant | (threshold > 0.001)) & ~has_own_column(X, f.live)[rows]
+        ratio = f.root[rows] / jnp.min(jnp.where(f.live, f.root, jnp.inf))
+        suspect |= _dominant(jnp.where(f.live[:, None], f.X, 0), rows) | (seen * ratio > threshold)
+        threshold *= ratio
+    return (suspect | (threshold > 0.001)) & ~has_own_column(X, f.live)[rows]
 
 
 def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
@@ -46,10 +50,10 @@ def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
     """
     units = (jnp.arange(len(f.X), dtype=rows.dtype)[:, None] == rows[None]).astype(f.X.dtype)
     lengths, sensitivity = norms(f.null(units), 0), f.null_sensitivity(rows)
-    threshold = f.cutoff() * sensitivity
-    clear, unsure = lengths > threshold, _may_hide(f, rows, threshold) & ~f.null_is_zero()
-    error = 4 * epsilon(f.X.dtype) * sensitivity / nonzero(lengths)
-    error = jnp.where(clear, error, jnp.where(unsure, 1, 2 * epsilon(f.X.dtype) * sensitivity))
+    threshold, noise = f.cutoff() * sensitivity, 2 * epsilon(f.X.dtype) * sensitivity
+    clear = lengths > threshold
+    unsure = _may_hide(f, rows, threshold, lengths - noise) & ~f.null_is_zero()
+    error = jnp.where(clear, 2 * noise / nonzero(lengths), jnp.where(unsure, 1, noise))
     return jnp.where(clear, lengths**2, 0), error, sensitivity
 
 

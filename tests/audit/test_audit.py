@@ -82,6 +82,8 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         # A light row that all but has a column to itself, and a heavy one that shares it.
         ("none", "float32", "wide, weighted", "relu", found.rows, (10186,)),
         ("default", "float32", "wide, weighted", "relu", found.rows, (10186,)),
+        # A heavy row whose leverage is one within the cutoff, though not without the weights.
+        ("default", "float32", "tall, weighted", "normal", found.rows, (62145,)),
         # A cluster whose block has parts of very different sizes.
         ("none", "float32", "wide, weighted", "words", found.freedom, (25, 36)),
         # Columns that others can stand in for, though by less than their offsets' rounding.

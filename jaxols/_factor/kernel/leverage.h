@@ -109,7 +109,9 @@ NullDiagonal FindNullDiagonal(const Problem<Real>& problem, const Design& design
         out.values[i] = Square(length);
         out.errors[i] = 4 * design.tolerances.epsilon * sensitivity / length;
       } else {  // a row that outweighs others could hide a leverage below one within the cutoff
-        out.errors[i] = cutoff * sensitivity * design.root[i] > 0.001 * lightest;
+        const double ratio = design.root[i] / lightest, threshold = cutoff * sensitivity;
+        const double seen = length - 2 * kEpsilon * sensitivity;
+        out.errors[i] = threshold * ratio > 0.001 || seen * ratio > threshold;
       }
     }
   });
