@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Rounding, Target
+from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Target
 from jaxols._factor.whitener import inflation, whitener
 from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
 
@@ -129,25 +129,22 @@ def _one_pass(M: Array, gram: _Gram, ridge: Array | None, rtol: Array) -> tuple[
     return _Found(halves(C), ridged, error, trusted), definite
 
 
-def _more_passes(
-    M: Array,
-    gram: _Gram,
-    ridge: Array | None,
-    rtol: Array,
-    rounding: Rounding,
-    needed: Array,
-    definite: Array,
-) -> _Found:
+def _more_passes(target: Target, gram: _Gram, needed: Array, definite: Array) -> _Found:
     """As accurate as Householder's QR, and trusted wherever the stable route would lose no rank."""
+    M, ridge, rounding, rtol, _, beside = target
     scale = lax.rsqrt(gram.sizes)[None]
     top = squares(_gram_of(gram.K * scale * scale.T)) ** 0.125  # bounds the largest singular value
 
     def full_rank(W: Array) -> Array:
         return jnp.maximum(rtol, epsilon(M.dtype)) * jnp.maximum(top, 1) * gram.condition(W) < 1
 
+    def halves(W: Array, Q: Array) -> Halves:
+        # W magnifies M's rounding along `beside`, by as much as the condition number.
+        return Halves(gram.off_null(W), Q if beside is None else Q - dot(beside, cross(beside, Q)))
+
     (W, Q), done = _orthonormalize(M, gram.K, gram.under, lambda W: needed & full_rank(W), definite)
     done &= full_rank(W) & ~_stiff(rounding.sizes(M) * scale, Q, rounding.row_scales)
-    found = _Found(Halves(gram.off_null(W), Q), None, jnp.zeros((), M.dtype), done)
+    found = _Found(halves(W, Q), None, jnp.zeros((), M.dtype), done)
     if ridge is None:
         return found
 
@@ -155,7 +152,7 @@ def _more_passes(
         return gram.under(W) + _gram_of(jnp.sqrt(ridge) * W)
 
     (W, Q), also = _orthonormalize(M, gram.ridged(ridge), under, lambda W: done, definite)
-    return found._replace(ridged=Halves(gram.off_null(W), Q), trusted=done & also)
+    return found._replace(ridged=halves(W, Q), trusted=done & also)
 
 
 class Attempt(NamedTuple):
@@ -188,7 +185,7 @@ def cholesky_route(target: Target) -> tuple[Attempt, Callable[[], Attempt]]:
 
     def again() -> Attempt:
         needed = in_range & ~first.trusted
-        found = _more_passes(M, gram, ridge, rtol, rounding, needed, definite)
+        found = _more_passes(target._replace(M=M), gram, needed, definite)
         return attempt(jax.tree.map(lambda a, old: jnp.where(found.trusted, a, old), found, first))
 
     return attempt(first), again

@@ -84,6 +84,9 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         ("default", "float32", "wide, weighted", "relu", found.rows, (10186,)),
         # A heavy row whose leverage is one within the cutoff, though not without the weights.
         ("default", "float32", "tall, weighted", "normal", found.rows, (62145,)),
+        # Standard errors after several passes, which would leave Q leaning into T's span.
+        ("none", "float32", "tall, weighted", "lags", found.rows, (61279, 62280)),
+        ("none", "float32", "tall, weighted", "correlated", found.rows, (192, 42575, 61770)),
         # A cluster whose block has parts of very different sizes.
         ("none", "float32", "wide, weighted", "words", found.freedom, (25, 36)),
         # Columns that others can stand in for, though by less than their offsets' rounding.
@@ -99,6 +102,8 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         # And where a null vector has rounding at a column in far larger units.
         ("none", "float32", "tall, weighted", "factors", found.slopes, (10187,)),
         ("none", "float32", "tall, weighted", "splines", found.slopes, (30576,)),
+        # And through a refit that is nearly singular.
+        ("none", "float32", "tall, weighted", "lags", found.slopes, (10866,)),
     ],
 )
 @pytest.mark.long
@@ -106,18 +111,6 @@ def test_designs_at_the_edge_of_the_stable_route(kernel, dtype, name, kind, topi
     setup = SETUPS[name]._replace(kinds=(getattr(awkward, kind),))
     with lowering(kernel):
         tally = judge.Tally().add(topic, setup, dtype, seeds)
-    assert tally.passes, str(tally)
-
-
-@pytest.mark.long
-def test_the_derivative_of_a_residual_from_a_nearly_singular_refit():
-    """The design's own condition is past the manual's limit, which its other derivatives show."""
-
-    def loo(setup, problem):
-        return {"d.loo": found.slopes(setup, problem)["d.loo"]}
-
-    with lowering("none"):
-        tally = judge.Tally().add(loo, SETUPS["tall, weighted"], "float32", (10866,))
     assert tally.passes, str(tally)
 
 

@@ -96,6 +96,15 @@ Pseudoinverse Invert(const Matrix& M, const Span& null, const Matrix& beside, co
                      const Finite& finite, Status& status) {
   if (solver != kStableOnly) {
     const Pseudoinverse out = CholeskyRoute(M, null, ridge, rounding, tolerances, solver);
+    if (out.found && out.plain.HasQ() && beside.rows) {
+      // W magnifies M's rounding along `beside`, by as much as the condition number.
+      const auto remove = [&](const Matrix& Q) {
+        const Scratch scratch;
+        AddProduct(Q, Transposed(beside), Times(beside, Q), -1);
+      };
+      remove(out.plain.Q);
+      if (ridge.value > 0) remove(out.ridged.Q);
+    }
     if (out.found) return out;
   }
   const bool valid = finite();
