@@ -148,8 +148,15 @@ def refit_rows(
 
     def refit(problem: Problem, i: Array) -> T:
         rest, unit = factored(without_row(problem, i)), lax.iota(jnp.int32, ops.n) == i
-        row = cross(problem.X, jnp.where(unit, ops.root, 0)[:, None])  # an index would gather X
-        return use(jnp.where(unit, 1, -rest.refined_transposed(row)[:, 0]), rest)
+
+        def step(m: Array) -> Array:
+            return m - rest.solve_transposed(cross(problem.X, ops.weigh(m)))
+
+        rough = step(unit[:, None].astype(ops.X.dtype))  # an index would gather X
+        m = step(rough)  # which leaves the derivative errors of the second order
+        if problem.ridge is not None:
+            m -= rest.gain() * rest.inverse_gram(rough)
+        return use(jnp.where(unit, 1, m[:, 0]), rest)
 
     # Only rows with a leverage above a half are in doubt, and leverages add up to at most p.
     return redo_each(ops, doubtful, min(ops.n, 2 * ops.p), values, refit)

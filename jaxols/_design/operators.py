@@ -118,14 +118,6 @@ class Operators:
         out = dot(W, cross(Q, rest)) if self.wide else dot(Q, cross(W, rest))
         return self.factors.off_span(out) + dot(self.span.basis, self.span.W.T, x[self.free])
 
-    def refined_transposed(self, x: Array) -> Array:
-        """Aᵀ x with one more step, which leaves its derivative errors of the second order."""
-        a = self.solve_transposed(x)
-        step = self.solve_transposed(x - cross(self.X, self.weigh(a)))
-        if self.factors.ridge is not None:
-            step -= self.gain() * self.inverse_gram(a)
-        return a + step
-
     def columns(self, rows: Array | slice = slice(None), *, plain: bool = False) -> Array:
         """A[:, rows]; with `plain`, at a ridge of zero."""
         left, right = self._sides(plain=plain)

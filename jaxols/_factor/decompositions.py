@@ -64,7 +64,7 @@ def over(V: Array, R: Array) -> Array:
 
 def _at(A: Array, mask: Array) -> Array:
     """The column of A that `mask` marks. An index would gather a sharded A."""
-    return jnp.sum(jnp.where(mask[None], A, 0), axis=1)
+    return dot(A, mask.astype(A.dtype))
 
 
 def _largest(merit: Array, left: Array) -> Array:

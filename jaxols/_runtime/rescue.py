@@ -95,8 +95,9 @@ def for_each(
     def if_needed(i: Array) -> U:
         found = jax.jit(find)  # so that it is traced once
         nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), found.eval_shape(i))
+        anew = jax.checkpoint(found, prevent_cse=False)  # or its branch hands on all that it made
         return lax.cond(
-            anywhere(i < size), lambda: varying(found(i), total), lambda: varying(nothing, total)
+            anywhere(i < size), lambda: varying(anew(i), total), lambda: varying(nothing, total)
         )
 
     def loop() -> T:
