@@ -153,7 +153,7 @@ def refit_rows(
             return m - rest.solve_transposed(cross(problem.X, ops.weigh(m)))
 
         rough = step(unit[:, None].astype(ops.X.dtype))  # an index would gather X
-        m = step(rough)  # which leaves the derivative errors of the second order
+        m = step(rough)  # so that the errors of its derivative are of the second order
         if problem.ridge is not None:
             m -= rest.gain() * rest.inverse_gram(rough)
         return use(jnp.where(unit, 1, m[:, 0]), rest)

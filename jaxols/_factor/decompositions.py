@@ -63,7 +63,7 @@ def over(V: Array, R: Array) -> Array:
 
 
 def _at(A: Array, mask: Array) -> Array:
-    """The column of A that `mask` marks. An index would gather a sharded A."""
+    """The column of A that `mask` marks. An index would gather a sharded A, a `where` copy it."""
     return dot(A, mask.astype(A.dtype))
 
 
