@@ -80,12 +80,17 @@ class Factors:
             v = dot(self.inverse.null, v) if self.wide else v - dot(Q, cross(Q, v))
         return jnp.where(self.null_is_zero(), 0, self.off_span(v))
 
+    def solve_units(self, rows: Array) -> tuple[Array, Array]:
+        """A's columns `rows` at a ridge of zero: the unpenalized part, and the penalized one."""
+        W, Q = self.inverse.plain
+        penalized = dot(Q, W[rows].T) if self.wide else dot(W, Q[rows].T)
+        return dot(self.span.W, self.span.basis[rows].T) - dot(self.slopes, penalized), penalized
+
     def null_sensitivity(self, rows: Array) -> Array:
         """How far N's columns `rows` move with X's columns, per relative change; at least one."""
         f = lax.stop_gradient(self)
-        (W, Q), (T_norms, W_norms) = f.inverse.plain, f.columns.split(f.column_norms()[None])
-        penalized = dot(Q, W[rows].T) if f.wide else dot(W, Q[rows].T)
-        free = dot(f.span.W, f.span.basis[rows].T) - dot(f.slopes, penalized)
+        (free, penalized), lengths = f.solve_units(rows), f.column_norms()[None]
+        T_norms, W_norms = f.columns.split(lengths)
         moves = jnp.maximum(norms(jnp.vstack([W_norms.T * penalized, T_norms.T * free]), 0), 1)
         return 4 * moves if f.columns.dual else moves  # K's entries were themselves computed
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxols._factor.factors import Factors
 from jaxols._factor.problem import weigh
-from jaxols._runtime.arithmetic import accuracy, epsilon, nonzero, norms, squares
+from jaxols._runtime.arithmetic import accuracy, dot, epsilon, nonzero, norms, squares
 from jaxols._runtime.rescue import rescue
 
 _BLOCKS = 8
@@ -43,17 +43,30 @@ def _may_hide(f: Factors, rows: Array, threshold: Array, seen: Array) -> Array:
     return (suspect | (threshold > 0.001)) & ~has_own_column(X, f.live)[rows]
 
 
+def _lengths(f: Factors, rows: Array) -> tuple[Array, Array]:
+    """Of N's columns `rows`; and of what N leaves of X A's, which are zero if N is right.
+
+    A wide N is made of null vectors, in which a real entry may have been zeroed as noise.
+    """
+    units = (jnp.arange(len(f.X), dtype=rows.dtype)[:, None] == rows[None]).astype(f.X.dtype)
+    if not f.wide or f.columns.dual:
+        return norms(f.null(units), 0), jnp.zeros(len(rows), f.X.dtype)
+    (T, W), (free, penalized) = f.columns.split(weigh(f.root, f.X)), f.solve_units(rows)
+    lengths = norms(f.null(jnp.hstack([units, dot(T, free) + dot(W, penalized)])), 0)
+    return lengths[: len(rows)], lengths[len(rows) :]
+
+
 def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
     """N_ii as the squared length of N's column i, which is free of cancellation.
 
     Also its relative error, and the column's `null_sensitivity`.
     """
-    units = (jnp.arange(len(f.X), dtype=rows.dtype)[:, None] == rows[None]).astype(f.X.dtype)
-    lengths, sensitivity = norms(f.null(units), 0), f.null_sensitivity(rows)
+    (lengths, missed), sensitivity = _lengths(f, rows), f.null_sensitivity(rows)
     threshold, noise = f.cutoff() * sensitivity, 2 * epsilon(f.X.dtype) * sensitivity
     clear = lengths > threshold
-    unsure = _may_hide(f, rows, threshold, lengths - noise) & ~f.null_is_zero()
-    error = jnp.where(clear, 2 * noise / nonzero(lengths), jnp.where(unsure, 1, noise))
+    unsure = _may_hide(f, rows, threshold, lengths - noise) | (missed > threshold / 2)
+    error = jnp.where(unsure & ~f.null_is_zero(), 1, noise)
+    error = jnp.where(clear, 2 * jnp.maximum(noise, missed) / nonzero(lengths), error)
     return jnp.where(clear, lengths**2, 0), error, sensitivity
 
 

@@ -69,6 +69,8 @@ def test_gradients_where_columns_in_large_units_share_their_one_row(dtype):
         ("default", "float32", "nearly square", "offsets", found.sets, (43, 78, 99, 204, 274)),
         ("none", "float32", "nearly square", "offsets", found.sets, (43, 78, 99, 204, 274)),
         ("none", "float32", "square", "splines", found.rows, (205,)),
+        # One such entry that is zeroed all the same, and would give its row a leverage of one.
+        ("none", "float32", "square", "relu", found.rows, (71874,)),
         # Sparse ones, which must keep their zeros although those are noisy.
         ("none", "float32", "nearly square", "panel", found.rows, (5, 117, 194)),
         # Heavy rows that depend on each other through many steps, or beside a large condition.
