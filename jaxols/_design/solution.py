@@ -19,8 +19,10 @@ from jaxols._factor.problem import Problem, Status
 from jaxols._factor.routes import kernel_attributes
 from jaxols._runtime.arithmetic import dot, finite, nan_unless
 from jaxols._runtime.batch import in_turn_on_cpu, varying
+from jaxols._runtime.choice import with_care_if
 from jaxols._runtime.primitive import Operation, tangent_of
-from jaxols._runtime.rescue import either
+
+Arguments = tuple[Problem, Array]
 
 
 class HeldOut(NamedTuple):
@@ -87,21 +89,22 @@ def _fit(problem: Problem, y: Array) -> Solved:
     return Solved(factors, solve(design_from(factors), y))
 
 
-def _tangent(solved: Solved, args: tuple[Problem, Array], dargs: tuple[Problem, Array]) -> Solved:
-    """One choice for the whole derivative, so that a healthy batch copies nothing for a refit."""
-    (f, solution), (problem, y), (dproblem, dy) = solved, args, dargs
+def _rule(solved: Solved, args: Arguments, dargs: Arguments, *, careful: bool) -> Solved:
+    f, (problem, y), (dproblem, dy) = solved.factors, args, dargs
 
-    def rule(careful: bool) -> Solved:
-        def formula(f: Factors, y: Array) -> Solution:
-            if span_is_fixed(problem):  # or each projection off it would hold its vectors
-                f = dataclasses.replace(f, span=lax.stop_gradient(f.span))
-            return solve(design_from(f), y, functools.partial(at_any_leverage, refit=careful))
+    def formula(f: Factors, y: Array) -> Solution:
+        if span_is_fixed(problem):  # or each projection off it would hold its vectors
+            f = dataclasses.replace(f, span=lax.stop_gradient(f.span))
+        return solve(design_from(f), y, functools.partial(at_any_leverage, refit=careful))
 
-        df = tangent_with(f, problem, dproblem, careful=careful)
-        return varying(Solved(df, tangent_of(formula, (f, y), (df, dy))), args)
+    df = tangent_with(f, problem, dproblem, careful=careful)
+    return varying(Solved(df, tangent_of(formula, (f, y), (df, dy))), args)
 
-    doubts = factors_need_care(f) | solution.loo.refitted.any()
-    return either(doubts, lambda: rule(True), lambda: rule(False))
+
+def _tangent(solved: Solved, args: Arguments, dargs: Arguments) -> Solved:
+    """One choice for the whole derivative, so that a healthy problem copies nothing for a refit."""
+    doubts = factors_need_care(solved.factors) | solved.solution.loo.refitted.any()
+    return with_care_if(doubts, solved.factors.status, _rule, solved, args, dargs)
 
 
 def _shapes(problem: Problem, y: Array) -> Solved:

@@ -1,7 +1,6 @@
 """The derivative of the factorization, from the stored factors alone."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from jaxols._factor.tangent import Moving, needs_care, pseudoinverse_tangent
 from jaxols._factor.unpenalized import Span
 from jaxols._runtime.arithmetic import cross, dot
 from jaxols._runtime.batch import varying
-from jaxols._runtime.rescue import either
+from jaxols._runtime.choice import with_care_if
 
 
 def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse, careful: bool) -> Array:
@@ -94,5 +93,4 @@ def tangent_with(f: Factors, problem: Problem, change: Problem, *, careful: bool
 
 
 def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> Factors:
-    rule = functools.partial(tangent_with, f, *args, *dargs)
-    return either(factors_need_care(f), lambda: rule(careful=True), lambda: rule(careful=False))
+    return with_care_if(factors_need_care(f), f.status, tangent_with, f, *args, *dargs)

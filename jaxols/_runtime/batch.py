@@ -1,5 +1,6 @@
 """A batch of problems as a lowering sees it, and what `vmap` and `shard_map` need told."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -11,6 +12,10 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, AxisType
 
 T = TypeVar("T")
+
+ABREAST = 32  # the fewest problems that an accelerator takes at a time, if there are as many
+# The entries of X in a slice of a batch. Its rare branches reserve ten times that, used or not.
+_SLICE = 2**25
 
 
 def symbolic(*sizes: Any) -> bool:
@@ -69,6 +74,15 @@ class Batch(NamedTuple):
 
         return jax.tree.map(part, tree)
 
+    def cut(self, count: int) -> Array:
+        """The problems' numbers in `count` rows, with the last one repeated to fill them."""
+        numbers = jnp.arange(count * -(-self.size // count), dtype=jnp.int32)
+        return jnp.minimum(numbers, self.size - 1).reshape(count, -1)
+
+    def join(self, a: Array) -> Array:
+        """Results that are laid out as by `cut`, with the batch's own axes."""
+        return self.unflatten(a.reshape(math.prod(a.shape[:2]), *a.shape[2:])[: self.size])
+
     def flatten(self, a: Array) -> Array:
         rest = a.shape[len(self.shape) :]
         return jnp.broadcast_to(a, (*self.shape, *rest)).reshape(self.size, *rest)
@@ -90,17 +104,28 @@ def over_new_rows(f: Callable[[Array], T], X_new: Array) -> T:
     return jax.vmap(f)(X_new) if symbolic(X_new.shape[0]) else f(X_new)
 
 
+def _slices(batch: Batch, args: Any) -> int:
+    entries = [math.prod(a.shape[len(batch.shape) :]) for a in jax.tree.leaves(args)]
+    if symbolic(batch.size, *entries):
+        return 1
+    return -(-batch.size // max(_SLICE // max(1, *entries), ABREAST))
+
+
 def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
-    """A lowering for an `f` that calls LAPACK, whose batched calls can deadlock a CPU's threads."""
+    """A lowering for an `f` that calls LAPACK, whose batched calls can deadlock a CPU's threads.
+
+    An accelerator takes the whole batch at once, or a very large one in slices.
+    """
 
     def over_batch(batch: Batch, *args: Any, cpu: bool, **static: Any) -> T:
-        def one(*args: Any) -> T:
-            return f(*args, **static)
+        def one(i: Array) -> T:
+            return f(*batch.pick(args, i), **static)
 
-        if not cpu or batch.size in (0, 1):
-            return batch.vectorize(one, *args)
-        results = lax.map(lambda i: one(*batch.pick(args, i)), jnp.arange(batch.size))
-        return jax.tree.map(batch.unflatten, results)
+        if cpu and batch.size not in (0, 1):
+            return jax.tree.map(batch.unflatten, lax.map(one, jnp.arange(batch.size)))
+        if (count := _slices(batch, args)) > 1:
+            return jax.tree.map(batch.join, lax.map(jax.vmap(one), batch.cut(count)))
+        return batch.vectorize(functools.partial(f, **static), *args)
 
     return over_batch
 

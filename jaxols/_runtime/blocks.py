@@ -80,13 +80,9 @@ def _over_batch(batch: Batch, arrays: list[Array], *, of: _Statistic, cpu: bool)
     if not cpu or symbolic(batch.size) or batch.size == 0:
         return batch.vectorize(of, arrays)
     count = min(-(-arrays[0].size // _BLOCK), -(-batch.size // 2))
-    width = -(-batch.size // count)
-    blocks = jnp.minimum(jnp.arange(count * width, dtype=jnp.int32), batch.size - 1)
     with elementary.preferred():
-        found = map_hopefully(lambda i: of(batch.pick(arrays, i)), blocks.reshape(count, -1))
-    return jax.tree.map(
-        lambda a: batch.unflatten(a.reshape(count * width, *a.shape[2:])[: batch.size]), found
-    )
+        found = map_hopefully(lambda i: of(batch.pick(arrays, i)), batch.cut(count))
+    return jax.tree.map(batch.join, found)
 
 
 _operation = Operation(

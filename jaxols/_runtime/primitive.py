@@ -35,21 +35,28 @@ class Operation:
         shapes: Its results' shapes. It takes the same arguments, and spares tracing `formula`.
         tangent: `tangent(results, args, dargs)`, the derivative rule. The results that it sees have
             this same derivative, so it nests to any order. Without it, `formula` is differentiated.
+        transpose: `transpose(linear, cotangents, *args)`, for an operation that a rule applies to
+            tangents. It returns the cotangents of the leaves of `args` that `linear` marks, which
+            it sees as zeros. The results' `cotangents` are a list, with None for a zero.
         kernel: The attributes with which the native kernel computes it, or None if it does not.
         over_batch: `over_batch(batch, *args, cpu=...)`, a plain lowering other than `vmap`.
         staged: Whether the first result depends on the first argument alone, so that work on it
             can be shared by a batch of the others.
         nests: Whether `over_batch` calls other operations, whose unused results must be dropped.
+        selective: Whether `over_batch` is given `only`, which turns a function for all the results
+            into one for those that are used, and returns just those.
         elementary: Whether it is a step that XLA has too, and knows how to share among devices.
     """
 
     formula: Callable[..., Any]
     shapes: Callable[..., Any]
     tangent: Callable[..., Any] | None = None
+    transpose: Callable[..., list[Array]] | None = None
     kernel: Callable[..., dict[str, Any] | None] | None = None
     over_batch: Callable[..., Any] | None = None
     staged: bool = False
     nests: bool = False
+    selective: bool = False
     elementary: bool = False
 
     def __call__(self, *args: Any, **static: Any) -> Any:
@@ -204,6 +211,25 @@ def _jvp(arrays: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list[
     ]
 
 
+def _transpose(cotangents: Any, *arrays: Any, call: _Call) -> list[Array | None]:
+    linear, given = tuple(map(ad.is_undefined_primal, arrays)), iter(cotangents)
+    pairs = zip(arrays, linear, strict=True)
+    filled = [ad.instantiate_zeros(ad.Zero(a.aval)) if unknown else a for a, unknown in pairs]
+    cotangents = [next(given) if wanted else None for wanted in call.wanted]
+    cotangents = [None if isinstance(c, ad.Zero) else c for c in cotangents]
+
+    def rule(arrays: list[Array], cotangents: list[Array | None]) -> list[Array]:
+        assert call.operation.transpose is not None
+        return call.apply(functools.partial(call.operation.transpose, linear, cotangents), arrays)
+
+    def shared_like(a: Array, found: Array) -> Array:
+        return found.sum([i for i in range(call.depth) if a.shape[i] == 1], keepdims=True)
+
+    found = iter(Batch.of(filled, call.depth).vectorize(rule, filled, cotangents))
+    pairs = zip(filled, linear, strict=True)
+    return [shared_like(a, next(found)) if unknown else None for a, unknown in pairs]
+
+
 def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
     """A result that nothing reads is not computed: a batch of fits need not store its factors."""
     equation = context[-1]  # newer versions of JAX pass more before it
@@ -229,18 +255,26 @@ def _inline(ctx: Any, f: Callable[..., list[Array]], operands: Any) -> Any:
         return mlir.lower_fun(f, multiple_results=True)(ctx.replace(avals_in=bare), *operands)
 
 
+def _lean(f: Callable[..., list[Array]], *args: Any) -> list[Array]:
+    traced = jax.make_jaxpr(f)(*args)
+    return jaxpr_as_fun(traced.replace(jaxpr=pruned(traced.jaxpr)))(*jax.tree.leaves(args))
+
+
 def _lower_plain(ctx: Any, *operands: Any, call: _Call, cpu: bool) -> Any:
+    def only(f: Callable[..., Any]) -> Callable[..., list[Array]]:
+        return functools.partial(_lean, lambda *args: call.keep(jax.tree.leaves(f(*args))))
+
     def plain(*arrays: Array) -> list[Array]:
         if call.operation.over_batch is None:
             return call.formula(*arrays)
         f = functools.partial(call.operation.over_batch, Batch.of(arrays, call.depth), cpu=cpu)
+        if call.operation.selective:
+            return call.apply(functools.partial(f, only=only), arrays)
         return call.keep(jax.tree.leaves(call.apply(f, arrays)))
 
-    def only_wanted(*arrays: Array) -> list[Array]:
-        traced = jax.make_jaxpr(plain)(*arrays)
-        return jaxpr_as_fun(traced.replace(jaxpr=pruned(traced.jaxpr)))(*arrays)
-
-    return _inline(ctx, only_wanted if call.operation.nests else plain, operands)
+    return _inline(
+        ctx, functools.partial(_lean, plain) if call.operation.nests else plain, operands
+    )
 
 
 def _names(tree: Any) -> list[str]:
@@ -300,6 +334,7 @@ def _as_called(rule: Callable[..., Any], **fixed: Any) -> Callable[..., Any]:
 
 batching.primitive_batchers[_primitive] = _as_called(_batch)
 ad.primitive_jvps[_primitive] = _as_called(_jvp)
+ad.primitive_transposes[_primitive] = _as_called(_transpose)
 pe.dce_rules[_primitive] = _drop_unused
 mlir.register_lowering(_primitive, _as_called(_lower))
 mlir.register_lowering(_primitive, _as_called(_lower, cpu=True), platform="cpu")

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._runtime.batch import Batch, anywhere, symbolic, varying
+from jaxols._runtime.batch import ABREAST, Batch, anywhere, symbolic, varying
 from jaxols._runtime.hope import skipped
 from jaxols._runtime.primitive import Operation
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-_ABREAST = 32  # the problems that an accelerator redoes at a time
+_MOST_TURNS = 16  # for an accelerator, on which each turn costs hundreds of launches
 
 
 def _rescue(needed: Array, value: T, args: Any, *, careful: Callable[..., T]) -> T:
@@ -25,6 +25,10 @@ def _rescue(needed: Array, value: T, args: Any, *, careful: Callable[..., T]) ->
         return varying(better, value)
 
     return either(needed, replace, lambda: value)
+
+
+def _abreast(size: int) -> int:
+    return ABREAST if symbolic(size) else min(size, max(ABREAST, -(-size // _MOST_TURNS)))
 
 
 def redo(
@@ -39,7 +43,7 @@ def redo(
         value = lax.cond(needed, lambda: careful(*batch.pick(args, jnp.int32(0))), lambda: value)
         return jax.tree.map(lambda a: batch.unflatten(a[None]), value)
     queue, count = jnp.argsort(~needed), jnp.sum(needed, dtype=jnp.int32)
-    abreast = 1 if cpu else _ABREAST if symbolic(batch.size) else min(_ABREAST, batch.size)
+    abreast = 1 if cpu else _abreast(batch.size)
 
     def one(i: Array) -> T:
         return careful(*batch.pick(args, i))

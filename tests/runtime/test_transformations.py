@@ -11,7 +11,8 @@ import pytest
 
 import jaxols
 import reference
-from designs import DESIGNS, low_rank, normal, tall_and_wide
+from designs import DESIGNS, WIDE, low_rank, normal, tall_and_wide
+from jaxols._runtime import batch
 from lowerings import lowering
 from reference import assert_close
 
@@ -170,3 +171,32 @@ def test_temporary_memory_is_a_small_multiple_of_X(shape, differentiate, multipl
     X, y = jax.ShapeDtypeStruct(shape, float), jax.ShapeDtypeStruct(shape[:1], float)
     compiled = jax.jit(jax.grad(loss) if differentiate else loss).lower(X, y).compile()
     assert compiled.memory_analysis().temp_size_in_bytes / (8 * X.size) <= multiple
+
+
+@pytest.mark.parametrize(("differentiate", "multiple"), [(False, 3), (True, 6)])
+@pytest.mark.long
+def test_a_large_batch_reserves_little_for_its_rare_branches(differentiate, multiple):
+    def loss(X, y):
+        return jaxols.press(jaxols.fit(X, y, intercept=True))
+
+    X, y = (jax.ShapeDtypeStruct((30_000, *s), np.float32) for s in ((50, 200), (50,)))
+    with lowering("accelerator"):
+        program = jax.jit(jax.vmap(jax.grad(loss) if differentiate else loss))
+        temporaries = program.lower(X, y).compile().memory_analysis().temp_size_in_bytes
+    assert temporaries / (4 * X.size) <= multiple
+
+
+@pytest.mark.long
+def test_slices_of_a_batch_keep_its_order_and_its_shared_arguments(monkeypatch):
+    monkeypatch.setattr(batch, "_SLICE", 1)
+    monkeypatch.setattr(batch, "ABREAST", 4)
+    X, y = (a[:5] for a in mixed_batch(WIDE))
+    weights = np.exp(normal(5, 3, len(y[0])))
+
+    def run(X, y, weights):
+        return jaxols.fit(X, y, intercept=True, weights=weights).coef
+
+    with lowering("accelerator"):
+        found = jax.jit(jax.vmap(jax.vmap(run, (None, None, 0)), (0, 0, None)))(X, y, weights)
+    for i, j in np.ndindex(5, 3):
+        assert_close(found[i, j], reference.coef(X[i], y[i], intercept=True, weights=weights[j]))

@@ -1,0 +1,72 @@
+"""A rule that takes care problem by problem gives the derivatives of a plain formula."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxols._runtime.choice import with_care_if
+from jaxols._runtime.primitive import Operation
+from lowerings import lowering
+
+
+def plain(a, b):
+    return jnp.sin(a) * b
+
+
+def rule(result, args, dargs, *, careful):
+    """Its quick form gives NaN wherever care is needed."""
+    (a, b), (da, db) = args, dargs
+    return (jnp.cos(a) * b * da + jnp.sin(a) * db) * (1 if careful else a[0] / a[0])
+
+
+def tangent(result, args, dargs):
+    return with_care_if(args[0][0] == 0, args[0][0], rule, result, args, dargs)
+
+
+by_rule = Operation(plain, lambda a, b: a, tangent=tangent)
+
+
+def total(f):
+    return lambda *args: (f(*args) ** 2).sum()
+
+
+def both(f):
+    return jax.grad(total(f), (0, 1))
+
+
+TRANSFORMATIONS = {
+    "one": lambda f, a, b: [both(f)(a[i], b[i]) for i in (0, 1)],
+    "vmap of grad": lambda f, a, b: jax.vmap(both(f))(a, b),
+    "grad of vmap": lambda f, a, b: both(jax.vmap(f))(a, b),
+    "one argument": lambda f, a, b: jax.grad(total(jax.vmap(f)), 1)(a, b),
+    "shared": lambda f, a, b: both(jax.vmap(f, (0, None)))(a, b[0]),
+    "shared witness": lambda f, a, b: both(jax.vmap(f, (None, 0)))(a[0], b),
+    "grid": lambda f, a, b: both(jax.vmap(jax.vmap(f, (0, None)), (None, 0)))(a, b[:3]),
+    "nested": lambda f, a, b: both(jax.vmap(jax.vmap(f)))(a.reshape(2, -1, 3), b.reshape(2, -1, 3)),
+    "batch of one": lambda f, a, b: both(jax.vmap(f))(a[:1], b[:1]),
+    "empty": lambda f, a, b: both(jax.vmap(f))(a[:0], b[:0]),
+    "jvp": lambda f, a, b: jax.jvp(jax.vmap(f), (a, b), (b, a)),
+    "jacobians": lambda f, a, b: [jax.vmap(d(f))(a, b) for d in (jax.jacfwd, jax.jacrev)],
+    "hessian": lambda f, a, b: jax.vmap(jax.hessian(total(f)))(a, b),
+    "grad of grad": lambda f, a, b: both(lambda *ab: both(jax.vmap(f))(*ab)[0])(a, b),
+    "transposed twice": lambda f, a, b: jax.linear_transpose(jax.vjp(jax.vmap(f), a, b)[1], a)(
+        (b, a)
+    ),
+    "scan": lambda f, a, b: both(
+        lambda a, b: jax.lax.scan(lambda b, _: (jax.vmap(f)(a, b), None), b, length=2)[0]
+    )(a, b),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+@pytest.mark.parametrize("branch", ["none", "accelerator"])
+def test_every_transformation_agrees_with_the_formula(name, branch):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((2, 70, 3))
+    a[:, 0] *= (rng.uniform(size=70) < 0.4) & (np.arange(70) > 0) | (np.arange(70) == 1)
+    with lowering(branch):
+        found, expected = (
+            jax.jit(TRANSFORMATIONS[name], static_argnums=0)(f, a, b) for f in (by_rule, plain)
+        )
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, 1e-12, 1e-14), found, expected)
