@@ -181,7 +181,7 @@ def _parser() -> _Parser:
     commands.add_parser("info", help="print the versions, the devices and the native kernel in use")
     checking = commands.add_parser(
         "check",
-        help="compare the answers on this machine's device with NumPy's, in a minute or two",
+        help="compare the answers on this machine's device with NumPy's, in about a minute",
         epilog="The exit status is 1 if an answer is wrong. Paste the output into a bug report.",
     )
     checking.add_argument("--dtype", choices=TOLERANCES, default="float32", help="default: float32")

@@ -3,14 +3,17 @@
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxols import Status
+from jaxols import Fit, Status
 from jaxols._check import designs, steps
+from jaxols._inputs.limits import cores
 
 # What jaxols aims for, relative to what the data determines.
 TOLERANCES = {"float32": 1e-3, "float64": 1e-7}
@@ -21,12 +24,16 @@ def check(dtype: str, say: Callable[[str], None]) -> bool:
     report, started = _Report(dtype, say), time.perf_counter()
     say(f"dtype: {dtype}")
     say(f"tolerance: {report.tolerance:.0e} of the largest answer from NumPy refits in float64")
-    with jax.enable_x64(dtype == "float64"):
-        for name, shape in designs.SHAPES.items():
-            with report.attempt(name, "fit"):
-                report.batch(name, designs.batch(*shape))
-        with report.attempt("simulation", "leave-one-out"):
-            report.simulation()
+    pool = ThreadPoolExecutor(cores())
+    try:
+        with jax.enable_x64(dtype == "float64"):
+            for group in [_Group(name, dtype, pool) for name in designs.SHAPES]:
+                with report.attempt(group.name, "fit"):
+                    report.batch(group)
+            with report.attempt("simulation", "coefficients"):
+                report.simulation()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
     say("")
     for failure in report.failures:
         say(f"FAILED {failure}")
@@ -40,11 +47,30 @@ def _timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return jax.block_until_ready(function(*args)), time.perf_counter() - started
 
 
-def _batched(function: Callable[..., Any], *args: Any) -> tuple[Any, str]:
-    """The results for a batch, and how long compiling and running took."""
-    compiled, compiling = _timed(lambda: jax.jit(jax.vmap(function)).lower(*args).compile())
-    results, running = _timed(compiled, *args)
-    return results, f"  {compiling:5.1f} s {1000 * running:6.1f} ms"
+class _Group:
+    """The designs of one shape. Compiling is nearly all of the time, so it starts at once."""
+
+    def __init__(self, name: str, dtype: str, pool: Executor) -> None:
+        self.name, self.batch = name, designs.batch(*designs.SHAPES[name])
+        self.data = jax.device_put((self.batch.X.astype(dtype), self.batch.y.astype(dtype)))
+
+        def compiled(function: Callable[..., Any], *, fitted: bool) -> jax.stages.Compiled:
+            with jax.enable_x64(dtype == "float64"):  # which holds for one thread
+                fits = [jax.eval_shape(jax.vmap(steps.fit), *self.data)] if fitted else []
+                return jax.jit(jax.vmap(function)).lower(*fits, *self.data).compile()
+
+        self.fit = pool.submit(_timed, partial(compiled, steps.fit, fitted=False))
+        self.steps = {
+            step: pool.submit(_timed, partial(compiled, step.compute, fitted=True))
+            for step in steps.STEPS
+            if name in step.groups
+        }
+
+    def run(self, program: Future[tuple[Any, float]], *fits: Fit) -> tuple[Any, str]:
+        """The results for the batch, and how long compiling and running took."""
+        compiled, compiling = program.result()
+        results, running = _timed(compiled, *fits, *self.data)
+        return results, f"  {compiling:5.1f} s {1000 * running:6.1f} ms"
 
 
 class _Report:
@@ -70,18 +96,18 @@ class _Report:
         self.failures.append(f"{where}: error {error:.1e}")
         return f"*{error:.0e}"
 
-    def batch(self, group: str, batch: designs.Batch) -> None:
-        _, n, p = batch.X.shape
+    def batch(self, group: _Group) -> None:
+        names, X, y = group.batch
+        _, n, p = X.shape
         self.say("")
-        self.row(f"{group}, {n} x {p}", batch.names, f"{'compile':>9}{'run':>10}")
-        data = jax.device_put((batch.X.astype(self.dtype), batch.y.astype(self.dtype)))
-        fits, times = _batched(steps.fit, *data)
+        self.row(f"{group.name}, {n} x {p}", names, f"{'compile':>9}{'run':>10}")
+        fits, times = group.run(group.fit)
         self.row("route", (Status(status).name for status in fits.status.tolist()), times)
-        for step in steps.STEPS:
-            with self.attempt(group, step.name):
-                found, times = _batched(step.compute, fits, *data)
-                errors = map(step.error, np.asarray(found), batch.X, batch.y)
-                places = (f"{group} {name}, {step.name}" for name in batch.names)
+        for step, program in group.steps.items():
+            with self.attempt(group.name, step.name):
+                found, times = group.run(program, fits)
+                errors = map(step.error, np.asarray(found), X, y)
+                places = (f"{group.name} {name}, {step.name}" for name in names)
                 self.row(step.name, map(self.judge, errors, places), times)
 
     def simulation(self) -> None:
@@ -90,5 +116,5 @@ class _Report:
         (found, statuses), seconds = _timed(steps.simulate)
         routes = ", ".join(Status(status).name for status in np.unique(statuses))
         error = steps.relative_error(found, steps.refitted_simulation())
-        cell = self.judge(error, "simulation, leave-one-out")
-        self.row("leave-one-out", [cell], f"  by {routes}, in {seconds:.1f} s with compiling")
+        cell = self.judge(error, "simulation, coefficients")
+        self.row("coefficients", [cell], f"  by {routes}, in {seconds:.1f} s with compiling")

@@ -23,6 +23,7 @@ class Step(NamedTuple):
     compute: Callable[[Fit, jax.Array, jax.Array], jax.Array]
     refit: Callable[[np.ndarray, np.ndarray], np.ndarray]
     per_column: bool = False  # whether the last axis is in the units of the coefficients
+    groups: tuple[str, ...] = ("tall", "wide")  # just one, if it compiles as slowly as a fit
 
     def error(self, found: np.ndarray, X: np.ndarray, y: np.ndarray) -> float:
         """A coefficient counts by its column's size, or one in small units would hide the rest."""
@@ -71,12 +72,14 @@ STEPS = [
         f"leave-{len(_LEFT_OUT)}-out",
         lambda fit, X, y: jaxols.leave_out(fit, _LEFT_OUT).residuals,
         lambda X, y: refits.held_out(X, y, np.isin(np.arange(len(y)), _LEFT_OUT)),
+        groups=("tall",),
     ),
     Step(
         "column left out",
         lambda fit, X, y: jaxols.loco_coefs(fit, _COLUMNS),
         lambda X, y: np.stack([refits.without_column(X, y, column) for column in _COLUMNS]),
         per_column=True,
+        groups=("wide",),
     ),
     Step(
         "standard errors",
@@ -84,7 +87,7 @@ STEPS = [
         refits.standard_errors,
         per_column=True,
     ),
-    Step("gradient", _gradient, _refitted_gradient),
+    Step("gradient", _gradient, _refitted_gradient, groups=("wide",)),
 ]
 
 
@@ -95,11 +98,11 @@ def _draw(key: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def simulate() -> tuple[np.ndarray, np.ndarray]:
-    """Each replication's leave-one-out residuals and status."""
+    """Each replication's coefficients and status."""
 
     def trial(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         fitted = fit(*_draw(key))
-        return jaxols.loo_residuals(fitted), fitted.status
+        return fitted.coef, fitted.status
 
     return sim.simulate(trial, jax.random.key(0), REPLICATIONS, progress=False)
 
@@ -108,4 +111,4 @@ def refitted_simulation() -> np.ndarray:
     """The data is drawn again without the driver, so a replication out of its place is wrong."""
     draw = jax.jit(jax.vmap(lambda i: _draw(jax.random.fold_in(jax.random.key(0), i))))
     X, y = (np.asarray(a, np.float64) for a in draw(np.arange(REPLICATIONS)))
-    return np.stack(list(map(refits.loo_residuals, X, y)))
+    return np.stack(list(map(refits.coef, X, y)))

@@ -44,7 +44,7 @@ def test_everything_passes(check, dtype):
     status, lines = check("--dtype", dtype)
     assert (status, failures(lines)) == (0, [])
     for step in steps.STEPS:
-        assert sum(line.startswith(step.name) for line in lines) >= len(designs.SHAPES)
+        assert sum(line.startswith(step.name) for line in lines) >= len(step.groups)
 
 
 def test_the_report_says_what_ran_and_how(check, short):
@@ -72,7 +72,7 @@ def test_one_wrong_entry_fails(check, short, monkeypatch, dtype, change):
     groups = [f"tall {name}" for name in designs.batch(*designs.SHAPES["tall"]).names]
     assert status == 1
     assert [failure.split(":")[0] for failure in failures(lines)] == [
-        f"{group}, leave-one-out" for group in [*groups, "simulation"]
+        f"{group}, leave-one-out" for group in groups
     ]
 
 
@@ -87,9 +87,13 @@ def test_replications_out_of_order_fail(check, short, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("function", "step", "goes_on"), [("loo_residuals", "leave-one-out", 1), ("fit", "fit", 0)]
+    ("function", "places", "answers"),
+    [
+        ("loo_residuals", ["tall, leave-one-out"], 2),
+        ("fit", ["tall, fit", "simulation, coefficients"], 0),
+    ],
 )
-def test_an_exception_fails_and_the_rest_runs(check, short, monkeypatch, function, step, goes_on):
+def test_an_exception_fails_and_the_rest_runs(check, short, monkeypatch, function, places, answers):
     def broken(*_, **__):
         raise RuntimeError("the device fell over")
 
@@ -97,12 +101,9 @@ def test_an_exception_fails_and_the_rest_runs(check, short, monkeypatch, functio
     jax.clear_caches()
     status, lines = check()
     assert status == 1
-    assert failures(lines) == [
-        f"tall, {step}: RuntimeError",
-        "simulation, leave-one-out: RuntimeError",
-    ]
+    assert failures(lines) == [f"{place}: RuntimeError" for place in places]
     assert "RuntimeError: the device fell over" in lines
-    assert sum(line.startswith("coefficients") for line in lines) == goes_on
+    assert sum(line.startswith("coefficients  ") for line in lines) == answers
 
 
 def test_a_column_in_small_units_hides_no_other():
