@@ -47,17 +47,16 @@ def inverse_gram_noise(ops: Operators, v: Array) -> Noise:
     return lax.stop_gradient(Noise(eps[:, None] * product[None], eps * top))
 
 
-def in_both_units(ops: Operators, b: Array) -> Array:
-    """Coefficients as they are, and as terms of the fitted values, along a new first axis.
-
-    An error in them is negligible only if it is so in both.
-    """
-    scales = norms(jnp.where(ops.live[:, None], ops.X, 0), 0)
-    return lax.stop_gradient(jnp.stack([b, scales.reshape(-1, *[1] * (b.ndim - 1)) * b]))
+def _scales(ops: Operators) -> Array:
+    return norms(jnp.where(ops.live[:, None], ops.X, 0), 0)
 
 
 def coef_sizes(ops: Operators, b: Array) -> Array:
-    return norms(in_both_units(ops, b), 1)
+    """Lengths of coefficients as they are, and as terms of the fitted values, on a new first axis.
+
+    An error in them is negligible only if it is so in both.
+    """
+    return jnp.stack([norms(b, 0), norms(_scales(ops).reshape(-1, *[1] * (b.ndim - 1)) * b, 0)])
 
 
 def over_rows(combine: Any, a: Array) -> Array:
@@ -68,10 +67,11 @@ def over_rows(combine: Any, a: Array) -> Array:
 
 def shift_cancels(ops: Operators, coef: Array, rows: Array, e: Array, error: Array) -> Array:
     """Whether `coef - A[:, rows] e` has too few digits, given an `error` in e."""
-    A, (e, error) = ops.columns(), lax.stop_gradient((e, error))
-    size = coef_sizes(ops, coef)
+    A, coef, e, error = lax.stop_gradient((ops.columns(), coef, e, error))
+    size, scales = coef_sizes(ops, coef), _scales(ops)[:, None]
     # The refit is at least as long as its part along `coef`, which takes no pass over it.
-    along = dot(in_both_units(ops, A).mT, in_both_units(ops, coef) / nonzero(size)[:, None])
+    units = jnp.stack([coef, scales * coef]) / nonzero(size)[:, None]
+    along = jnp.stack(jnp.hsplit(cross(A, jnp.hstack([units[0], scales * units[1]])), 2))
     least = jnp.abs(size - over_rows(jnp.add, along[:, rows] * e[None]))
     moves = coef_sizes(ops, A)[:, rows, None] * (error + solve_noise(ops) * jnp.abs(e))[None]
     return too_large(over_rows(jnp.add, moves), least).any()
