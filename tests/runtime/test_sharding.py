@@ -49,6 +49,29 @@ def a_sharded_batch_stays_where_it_is():
         assert_close(compiled(*given), expected)
 
 
+def a_sharded_batch_sums_only_its_gradients():
+    X, y = normal(0, 8, *TALL), normal(1, 8, TALL[0])
+    X[5], scales = low_rank(2, *TALL, 3), np.exp(normal(3, TALL[1]))
+
+    def press(scales, X, y):
+        return (loo(X * scales[None], y) ** 2).sum()
+
+    def total(scales, X, y):
+        return jax.vmap(press, (None, 0, 0))(scales, X, y).sum()
+
+    def each(scales, X, y):
+        return jax.vmap(jax.grad(press), (None, 0, 0))(scales, X, y).sum(0)
+
+    alone = jax.jit(jax.grad(press))
+    expected = sum(alone(scales, *problem) for problem in zip(X, y, strict=True))
+    for kind, gradient in (AxisType.Explicit, jax.grad(total)), (AxisType.Auto, each):
+        given = scales, sharded(X, kind), sharded(y, kind)
+        with jax.set_mesh(given[1].sharding.mesh):
+            compiled = jax.jit(gradient).lower(*given).compile()
+            assert_close(compiled(*given), expected)
+        assert set(collectives(compiled)) == {("all-reduce", TALL[1])}
+
+
 def a_tall_design_is_shared_by_rows():
     X, y = normal(0, 400, 5), normal(1, 400)
     given = sharded(X), sharded(y)
@@ -70,6 +93,7 @@ def a_tall_design_is_shared_by_rows():
     [
         ("a_sharded_batch_stays_where_it_is", ""),
         ("a_sharded_batch_stays_where_it_is", "none"),
+        ("a_sharded_batch_sums_only_its_gradients", ""),
         ("a_tall_design_is_shared_by_rows", ""),
     ],
 )
