@@ -3,18 +3,17 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.design import Design, design_from
 from jaxols._design.doubts import solve_noise, too_large
 from jaxols._design.operators import Operators
+from jaxols._factor.decompositions import singular
 from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors
 from jaxols._factor.pseudoinverse import Halves
 from jaxols._runtime.arithmetic import by_rows, dot, epsilon
-from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
 from jaxols._runtime.rescue import rescue
 
@@ -27,21 +26,9 @@ class Spectrum(NamedTuple):
     turned: Halves
 
 
-def _singular_vectors(W: Array) -> tuple[Array, Array]:
-    _, sizes, Vt = jnp.linalg.svd(jnp.nan_to_num(W, posinf=0, neginf=0))  # LAPACK can spin on inf
-    return Vt.T, sizes
-
-
-_svd = Operation(
-    _singular_vectors,
-    lambda W: (W, jax.ShapeDtypeStruct(W.shape[:1], W.dtype)),
-    over_batch=in_turn_on_cpu(_singular_vectors),
-)
-
-
 def spectrum(design: Design) -> Spectrum:
     W, Q = lax.stop_gradient(design._factors.inverse.plain)
-    rotation, sizes = _svd(W)
+    sizes, rotation = singular(W)
     return Spectrum(rotation, sizes, Halves(by_rows(W, rotation.T), by_rows(Q, rotation.T)))
 
 

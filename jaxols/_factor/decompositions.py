@@ -4,6 +4,7 @@ XLA's own QR and SVD take a TPU 7 and 15 seconds to compile, and a GPU runs them
 time. These batch, and leave the rows of a sharded matrix where they are.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, squares, with_slope_of
+from jaxols._runtime.arithmetic import (
+    cross,
+    dot,
+    epsilon,
+    finite,
+    nonzero,
+    norms,
+    squares,
+    with_slope_of,
+)
 from jaxols._runtime.batch import Batch, in_turn_on_cpu, varying
 from jaxols._runtime.primitive import Operation
 
@@ -161,8 +171,13 @@ def _rotate(top: Array, bottom: Array, width: int, least: float) -> tuple[Array,
     return top - sine * (bottom + half * top), bottom + sine * (top - half * bottom), skew.any()
 
 
-def _sweeps(A: Array, width: int, least: float) -> Array:
-    """Jacobi's rotations, until the rows longer than `least` are orthogonal in `width` columns."""
+def _sweeps(
+    A: Array, width: int, least: float, go_on: Callable[[Array], Array | bool] = lambda rows: True
+) -> Array:
+    """Jacobi's rotations, until the rows longer than `least` are orthogonal in `width` columns.
+
+    `go_on(rows)` can end them sooner.
+    """
     k, half = len(A), (len(A) + 1) // 2
     # As in a tournament, all seats but the first move on, so every pair of rows meets in a sweep.
     ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
@@ -179,7 +194,7 @@ def _sweeps(A: Array, width: int, least: float) -> Array:
         return *lax.scan(turn, (rows, moved & False), length=len(ring))[0], count + 1
 
     start = varying((jnp.pad(A, ((0, k % 2), (0, 0))), jnp.bool_(True), jnp.int32(0)))
-    return lax.while_loop(lambda s: s[1] & (s[2] < _MOST_SWEEPS), sweep, start)[0][:k]
+    return lax.while_loop(lambda s: s[1] & (s[2] < _MOST_SWEEPS) & go_on(s[0]), sweep, start)[0][:k]
 
 
 def orthogonal_rows(A: Array) -> Array:
@@ -202,22 +217,41 @@ def polar(Y: Array) -> Array:
     return dot(Ut.T, turn, Vt)
 
 
-def _by_jacobi(R: Array) -> tuple[Array, Array]:
-    rows = orthogonal_rows(R)
-    found = pivoted_qr(rows.T)  # which also finds vectors for the rows that are zero
-    return jnp.sqrt(squares(rows, 1))[found.order], found.Q
+def _by_eigenvectors(A: Array) -> tuple[Array, Array]:
+    """Those of AᵀA are A's own if A is well conditioned. Otherwise rotations finish the work."""
+    (m, k), scale = A.shape, nonzero(jnp.max(jnp.abs(A), initial=0))
+    A, eps = A / scale, epsilon(A.dtype)
+    V = jnp.linalg.eigh(cross(A, A), symmetrize_input=False)[1]
+
+    def skewed(rows: Array) -> Array:
+        """Whether A V's columns are further from orthogonal than a stable SVD would leave them."""
+        products = dot(rows[:, :m], rows[:, :m].T)
+        lengths = jnp.sqrt(jnp.diag(products))
+        allowed = _NOISE * eps * lengths.max() * jnp.maximum(lengths[:, None], lengths[None])
+        return jnp.any(jnp.abs(jnp.triu(products, 1)) > allowed)
+
+    rows = _sweeps(jnp.hstack([dot(A, V).T, V.T]), m, eps**2, skewed)
+    values = jnp.sqrt(squares(rows[:, :m], 1))
+    order = lax.top_k(values, k)[1]
+    return scale * values[order], rows[order, m:].T
 
 
-def _by_lapack(R: Array) -> tuple[Array, Array]:
-    _, values, Vt = jnp.linalg.svd(jnp.where(jnp.isfinite(R), R, 0))  # it can spin on an infinity
+def _by_lapack(A: Array) -> tuple[Array, Array]:
+    _, values, Vt = jnp.linalg.svd(A, full_matrices=False)
     return values, Vt.T
 
 
-def _over_batch(batch: Batch, R: Array, *, cpu: bool) -> Any:
-    return in_turn_on_cpu(_by_lapack if cpu else _by_jacobi)(batch, R, cpu=cpu)
+def _over_batch(batch: Batch, A: Array, *, cpu: bool) -> Any:
+    return in_turn_on_cpu(_by_lapack if cpu else _by_eigenvectors)(batch, A, cpu=cpu)
 
 
-# The singular values and right vectors, in any order, of a `pivoted_qr`'s R of moderate size.
-singular = Operation(
-    _by_jacobi, lambda R: (jax.ShapeDtypeStruct(R.shape[:1], R.dtype), R), over_batch=_over_batch
-)
+def _singular_shapes(A: Any) -> Any:
+    return tuple(jax.ShapeDtypeStruct(A.shape[1:] * ndim, A.dtype) for ndim in (1, 2))
+
+
+_singular = Operation(_by_eigenvectors, _singular_shapes, over_batch=_over_batch)
+
+
+def singular(A: Array) -> tuple[Array, Array]:
+    """The singular values of a tall A, largest first, and its right singular vectors."""
+    return _singular(finite(A))  # LAPACK can spin on an infinity

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxols._factor.decompositions import singular
 from jaxols._runtime.arithmetic import cross, dot, finite, nonzero
 from jaxols._runtime.batch import in_turn_on_cpu
 from jaxols._runtime.primitive import Operation
@@ -24,8 +25,7 @@ def _inverse_root(K: Array, floor: Array, B: Array | None) -> InverseRoot:
     values, V = jnp.linalg.eigh(finite(K))
     s = jnp.sqrt(jnp.where(values > floor, values, 0))
     if B is not None:
-        _, s, Vt = jnp.linalg.svd(jnp.vstack([s[:, None] * V.T, finite(B)]), full_matrices=False)
-        V = Vt.T
+        s, V = singular(jnp.vstack([s[:, None] * V.T, B]))
     inverse = jnp.where(s > 0, 1 / nonzero(s), 0)
     root, null = (dot(V * a[None], V.T) for a in (inverse, (s == 0).astype(s.dtype)))
     return InverseRoot(root, null, 1 / nonzero(s), V)

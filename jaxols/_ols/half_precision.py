@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols import _inputs
+from jaxols._factor.decompositions import singular
 from jaxols._factor.problem import Problem
 from jaxols._factor.whitener import whitener
 from jaxols._inputs.rounding import half_dtype
@@ -78,12 +79,21 @@ def _ones(scaled: _Scaled) -> Array:
     return ones / nonzero(norms(ones, 0))[None]
 
 
+def _terms(A: Array) -> tuple[Array, Array, Array]:
+    """The singular values, and A as a product whose terms of rank one have those sizes."""
+    if len(A) < A.shape[1]:
+        values, U = singular(A.T)
+        return values, U, cross(U, A)
+    values, V = singular(A)
+    return values, dot(A, V), V.T
+
+
 def _remove_floor(intercept: bool, stored: Any, scaled: _Scaled) -> tuple[Array, Array, Array]:
     """X without the block, whether it had one, and the `rtol` for a block that no gap sets off."""
     weights = jnp.where(scaled.exact, _EXACT, 1).astype(scaled.M.dtype)[None]
     M, ones = scaled.M * weights, _ones(scaled) * intercept
     means = dot(ones, cross(ones, M))
-    U, s, Vt = jnp.linalg.svd(M - means, full_matrices=False)
+    s, left, right = _terms(M - means)
 
     # If the rank were r, the rest would be a block of so many rows and columns.
     r = jnp.arange(len(s), dtype=s.dtype)
@@ -95,9 +105,9 @@ def _remove_floor(intercept: bool, stored: Any, scaled: _Scaled) -> tuple[Array,
     found = low.any() & (s[rank] > 4 * epsilon(s.dtype) * s[0])  # or the dependency is exact
     gap = s[jnp.maximum(rank - 1, 0)] > _GAP * floor[rank]
 
-    kept = dot(U * jnp.where(r < r[rank], s, 0)[None], Vt) + means
+    kept = dot(jnp.where((r < r[rank])[None], left, 0), right) + means
     X = kept / weights * scaled.rows * scaled.columns
-    top = nonzero(jnp.max(s * norms(Vt / weights, 1)))
+    top = nonzero(jnp.max(norms(left, 0) * norms(right / weights, 1)))
     return X, found & gap, jnp.where(found & ~gap, floor[rank] / top, 0)
 
 
