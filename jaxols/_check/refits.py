@@ -40,6 +40,30 @@ def standard_errors(X: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.linalg.norm(refitted - coef(X, y), axis=0)
 
 
+def ridge_operator(X: np.ndarray, ridge: float) -> np.ndarray:
+    """The matrix that maps y to the coefficients."""
+    design, penalty = np.column_stack([X, np.ones(len(X))]), np.append(np.full(len(X.T), ridge), 0)
+    return np.linalg.solve(design.T @ design + np.diag(penalty), design.T)
+
+
+def ridge_loo_residuals(X: np.ndarray, y: np.ndarray, ridge: float) -> np.ndarray:
+    others = ~np.eye(len(y), dtype=bool)
+    refitted = np.stack([ridge_operator(X[rows], ridge) @ y[rows] for rows in others])
+    return y - np.sum(X * refitted[:, :-1], axis=1) - refitted[:, -1]
+
+
+def clustered_errors(X: np.ndarray, y: np.ndarray, labels: np.ndarray, ridge: float) -> np.ndarray:
+    """CR2: each cluster's residuals are whitened as if the noise had equal variances."""
+    A = ridge_operator(X, ridge)
+    R = np.eye(len(y)) - X @ A[:-1] - A[-1]
+
+    def pull(rows: np.ndarray) -> np.ndarray:
+        U, _, Vt = np.linalg.svd(R[rows], full_matrices=False)
+        return A[:, rows] @ U @ Vt @ y
+
+    return np.linalg.norm([pull(labels == label) for label in np.unique(labels)], axis=0)
+
+
 def gradient(f: Callable[[np.ndarray], float], size: int) -> np.ndarray:
     """At zero, from five-point stencils."""
     steps = _STEP * np.eye(size)

@@ -30,6 +30,8 @@ def check(dtype: str, say: Callable[[str], None]) -> bool:
             for group in [_Group(name, dtype, pool) for name in designs.SHAPES]:
                 with report.attempt(group.name, "fit"):
                     report.batch(group)
+            with report.attempt("ridge path", "scores"):
+                report.path()
             with report.attempt("simulation", "coefficients"):
                 report.simulation()
     finally:
@@ -109,6 +111,13 @@ class _Report:
                 errors = map(step.error, np.asarray(found), X, y)
                 places = (f"{group.name} {name}, {step.name}" for name in names)
                 self.row(step.name, map(self.judge, errors, places), times)
+
+    def path(self) -> None:
+        n, p = steps.PATH_SHAPE
+        self.say(f"\nridge path, {len(steps.PENALTIES)} penalties at {n} x {p}")
+        error, seconds = _timed(steps.path_error, self.dtype)
+        cell = self.judge(error, "ridge path, scores")
+        self.row("scores", [cell], f"  in {seconds:.1f} s with compiling")
 
     def simulation(self) -> None:
         n, p = steps.SIMULATED_SHAPE

@@ -9,10 +9,14 @@ import numpy as np
 
 import jaxols
 from jaxols import Fit, sim
-from jaxols._check import refits
+from jaxols._check import designs, refits
 
 _LEFT_OUT = np.array([1, 2, 5, 11])
 _COLUMNS = (0, 11)
+_CLUSTER, _RIDGE = 4, 10.0
+PATH_SHAPE = 100, 120
+# Enough of them that one decomposition serves them all, and each is not simply refitted.
+PENALTIES = np.geomspace(1e-3, 1e3, 61)
 REPLICATIONS, SIMULATED_SHAPE = 64, (30, 8)
 
 
@@ -65,6 +69,21 @@ def _refitted_gradient(X: np.ndarray, y: np.ndarray) -> np.ndarray:
     return refits.gradient(press, 2)
 
 
+def _clusters(y: Any) -> np.ndarray:
+    return np.arange(len(y)) // _CLUSTER
+
+
+def _clustered(_: Fit, X: jax.Array, y: jax.Array) -> jax.Array:
+    """With a ridge, every coefficient has a standard error at any rank."""
+    ridged = jaxols.fit(X, y, intercept=True, ridge=_RIDGE)
+    return jaxols.standard_errors(ridged, method="cr2", clusters=_clusters(y))
+
+
+def _from_gram(_: Fit, X: jax.Array, y: jax.Array) -> jax.Array:
+    gram = jaxols.Gram.from_columns(X)
+    return jaxols.loo_residuals(jaxols.fit(gram, y, intercept=True, ridge=_RIDGE))
+
+
 STEPS = [
     Step("coefficients", lambda fit, X, y: fit.coef, refits.coef, per_column=True),
     Step("leave-one-out", lambda fit, X, y: jaxols.loo_residuals(fit), refits.loo_residuals),
@@ -88,7 +107,28 @@ STEPS = [
         per_column=True,
     ),
     Step("gradient", _gradient, _refitted_gradient, groups=("wide",)),
+    Step(
+        "clusters",
+        _clustered,
+        lambda X, y: refits.clustered_errors(X, y, _clusters(y), _RIDGE),
+        per_column=True,
+        groups=("tall",),
+    ),
+    Step(
+        "Gram matrix",
+        _from_gram,
+        lambda X, y: refits.ridge_loo_residuals(X, y, _RIDGE),
+        groups=("wide",),
+    ),
 ]
+
+
+def path_error(dtype: str) -> float:
+    """Of the scores of `ridge_cv`, at every twentieth penalty."""
+    _, (X, *_), (y, *_) = designs.batch(*PATH_SHAPE)
+    found = jaxols.ridge_cv(X.astype(dtype), y.astype(dtype), PENALTIES.tolist(), intercept=True)
+    refitted = [np.mean(refits.ridge_loo_residuals(X, y, ridge) ** 2) for ridge in PENALTIES[::20]]
+    return relative_error(np.asarray(found.scores)[::20], np.array(refitted))
 
 
 def _draw(key: jax.Array) -> tuple[jax.Array, jax.Array]:

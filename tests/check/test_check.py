@@ -10,6 +10,7 @@ import reference
 from jaxols._check import designs, refits, steps
 from jaxols._check.report import TOLERANCES
 from jaxols._cli import main
+from jaxols._design.operators import refits_are_cheap
 
 each_shape = pytest.mark.parametrize("shape", designs.SHAPES.values(), ids=designs.SHAPES)
 
@@ -32,6 +33,7 @@ def short(monkeypatch):
     """One shape, and the steps that compile at once."""
     monkeypatch.setattr(designs, "SHAPES", {"tall": designs.SHAPES["tall"]})
     monkeypatch.setattr(steps, "STEPS", steps.STEPS[1::-1])
+    monkeypatch.setattr(steps, "path_error", lambda dtype: 0.0)
 
 
 def failures(lines):
@@ -74,6 +76,16 @@ def test_one_wrong_entry_fails(check, short, monkeypatch, dtype, change):
     assert [failure.split(":")[0] for failure in failures(lines)] == [
         f"{group}, leave-one-out" for group in groups
     ]
+
+
+def test_the_ridge_path_is_no_refit_and_can_fail(monkeypatch):
+    def spoiled(*args, right=jaxols.ridge_cv, **options):
+        return (found := right(*args, **options))._replace(scores=1.001 * found.scores)
+
+    assert not refits_are_cheap(len(steps.PENALTIES), *steps.PATH_SHAPE)
+    assert steps.path_error("float64") < TOLERANCES["float64"]
+    monkeypatch.setattr(jaxols, "ridge_cv", spoiled)
+    assert steps.path_error("float64") > TOLERANCES["float64"]
 
 
 def test_replications_out_of_order_fail(check, short, monkeypatch):
