@@ -17,6 +17,7 @@ from jax.extend.backend import get_backend
 from jaxols._check.report import TOLERANCES, check
 from jaxols._inputs.limits import host_bytes
 from jaxols._runtime import native
+from jaxols._runtime.devices import platform
 from jaxols.studies._catalog import STUDIES
 from jaxols.studies._files import Run, loading_matplotlib, versions, write
 
@@ -116,7 +117,7 @@ def _plan(args: argparse.Namespace) -> list[Run]:
             takers = " and ".join(study.name for study in STUDIES.values() if name in study.options)
             raise ValueError(f"--{name} would have no effect: it applies only to {takers}")
 
-    dtype = args.dtype or ("float32" if jax.default_backend() == "tpu" else "float64")
+    dtype = args.dtype or ("float32" if platform() == "tpu" else "float64")
     runs = []
     for study in studies:
         options = {name: given.get(name, default) for name, default in study.options.items()}
@@ -152,7 +153,7 @@ def _run(run: Run, workers: int | None, trust_checkpoint: bool) -> None:
     options = "".join(f"{name} {value:g}, " for name, value in run.options.items())
     _say(
         f"{study.name}: {run.designs} designs, {options}seed {run.seed}, {run.dtype}, "
-        f"jax {jax.__version__} on {jax.default_backend()}",
+        f"jax {jax.__version__} on {platform()}",
     )
     if run.checkpoint.exists():
         _say(f"Resuming from {run.checkpoint}; delete it to start afresh.")

@@ -17,13 +17,14 @@ from jaxols._inputs.arrays import is_sparse
 from jaxols._inputs.missing import gaps, holds_masks
 from jaxols._inputs.rounding import half_dtype
 from jaxols._ols.deferring import at_once
+from jaxols._runtime.devices import platform
 
 _SMALL = 2**22  # entries, up to which a sparse X is made dense whatever its shape
 _BLOCK = 256  # new rows, whose products with themselves are found at once
 
 
 def dtype() -> type:
-    return np.float32 if jax.default_backend() == "tpu" else np.float64
+    return np.float32 if platform() == "tpu" else np.float64
 
 
 def widest() -> AbstractContextManager[Any]:

@@ -3,21 +3,20 @@
 import math
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxols._inputs.limits import host_bytes
 from jaxols._runtime.batch import symbolic
+from jaxols._runtime.devices import device_bytes
 
 
-def _device_bytes() -> float:
-    stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit") or host_bytes()
+def _capacity() -> float:
+    return device_bytes() or host_bytes()
 
 
 def check_fits(name: str, shape: tuple[int, ...], like: Any, instead: str) -> None:
     size = math.prod(shape) * like.dtype.itemsize
-    if not symbolic(size) and size > 2**28 and size > (capacity := _device_bytes()):
+    if not symbolic(size) and size > 2**28 and size > (capacity := _capacity()):
         raise MemoryError(
             f"{name} would have shape {shape} and take {size / 2**30:,.1f} GiB, but the device "
             f"has {capacity / 2**30:,.1f} GiB of memory. Use {instead} instead."
@@ -27,7 +26,7 @@ def check_fits(name: str, shape: tuple[int, ...], like: Any, instead: str) -> No
 def check_fits_as_floats(name: str, X: Any, itemsize: int) -> None:
     """A fit holds at least two more copies of a matrix that is not yet on a device."""
     size = 0 if isinstance(X, Array) or X.ndim != 2 else 2 * X.size * itemsize
-    if size > 2**28 and size > (capacity := _device_bytes()):
+    if size > 2**28 and size > (capacity := _capacity()):
         raise MemoryError(
             f"A fit to {name}, of shape {X.shape}, would take over {size / 2**30:,.1f} GiB, but "
             f"the device has {capacity / 2**30:,.1f} GiB of memory. With more columns than rows, "

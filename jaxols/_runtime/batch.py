@@ -11,11 +11,14 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, AxisType
 
+from jaxols._runtime import devices
+
 T = TypeVar("T")
 
 ABREAST = 32  # the fewest problems that an accelerator takes at a time, if there are as many
-# The entries of X in a slice of a batch. Its rare branches reserve ten times that, used or not.
-_SLICE = 2**25
+# A slice of a batch may fill this share of a device, as its work reserves up to ten times as much.
+_SLICE_SHARE = 1 / 32
+_UNKNOWN_MEMORY = 2**32
 
 
 def symbolic(*sizes: Any) -> bool:
@@ -105,16 +108,18 @@ def over_new_rows(f: Callable[[Array], T], X_new: Array) -> T:
 
 
 def _slices(batch: Batch, args: Any) -> int:
-    entries = [math.prod(a.shape[len(batch.shape) :]) for a in jax.tree.leaves(args)]
-    if symbolic(batch.size, *entries):
+    """How many parts an accelerator must take a batch in."""
+    sizes = [math.prod(a.shape[len(batch.shape) :]) * a.itemsize for a in jax.tree.leaves(args)]
+    if symbolic(batch.size, *sizes):
         return 1
-    return -(-batch.size // max(_SLICE // max(1, *entries), ABREAST))
+    room = int((devices.device_bytes() or _UNKNOWN_MEMORY) * _SLICE_SHARE)
+    return -(-batch.size // max(room // max(1, *sizes), ABREAST))
 
 
 def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
     """A lowering for an `f` that calls LAPACK, whose batched calls can deadlock a CPU's threads.
 
-    An accelerator takes the whole batch at once, or a very large one in slices.
+    An accelerator takes the whole batch at once, or in slices if its memory is too small.
     """
 
     def over_batch(batch: Batch, *args: Any, cpu: bool, **static: Any) -> T:

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import jax
 
+from jaxols._runtime.devices import platform
+
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")  # fastest first
 _LAPACK_ORDER = 256  # as in kernel/lapack.h
 # In the order of kernel/lapack.h, with what their arguments point to: char, int or double.
@@ -97,7 +99,7 @@ def load() -> Kernel:
 
 def in_use() -> bool:
     """Whether a program that is traced now is likely to run on the kernel."""
-    return jax.default_backend() == "cpu" and load().target is not None
+    return platform() == "cpu" and load().target is not None
 
 
 def limit_threads(count: int) -> None:

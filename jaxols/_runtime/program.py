@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxols._runtime import elementary
+from jaxols._runtime.devices import platform
 from jaxols._runtime.hope import hopefully, hoping
 from jaxols._runtime.sharding import with_automatic_axes
 
@@ -88,7 +89,7 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
         if not outside():
             # A cached trace would carry those modes into other programs, or miss them.
             return (f if hoping() or elementary.are_preferred() else compiled(whole))(*args)
-        hasty = not in_loops and _is_small(args) and jax.default_backend() == "cpu"
+        hasty = not in_loops and _is_small(args) and platform() == "cpu"
         result, needed = run(hopeful, hasty, args)
         if not needed:
             return result

@@ -137,7 +137,7 @@ class Pipeline:
             inspect(folder)  # before a lock file is left in someone else's folder
             stack.enter_context(locked(folder))
             values = {name: condition.described[name] for name in condition.values}
-            mark = fingerprint.fingerprint(self._digest(traced), values)
+            mark = fingerprint.fingerprint(self._digest(traced), values, hosts.devices[0])
             trial = Claimant(traced, mark, replay, self.options.trust_checkpoint, self._doubt)
             store = resume(folder, trial, condition.described, results)
             left = [(gap.start, gap.stop) for gap in gaps(store.spans, count)]

@@ -12,7 +12,7 @@ import pytest
 import jaxols
 import reference
 from designs import DESIGNS, WIDE, low_rank, normal, tall_and_wide
-from jaxols._runtime import batch
+from jaxols._runtime import batch, devices
 from lowerings import lowering
 from reference import assert_close
 
@@ -188,7 +188,7 @@ def test_a_large_batch_reserves_little_for_its_rare_branches(differentiate, mult
 
 @pytest.mark.long
 def test_slices_of_a_batch_keep_its_order_and_its_shared_arguments(monkeypatch):
-    monkeypatch.setattr(batch, "_SLICE", 1)
+    monkeypatch.setattr(devices, "device_bytes", lambda: 1)
     monkeypatch.setattr(batch, "ABREAST", 4)
     X, y = (a[:5] for a in mixed_batch(WIDE))
     weights = np.exp(normal(5, 3, len(y[0])))

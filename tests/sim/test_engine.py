@@ -216,9 +216,22 @@ def test_a_slow_block_is_narrowed_while_that_helps(widths, monkeypatch, seconds,
 
     monkeypatch.setattr(Program, "__call__", slow)
     monkeypatch.setattr(runner, "time", type("Clock", (), {"perf_counter": lambda: clock[0]}))
-    found = sim.simulate(bits, KEY, 6000, chunk_size=2048, workers=1)
-    np.testing.assert_array_equal(found, each(bits, 6000))
+    found = sim.simulate(bits, KEY, 12000, chunk_size=2048, workers=1)
+    np.testing.assert_array_equal(found, each(bits, 12000))
     assert (widths[0], widths[-1]) == (2048, expected)
+
+
+def test_a_slow_first_call_narrows_nothing(widths, monkeypatch):
+    clock, original = [0.0], Program.__call__
+
+    def loading(self, inputs, chunk):
+        clock[0] += 0.01 if self.has_run else 30
+        return original(self, inputs, chunk)
+
+    monkeypatch.setattr(Program, "__call__", loading)
+    monkeypatch.setattr(runner, "time", type("Clock", (), {"perf_counter": lambda: clock[0]}))
+    sim.simulate(bits, KEY, 6000, chunk_size=2048, workers=1)
+    assert widths == [2048]
 
 
 def test_callbacks_work_in_the_accelerators_program(widths):

@@ -3,7 +3,9 @@
 import functools
 import logging
 import time
+import types
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from sklearn.linear_model import Lasso
 
 import jaxols
 from jaxols import sim
+from jaxols.sim._checkpoint import fingerprint, resume
 from jaxols.sim._checkpoint.fingerprint import alike, digest, sketch
 from jaxols.sim._engine.trial import Traced
 
@@ -91,6 +94,16 @@ def test_a_changed_program_that_cannot_be_checked_in_time_is_warned_of(store, mo
     with pytest.warns(UserWarning, match="program has changed.* 1 of its 100 replications"):
         run(store, 110, rarely_other)
     run(store, 120, rarely_other)  # the verdict is stored
+
+
+def test_another_kind_of_device_replays(store, monkeypatch):
+    def on_a_gpu(trial, values, device, right=fingerprint.fingerprint):
+        return right(trial, values, types.SimpleNamespace(device_kind="NVIDIA H100"))
+
+    monkeypatch.setattr(fingerprint, "fingerprint", on_a_gpu)
+    with mock.patch.object(resume, "replay", wraps=resume.replay) as replay:
+        assert_same(run(store, 300), run(None, 300))
+    replay.assert_called_once()
 
 
 def test_the_same_program_resumes_anywhere_without_a_replay(store, monkeypatch):

@@ -137,12 +137,13 @@ def _own_version() -> list[str]:
     return [*versions[:1], sources.hexdigest()[:16]]
 
 
-def fingerprint(trial: str, values: dict[str, Any]) -> dict[str, Any]:
+def fingerprint(trial: str, values: dict[str, Any], device: Any) -> dict[str, Any]:
     """A `digest` with a sweep's traced values, and all else that it or the draws depend on."""
     software = {
         "python": ".".join(platform.python_version_tuple()[:2]),
         "jax": jax.__version__,
         "jaxols": _own_version(),
+        "device": device.device_kind,
         "threefry_partitionable": getattr(jax.config, "jax_threefry_partitionable", True),
     }
     return {"trial": checksum([trial, values]), "software": software}

@@ -41,14 +41,14 @@ def _vet(
     spans, seconds = _format.joined(origins), _SPOT_CHECK_SECONDS if known else _SECONDS
     found = replay(trial.compute, trial.traced, leaves, failed, spans, seconds, upgraded=upgraded)
     if found.clear:
-        by = "by another trial" + " or by software that computes it differently" * upgraded
+        by = "by another trial" + ", or by a device or software that differs" * upgraded
         raise refusal(folder, f"{by}: {found.example}", waivable=True)
     edited, total = any(each.get("trial") != now["trial"] for each in old), sum(map(len, spans))
     if found.differing or (edited and found.replayed < total and not known):
         cause = (
             "The trial's program" if edited else "The machine, or what a step on the host reads,"
         )
-        cause = "The version of Python, JAX or jaxols" if upgraded else cause
+        cause = "The device or the version of Python, JAX or jaxols" if upgraded else cause
         result = f"{found.differing:,} differ, as rounding can make them: {found.example}"
         trial.doubt(
             f"{cause} has changed since the checkpoint {folder} was made. {found.replayed:,} of "

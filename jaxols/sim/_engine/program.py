@@ -40,7 +40,7 @@ class Program:
     ) -> None:
         count, rows = len(devices), most_rows(traced)
         rows = math.ceil(min(rows, math.ceil((longest or rows * count) / count)) / width) * width
-        self.width, self._count = width, count
+        self.width, self._count, self.has_run = width, count, False
         self.step = width * count  # the shortest chunk that fills a block on every device
         self.capacity = rows * count
 
@@ -85,6 +85,7 @@ class Program:
         sizes = np.clip(len(chunk) - share * np.arange(count), 0, share)
         spans = np.stack([chunk.start + share * np.arange(count), sizes], 1).astype(np.uint32)
         arrays = [np.asarray(a) for a in self._compiled(inputs, spans)]
+        self.has_run = True
         return [a[:, :share].reshape(count * share, *a.shape[2:])[: len(chunk)] for a in arrays]
 
 

@@ -83,6 +83,7 @@ class Runner:
 
     def _timed(self, chunk: range) -> list[np.ndarray]:
         program, start = self.program, time.perf_counter()
+        warm = program.has_run  # a first call also loads libraries, so its time says little
         if len(chunk) > program.capacity:  # it was cut for a wider program
             parts = self._timed(chunk[: program.capacity]), self._timed(chunk[program.capacity :])
             return [np.concatenate(pair) for pair in zip(*parts, strict=True)]
@@ -98,7 +99,8 @@ class Runner:
         block = took / math.ceil(len(chunk) / program.step)
         # A block that narrowing did not shorten is one long loop, and would gain nothing from more.
         if (
-            not is_cpu(self.devices)
+            warm
+            and not is_cpu(self.devices)
             and program.width > 1
             and _SLOW_BLOCK_SECONDS < block < self._slowest / 2
         ):
