@@ -6,17 +6,26 @@ BUILD := $(INSTALL) --no-build-isolation --config-settings build-dir=$(VENV)/ker
 KERNEL := $(wildcard jaxols/_factor/kernel/*)
 # The accelerators' compilers are large, and need a newer Python than jaxols does.
 COMPILE_VENV ?= $(VENV)-compile
-COMPILERS ?= gpu-compile,tpu
+COMPILERS ?= gpu-compile
 COMPILE_PIP := $(COMPILE_VENV)/bin/python -m pip --quiet --disable-pip-version-check
 COMPILE := PYTHONPATH=. $(COMPILE_VENV)/bin/python benchmarks/accelerator.py
+# The tests against refits that need no more than pytest's plugins, Hypothesis and mpmath.
+DEVICE_TESTS := tests/design/test_leave_out.py tests/factor/test_hard_inputs.py \
+	tests/factor/test_derivatives.py tests/factor/test_float32.py tests/factor/test_singular.py \
+	tests/ols/test_statistics.py tests/ols/test_paper.py tests/ols/test_cross_validation.py \
+	tests/ols/test_columns.py tests/ols/test_mixed_rank.py
 
-.PHONY: run test audit lint docs bench bench-gpu compile clean
+.PHONY: run test audit lint docs test-device bench compile clean
 
 run: $(VENV)/.has-runtime
 	$(BIN)/python -m jaxols run coverage $(ARGS)
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest $(ARGS)
+
+# In the environment at hand, which has the device's JAX. Nothing is installed or built.
+test-device:
+	$(PYTHON) -m pytest --numprocesses=auto $(DEVICE_TESTS) $(ARGS)
 
 audit: $(VENV)/.has-test
 	PYTHONPATH=tests $(BIN)/python -m audit.long $(ARGS)
@@ -32,9 +41,6 @@ docs: $(VENV)/.has-docs
 
 bench: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/run.py $(ARGS)
-
-bench-gpu: $(COMPILE_VENV)/.has-gpu-compile
-	$(COMPILE) --guards gpu $(ARGS)
 
 compile: $(COMPILE_VENV)/.has-$(COMPILERS)
 	$(COMPILE) $(ARGS)

@@ -1,4 +1,4 @@
-"""Compile jaxols for a TPU v5e and an NVIDIA H100, on a machine with neither. Nothing is run.
+"""Compile jaxols for an NVIDIA H100 or a TPU v5e, on a machine with neither. Nothing is run.
 
 `make compile` installs the compilers and calls this. The counts come from the compiled programs,
 and say nothing certain about speed.
@@ -12,6 +12,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 from typing import Any
+from unittest import mock
 
 # Before JAX loads the TPU's compiler, which would otherwise ask a cloud's metadata server where
 # it is. With these it needs no network.
@@ -26,7 +27,8 @@ os.environ.update(
 import jax
 from jax.experimental import topologies
 
-from accelerator_programs import Program, guards, table
+from accelerator_programs import REPRESENTATIVE, Program, headline, table
+from jaxols._runtime import devices
 
 H100 = {
     "threads_per_block_limit": 1024,
@@ -57,6 +59,7 @@ PLATFORMS: dict[str, dict[str, Any]] = {
     "tpu": {"platform": "tpu", "topology_name": "v5e:2x2"},
     "gpu": {"platform": "cuda", "target_config": TARGET, "topology": "1x1x4"},
 }
+MEMORY = {"tpu": 16 * 10**9, "gpu": 60 * 10**9}  # that JAX may use
 
 
 def matches(name: str, pattern: str) -> bool:
@@ -82,7 +85,7 @@ def counts(compiled: jax.stages.Compiled) -> str:
 
 def compile_for(platform: str, programs: Sequence[Program]) -> dict[str, bool]:
     """Print a line for each program, and return whether each that was tried compiled."""
-    devices = topologies.get_topology_desc(**PLATFORMS[platform]).devices
+    chips = topologies.get_topology_desc(**PLATFORMS[platform]).devices
     width, passed = max(len(program.name) for program in programs), {}
     for program in programs:
         # The name comes first, in case the compiler ends the process.
@@ -92,7 +95,7 @@ def compile_for(platform: str, programs: Sequence[Program]) -> dict[str, bool]:
             continue
         name, start = f"{platform} {program.name}", cpu_seconds()
         try:
-            compiled = program.compile(devices)
+            compiled = program.compile(chips)
         except Exception:
             print("FAILED", flush=True)
             traceback.print_exc()
@@ -109,20 +112,20 @@ def main() -> int:
         "names",
         nargs="*",
         metavar="NAME",
-        help="tpu, gpu, or programs, such as fit, fit:cholesky/wide or 'loo_*' (default: all)",
+        help="gpu (the default) or tpu; and programs, such as fit, fit:cholesky/wide, 'loo_*' or "
+        "'*' for all, which takes hours (default: a representative dozen)",
     )
     parser.add_argument("--list", action="store_true", help="name the programs, and compile none")
-    parser.add_argument(
-        "--guards", action="store_true", help="compile fits with and without their guards instead"
-    )
     args = parser.parse_intermixed_args()
-    platforms = [name for name in PLATFORMS if name in args.names] or list(PLATFORMS)
-    patterns = [name for name in args.names if name not in PLATFORMS] or ["*"]
-    programs = guards() if args.guards else table()
+    platforms = [name for name in PLATFORMS if name in args.names] or ["gpu"]
+    patterns, programs = [name for name in args.names if name not in PLATFORMS], table()
+    if not patterns and not args.list:
+        usual = *(program.name for program in headline()), *REPRESENTATIVE
+        programs = [program for program in programs if program.name in usual]
     for pattern in patterns:
         if not any(matches(program.name, pattern) for program in programs):
             parser.error(f"no platform or program is named {pattern!r}; --list names the programs")
-    programs = [p for p in programs if any(matches(p.name, pattern) for pattern in patterns)]
+    programs = [p for p in programs if any(matches(p.name, each) for each in patterns or ["*"])]
     if args.list:
         print(*(program.name for program in programs), sep="\n")
         return 0
@@ -131,7 +134,8 @@ def main() -> int:
     jax.config.update("jax_enable_compilation_cache", False)  # a hit would prove and time nothing
     passed: dict[str, bool] = {}
     for platform in platforms:
-        passed |= compile_for(platform, programs)
+        with mock.patch.object(devices, "device_bytes", return_value=MEMORY[platform]):
+            passed |= compile_for(platform, programs)
     print(f"{sum(passed.values())} of {len(passed)} programs compiled with jax {jax.__version__}.")
     if failed := [name for name in passed if not passed[name]]:
         print(f"Failed: {', '.join(failed)}")

@@ -69,9 +69,8 @@ def examples(n: int, p: int) -> dict[Given, Any]:
 
 
 @functools.cache
-def described(n: int, p: int, x64: bool) -> dict[str, Any]:
-    with jax.enable_x64(x64):
-        return jax.eval_shape(lambda: {k.name: v for k, v in examples(n, p).items()})
+def described(n: int, p: int) -> dict[str, Any]:
+    return jax.eval_shape(lambda: {k.name: v for k, v in examples(n, p).items()})
 
 
 class Call:
@@ -84,17 +83,20 @@ class Call:
     def __init__(self, function: Callable[..., Any], *args: Any, **options: Any) -> None:
         self.function, self.arguments = function, (args, options)
 
-    def programs(self, shapes: Sequence[str] = tuple(SHAPES)) -> list[Program]:
+    @property
+    def name(self) -> str:
         _, options = self.arguments
         words = [value if isinstance(value, str) else name for name, value in options.items()]
-        name = ":".join([self.function.__name__, *words])
+        return ":".join([self.function.__name__, *words])
+
+    def programs(self, shapes: Sequence[str] = tuple(SHAPES)) -> list[Program]:
         return [
-            Program(f"{name}/{s}", self.function, functools.partial(self.compile, SHAPES[s]))
+            Program(f"{self.name}/{s}", self.function, functools.partial(self.compile, SHAPES[s]))
             for s in shapes
         ]
 
     def compile(
-        self, shape: tuple[int, int], devices: Sequence[Any], batch: int = BATCH, x64: bool = False
+        self, shape: tuple[int, int], devices: Sequence[Any], batch: int = BATCH
     ) -> jax.stages.Compiled:
         def one(given: dict[str, Any]) -> Any:
             def fill(a: Any) -> Any:
@@ -109,8 +111,8 @@ class Call:
             return jax.ShapeDtypeStruct((batch, *a.shape), a.dtype, sharding=place)
 
         place = everywhere(devices[:1])
-        with jax.enable_x64(x64):
-            given = jax.tree.map(batched, described(*shape, x64))
+        with jax.enable_x64(False):
+            given = jax.tree.map(batched, described(*shape))
             return jax.jit(jax.vmap(one), out_shardings=place).lower(given).compile()
 
 
@@ -238,6 +240,7 @@ def table() -> list[Program]:
     quick = functools.partial(trial, solver="cholesky")
     no_callbacks = {"gpu": "JAX lowers a callback for a GPU only where there is one"}
     return [
+        *headline(),
         *(program for call in both for program in call.programs()),
         *(program for call in tall for program in call.programs(["tall"])),
         *(program for call in wide for program in call.programs(["wide"])),
@@ -250,21 +253,44 @@ def table() -> list[Program]:
     ]
 
 
-def unguarded(X: jax.Array, y: jax.Array) -> jax.Array:
+def loo_by_hand(X: jax.Array, y: jax.Array) -> jax.Array:
     L = jnp.linalg.cholesky(X @ X.T)
     C = jax.scipy.linalg.solve_triangular(L, jnp.eye(len(L)), lower=True)
     return C.T @ (C @ y) / (C**2).sum(0)
 
 
-def guarded(X: jax.Array, y: jax.Array, solver: str) -> jax.Array:
-    return jaxols.loo_residuals(jaxols.fit(X, y, solver=solver))
+def loo(X: jax.Array, y: jax.Array, solver: str) -> jax.Array:
+    return jaxols.loo_residuals(jaxols.fit(X, y, intercept=True, solver=solver))
 
 
-def guards() -> list[Program]:
-    """What the guards add to 256 wide fits with their LOO residuals, in float64."""
-    calls = {"unguarded": Call(unguarded, Given.X, Given.Y)}
-    calls |= {solver: Call(guarded, Given.X, Given.Y, solver) for solver in ("cholesky", "auto")}
-    return [
-        Program(name, c.function, functools.partial(c.compile, SHAPES["wide"], batch=256, x64=True))
-        for name, c in calls.items()
+def ridge_gradient(X: jax.Array, y: jax.Array, ridge: jax.Array, solver: str) -> Any:
+    def press(X: jax.Array, ridge: jax.Array) -> jax.Array:
+        return jaxols.press(jaxols.fit(X, y, intercept=True, ridge=ridge, solver=solver))
+
+    return jax.grad(press, (0, 1))(X, ridge)
+
+
+def headline() -> list[Program]:
+    """Whole programs for 256 problems of 100×200, and the first of them with no guards."""
+    X, y, solvers = Given.X, Given.Y, ("cholesky", "auto")
+    calls = [
+        Call(loo_by_hand, X, y),
+        *(Call(loo, X, y, solver=solver) for solver in solvers),
+        *(Call(ridge_gradient, X, y, Given.NUMBER, solver=solver) for solver in solvers),
     ]
+    return [
+        Program(call.name, call.function, functools.partial(call.compile, (100, 200), batch=256))
+        for call in calls
+    ]
+
+
+# With the headline's five, what is compiled unless others are named.
+REPRESENTATIVE = (
+    "fit/tall",
+    "cv_residuals/wide",
+    "ridge_cv/wide",
+    "confidence_interval:cr2:t:clusters/tall",
+    "from_gram/wide",
+    "simulate",
+    "coverage",
+)

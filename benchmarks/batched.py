@@ -1,8 +1,5 @@
 """Batches of problems under a plain `jit(vmap(...))`, with default options."""
 
-import os
-import unittest.mock
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +9,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import jaxols
 import peers
-from timing import Side, agreement, best_seconds, compare, compiled, row
+from timing import Side, agreement, best_seconds, compare, compiled, data, row
 
 SHAPES = {(10, 20): 10_000, (25, 200): 2_000, (800, 1000): 8, (2000, 20): 256}
 LARGE = (10**6, 20), (10**7, 20), (2000, 10_000), (2000, 100_000)
@@ -32,11 +29,6 @@ def weighted_loo(X, y, weights):
 
 def press(X, y):
     return jaxols.press(jaxols.fit(X, y))
-
-
-def data(batch, n, p):
-    rng = np.random.default_rng(0)
-    return rng.standard_normal((batch, n, p)), rng.standard_normal((batch, n))
 
 
 def vmapped(name, function, *args):
@@ -124,41 +116,13 @@ def shapes(repeats):
             rivals = [Side("NumPy", lambda f=in_numpy, X=X, y=y: f(X, y))]
             if ours is fit:  # lineax has no leave-one-out
                 rivals.append(vmapped("lineax", peers.lineax_fit, X, y))
-            if peers.torch:
-                tensors = peers.torch.from_numpy(X), peers.torch.from_numpy(y)
+            if torch := peers.load_torch():
+                tensors = torch.from_numpy(X), torch.from_numpy(y)
                 rivals.append(Side("PyTorch", lambda f=in_torch, tensors=tensors: f(*tensors)))
             name, mine = f"{batch:,} {task} at {n}×{p}", vmapped("jaxols", ours, X, y)
             numpy, *others = compare(name, mine, rivals, repeats)
             yield numpy
             yield from (other for other in others if other["speedup"] < numpy["speedup"])
-
-
-def operations(batch, n, p):
-    """One triangle of the Gram matrix, then its Cholesky factor and that factor's inverse."""
-    k, m = sorted((n, p))
-    return batch * (m * k**2 + 2 * k**3 / 3)
-
-
-def limits(repeats):
-    """Fits at each size, against the rate of one large product and the operation count."""
-    A = jnp.asarray(data(1, 2000, 2000)[0][0])
-    product = compiled("product", jnp.matmul, A, A)
-    peak = 2 * len(A) ** 3 / best_seconds([product], repeats)[0]
-    sizes = [(256, 100, 200), (128, 160, 200), (256, 1000, 200), (256, 100, 2000), (2560, 100, 200)]
-    for size in sizes + [(batch, *shape) for shape, batch in SHAPES.items()]:
-        X, y = map(jnp.asarray, data(*size))
-        program = jax.jit(jax.vmap(fit)).lower(X, y).compile()
-        seconds = best_seconds([Side("jaxols", lambda f=program, X=X, y=y: f(X, y))], repeats)[0]
-        memory = program.memory_analysis()
-        yield {
-            "size": "{:,} × {}×{}".format(*size),
-            "seconds": seconds,
-            "operations": operations(*size),
-            "fraction_of_peak": operations(*size) / seconds / peak,
-            "peak_gflops": peak / 1e9,
-            "input_mib": X.nbytes / 2**20,
-            "working_mib": (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20,
-        }
 
 
 def overheads(repeats):
@@ -204,17 +168,3 @@ def large(repeats):
         seconds = best_seconds([ours, peer], min(repeats, 5))
         task = f"One fit and LOO at {n:,}×{p:,}"
         yield row(task, "NumPy", *seconds, compile_seconds=ours.compile_seconds)
-
-
-def plain(repeats):
-    """The headline without the kernel."""
-    X, y = data(256, 100, 200)
-    with unittest.mock.patch.dict(os.environ, JAXOLS_KERNEL="none"):
-        jax.clear_caches()
-        ours = vmapped("jaxols", loo, X, y)
-    jax.clear_caches()
-    rivals = [
-        vmapped("JAX pinv", peers.pinv_loo, X, y),
-        Side("NumPy inv", lambda: peers.numpy_loo(X, y)),
-    ]
-    yield from compare("256 sets of LOO residuals, without the kernel", ours, rivals, repeats)

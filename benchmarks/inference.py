@@ -8,8 +8,8 @@ from sklearn.linear_model import RidgeCV
 
 import jaxols
 import peers
-from batched import data, vmapped
-from timing import Side, compare, compiled
+from batched import vmapped
+from timing import Side, compare, compiled, data
 
 
 def errors(repeats):

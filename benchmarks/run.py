@@ -1,4 +1,4 @@
-"""Time jaxols against its peers, on whatever device JAX finds, and write speed.json and speed.png.
+"""Time jaxols against its peers on a CPU, and write speed.json and speed.png.
 
 The exit status is nonzero if a peer's results disagree with ours.
 """
@@ -36,8 +36,6 @@ SECTIONS = {
     "overheads": batched.overheads,
     "gradients": batched.gradients,
     "large": batched.large,
-    "plain": batched.plain,
-    "limits": batched.limits,
 }
 
 
@@ -73,7 +71,7 @@ def main():
         "cores": os.cpu_count(),
         "jax": jax.__version__,
         "kernel": str(native.load()),
-        "torch": batched.peers.torch and batched.peers.torch.__version__,
+        "torch": (torch := batched.peers.load_torch()) and torch.__version__,
     }
     print(machine)
     results = {}

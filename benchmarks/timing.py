@@ -16,12 +16,25 @@ class Side(NamedTuple):
     name: str
     run: Callable[[], object]
     compile_seconds: float = 0.0
+    reserved_bytes: int = 0
 
 
 def compiled(name, function, *args):
     start = time.perf_counter()
     program = jax.jit(function).lower(*args).compile()
-    return Side(name, lambda: program(*args), time.perf_counter() - start)
+    seconds, reserved = time.perf_counter() - start, program.memory_analysis().temp_size_in_bytes
+    return Side(name, lambda: program(*args), seconds, reserved)
+
+
+def data(batch, n, p, dtype="float64"):
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((batch, n, p), dtype), rng.standard_normal((batch, n), dtype)
+
+
+def operations(batch, n, p):
+    """One triangle of the Gram matrix, then its Cholesky factor and that factor's inverse."""
+    k, m = sorted((n, p))
+    return batch * (m * k**2 + 2 * k**3 / 3)
 
 
 def best_seconds(sides, repeats):
@@ -46,12 +59,15 @@ def row(task, peer, ours, theirs, **details):
     }
 
 
+def difference(mine, theirs):
+    return float(np.abs(mine[: len(theirs)] - theirs).max() / np.abs(theirs).max())
+
+
 def agreement(mine, theirs, name):
     """The relative difference between two results; a large one ends the run."""
-    difference = float(np.abs(mine[: len(theirs)] - theirs).max() / np.abs(theirs).max())
-    if not difference <= TOLERANCE:
-        raise SystemExit(f"{name} differs from jaxols by {difference:.1e}")
-    return difference
+    if not (found := difference(mine, theirs)) <= TOLERANCE:
+        raise SystemExit(f"{name} differs from jaxols by {found:.1e}")
+    return found
 
 
 def compare(task, ours, peers, repeats, *, share=1.0):
@@ -60,13 +76,12 @@ def compare(task, ours, peers, repeats, *, share=1.0):
     mine, *others = (np.asarray(side.run()) for side in sides)
     seconds, *times = best_seconds(sides, repeats)
     for peer, result, theirs in zip(peers, others, times, strict=True):
-        difference = agreement(mine, result, f"{task}: {peer.name}")
         yield row(
             task,
             peer.name,
             seconds,
             theirs / share,
-            difference=difference,
+            difference=agreement(mine, result, f"{task}: {peer.name}"),
             compile_seconds=ours.compile_seconds,
             peer_compile_seconds=peer.compile_seconds,
         )

@@ -6,7 +6,6 @@ mpmath, for designs whose scales are too far apart for a float64 SVD.
 
 from statistics import NormalDist
 
-import flint
 import mpmath
 import numpy as np
 
@@ -14,7 +13,6 @@ import numpy as np
 CUTOFF = 1e-11
 
 _to_mpf = np.vectorize(mpmath.mpf, otypes=[object])
-_to_fraction = np.vectorize(lambda x: flint.fmpq(*float(x).as_integer_ratio()), otypes=[object])
 
 
 def with_ones(X, intercept):
@@ -164,7 +162,10 @@ def confidence_interval(X, y, X_new, *, alpha=0.05, **options):
 
 def precise_wide_loo_residuals(X, y):
     """Exact refits for an X of full row rank, where p×p equations would be too slow."""
-    X, y = _to_fraction(X), _to_fraction(y)
+    import flint  # which a machine that runs only the tests for a device may lack
+
+    exact = np.vectorize(lambda x: flint.fmpq(*float(x).as_integer_ratio()), otypes=[object])
+    X, y = exact(X), exact(y)
     K, errors = X @ X.T, []
     for i in range(len(y)):
         rest = np.arange(len(y)) != i

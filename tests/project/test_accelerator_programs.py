@@ -28,6 +28,11 @@ def test_no_two_programs_share_a_name(source):
     assert sorted(names) == sorted(set(names))
 
 
+def test_the_usual_programs_exist_and_are_a_dozen(source):
+    assert set(source["REPRESENTATIVE"]) <= {program.name for program in source["table"]()}
+    assert len(source["REPRESENTATIVE"]) + len(source["headline"]()) == 12
+
+
 @pytest.mark.parametrize("name", ["predict/wide", "simulate:cholesky"])
 def test_a_program_compiles_for_the_cpu(source, name):
     [program] = [program for program in source["table"]() if program.name == name]
