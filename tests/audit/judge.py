@@ -1,12 +1,13 @@
 """Judging results against the exact ones, as far as the data determines those.
 
 A result is wrong if it is further off than the dtype's tolerance, plus what a few roundings of
-the data would do to the exact answer.
+the data would do to the exact answer. That excuse has a cap, and each statistic may use it seldom.
 """
 
 import dataclasses
 import functools
 import operator
+from collections import Counter
 from unittest import mock
 
 import jax
@@ -17,6 +18,8 @@ from jaxols._design import operators
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-7}
 ROUNDINGS = 16
+LARGEST_EXCUSE = 0.25  # of the result's size
+MOST_EXCUSED, MOST_MISSING = 0.25, 0.01  # of one statistic's results
 _NUDGE, _JUMP = 2.0**-40, 1e-3
 
 problem_at = functools.cache(awkward.draw)
@@ -71,20 +74,21 @@ def _sensitivity_to_y(seed, setup, dtype):
 
 
 def excess(name, value, seed, setup, dtype):
-    """Each error over what is allowed for it; NaN where the value is."""
+    """Each error over what is allowed for it; NaN where the value is. Also, if it was excused."""
     answers, problem = truth(seed, setup, dtype), problem_at(seed, setup, dtype)
     value, terms = value if isinstance(value, tuple) else (value, 0)
     error, rounding = np.abs(value - answers[name]), ROUNDINGS * np.finfo(dtype).eps
     if name == "d.hc3":  # a root has no derivative at zero
         error = np.where(answers["hc3"] < 1e-40, 0 * error, error)
-    allowed = least = TOLERANCE[dtype] * _scale(name, answers, problem, setup) + rounding * terms
+    scale = _scale(name, answers, problem, setup)
+    allowed = least = TOLERANCE[dtype] * scale + rounding * terms
     for attempt in range(6):
         if not np.any(error > allowed):
             break
         moves = _sensitivity(seed, setup, dtype, attempt)[name]
         moves = np.maximum(moves, _sensitivity_to_y(seed, setup, dtype)[name])
-        allowed = np.maximum(allowed, least + rounding * moves)
-    return error / allowed
+        allowed = np.maximum(allowed, least + np.minimum(rounding * moves, LARGEST_EXCUSE * scale))
+    return error / allowed, bool(np.any(error > least) and not np.any(error > allowed))
 
 
 def run(topic, setup, dtype, seeds):
@@ -99,30 +103,44 @@ def run(topic, setup, dtype, seeds):
 class Tally:
     """Each count is of one statistic on one design. `wrong` says how far beyond the allowance."""
 
-    checked: int = 0
-    missing: int = 0
+    checked: Counter = dataclasses.field(default_factory=Counter)
+    missing: Counter = dataclasses.field(default_factory=Counter)
+    excused: Counter = dataclasses.field(default_factory=Counter)
     wrong: dict = dataclasses.field(default_factory=dict)
 
     def add(self, topic, setup, dtype, seeds):
         for name, values in run(topic, setup, dtype, seeds).items():
             for i, seed in enumerate(seeds):
-                ratios = excess(
+                ratios, excused = excess(
                     name, jax.tree.map(operator.itemgetter(i), values), seed, setup, dtype
                 )
-                self.checked += 1
-                self.missing += bool(np.isnan(ratios).any())
+                self.checked[name] += 1
+                self.missing[name] += bool(np.isnan(ratios).any())
+                self.excused[name] += excused
                 if np.any(ratios > 1):
                     self.wrong[name, setup, seed] = np.nanmax(ratios)
         return self
 
     @property
     def passes(self):
-        return not self.wrong and self.missing < self.checked / 100
+        # A few chosen designs may all be sensitive, so the share of those holds from 20 on.
+        return not self.wrong and all(
+            self.missing[name] <= MOST_MISSING * count
+            and (count < 20 or self.excused[name] <= MOST_EXCUSED * count)
+            for name, count in self.checked.items()
+        )
 
     def __str__(self):
-        counts = f"{self.checked} results: {len(self.wrong)} wrong, {self.missing} NaN"
+        total = (
+            f"{self.checked.total()} results: {len(self.wrong)} wrong, {self.missing.total()} NaN"
+        )
+        counts = (
+            f"  {name}: of {count}, {self.missing[name]} NaN and {self.excused[name]} excused"
+            for name, count in self.checked.items()
+            if self.missing[name] or self.excused[name]
+        )
         lines = (
             f"  {name} at {setup.n}×{setup.p}, seed {seed}: {ratio:.2g} times"
             for (name, setup, seed), ratio in self.wrong.items()
         )
-        return "\n".join([counts, *lines])
+        return "\n".join([total, *counts, *lines])

@@ -23,6 +23,8 @@ USUAL = (
     ("float64", "none", "wide"),
     ("float64", "default", "nearly square"),
 )
+# Sets of rows and clusters are audited under weights too.
+WEIGHTED = ("float32", "none", "wide, weighted"), ("float64", "default", "tall, weighted")
 DTYPES, KERNELS = ("float32", "float64"), ("none", "default")
 EVERYTHING = tuple(itertools.product(DTYPES, KERNELS, SETUPS))
 
@@ -34,7 +36,8 @@ def audit(dtype, seeds, in_full, kinds, other_kinds):
         tally = Tally()
         with lowering(kernel):
             for name, setup in SETUPS.items():
-                for topic in found.TOPICS if (dtype, kernel, name) in in_full else [found.rows]:
+                some = [found.rows, *[found.sets, found.cr2] * ((dtype, kernel, name) in WEIGHTED)]
+                for topic in found.TOPICS if (dtype, kernel, name) in in_full else some:
                     chosen = kinds if topic is found.rows else other_kinds
                     tally.add(topic, setup._replace(kinds=chosen), dtype, seeds)
                     jax.clear_caches()  # compiled programs hold memory maps
