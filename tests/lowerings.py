@@ -26,8 +26,8 @@ def lowering(name):
     """`name` is a value of JAXOLS_KERNEL, or "accelerator" for the branches that those take."""
     with pytest.MonkeyPatch.context() as patch, _chosen(name):
         if name == "accelerator":
-            plain = functools.partial(primitive._lower_plain, cpu=False)
-            patch.setattr(primitive, "_lower_plain", lambda *a, cpu, **k: plain(*a, **k))
+            plain = functools.partial(primitive._lower_plain, platform="gpu")
+            patch.setattr(primitive, "_lower_plain", lambda *a, platform, **k: plain(*a, **k))
         if name != "default":
             patch.setenv("JAXOLS_KERNEL", "none" if name == "accelerator" else name)
         yield

@@ -22,7 +22,6 @@ from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._inputs.labels import Groups
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, set_rows, squares
 from jaxols._runtime.batch import varying
-from jaxols._runtime.rescue import for_each
 
 T = TypeVar("T")
 
@@ -157,9 +156,9 @@ Adjustment = Callable[[Operators, _Rows, _NullBlock], tuple[Array, Array]]
 
 
 def _one_cluster(
-    ops: Operators,
     adjust: Adjustment,
     null_block: Callable[[Operators, Array, Array], _NullBlock],
+    ops: Operators,
     used: Array,
     rows: _Rows,
 ) -> _Found:
@@ -185,26 +184,36 @@ def _one_cluster(
     return own(_Found(Directions(outside + u, v, alone), probe, found.doubtful))
 
 
-def _by_loop(groups: Groups, chosen: Array, most: int, one: Callable[[Array], T], found: T) -> T:
-    """`found`, with `one(a cluster's mask)` at the rows of each chosen cluster."""
+def _by_loop(
+    ops: Operators,
+    groups: Groups,
+    chosen: Array,
+    found: T,
+    one: Callable[[Operators, Array, _Rows], T],
+    rows: _Rows,
+    *,
+    rare: bool,
+) -> T:
+    """`found`, with `one(ops, a cluster's mask, rows)` at the rows of each chosen cluster."""
 
-    def put(old: T, group: Array, new: T) -> T:
-        used = groups.holds(group)
-        return jax.tree.map(lambda a, b: jnp.where(used[:, None], b, a), old, new)
+    def cluster(ops: Operators, group: Array, groups: Groups, rows: _Rows) -> T:
+        return one(ops, groups.holds(group), rows)
 
-    return for_each(chosen, most, lambda group: one(groups.holds(group)), put, found)
+    return ops.repair(chosen, found, cluster, groups, rows, owners=groups.of_row, rare=rare)
 
 
 def quick_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustment) -> Quick:
-    one = functools.partial(_one_cluster, ops, adjust, _by_subtraction)
+    one = functools.partial(_one_cluster, adjust, _by_subtraction)
     rows, zeros = _Rows(*frame(ops), ops.span.basis, a), jnp.zeros_like(a)
     found = _Found(Directions(zeros, zeros, zeros), zeros[:, :1], zeros[:, :1] > 0)
     found = varying(found, rows, groups.of_row)
     if groups.tables is None:
         present = groups.any(jnp.ones(ops.n, bool))
-        found = _by_loop(groups, present, groups.size, lambda used: one(used, rows), found)
+        found = _by_loop(ops, groups, present, found, one, rows, rare=False)
     for table in groups.tables or ():
-        parts = jax.vmap(one)(table >= 0, _Rows(*(each[table] for each in rows)))
+        parts = jax.vmap(functools.partial(one, ops))(
+            table >= 0, _Rows(*(each[table] for each in rows))
+        )
         places = jnp.where(table >= 0, table, ops.n)
         found = jax.tree.map(lambda old, new, at=places: set_rows(old, at, new), found, parts)
 
@@ -219,11 +228,10 @@ def with_care(
 ) -> Directions:
     rows = _Rows(*frame(ops), ops.span.basis, a)
 
-    def careful(used: Array) -> Directions:
-        return _one_cluster(ops, adjust, _from_columns, used, rows).directions
+    def careful(ops: Operators, used: Array, rows: _Rows) -> Directions:
+        return _one_cluster(adjust, _from_columns, ops, used, rows).directions
 
-    most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
-    return _by_loop(groups, quick.doubtful, most, careful, quick.directions)
+    return _by_loop(ops, groups, quick.doubtful, quick.directions, careful, rows, rare=True)
 
 
 def alone(ops: Operators, groups: Groups, a: Array) -> Array:

@@ -8,13 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._design.leave_one import Shortcut, refit_rows
+from jaxols._design.leave_one import Shortcut, refitted_row
 from jaxols._design.operators import Operators
 from jaxols._design.pairs import Square
+from jaxols._design.refits import refit_each
 from jaxols._runtime.arithmetic import dot, nonzero, squares
-from jaxols._runtime.batch import varying
-from jaxols._runtime.hope import spared
-from jaxols._runtime.rescue import either, only_if
 
 
 class Frame(NamedTuple):
@@ -24,20 +22,24 @@ class Frame(NamedTuple):
     Z: Array
 
 
-def _spanned_by(ops: Operators, F: Array) -> Frame:
+def _whole_null(ops: Operators) -> Array:
+    return ops.null(jnp.eye(ops.n, dtype=ops.X.dtype)).T
+
+
+def _frame_of(ops: Operators) -> Frame:
+    if ops.wide:
+        F = jnp.eye(ops.n, dtype=ops.X.dtype) - _whole_null(ops).T
+    else:
+        F = jnp.hstack([ops.span.basis, ops.inverse.plain.Q])
     F = jnp.where(ops.live[:, None], F, 0)
     return Frame(F, ops.inverse_gram(F))
 
 
 def frame(ops: Operators) -> Frame:
     if not ops.wide:
-        return _spanned_by(ops, jnp.hstack([ops.span.basis, ops.inverse.plain.Q]))
-    eye, G = jnp.diag(ops.live.astype(ops.X.dtype)), ops.whole_inverse_gram()
-    return either(
-        ~ops.factors.null_is_zero(),
-        lambda: _spanned_by(ops, eye - ops.null(eye)),
-        lambda: varying(Frame(eye, G)),
-    )
+        return _frame_of(ops)
+    interpolating = Frame(jnp.diag(ops.live.astype(ops.X.dtype)), ops.whole_inverse_gram())
+    return ops.repair(~ops.factors.null_is_zero(), interpolating, _frame_of)
 
 
 def is_squat(ops: Operators) -> bool:
@@ -47,11 +49,10 @@ def is_squat(ops: Operators) -> bool:
 
 def whole(ops: Operators) -> tuple[Array, Array]:
     """N and G. Near n = p every row of N is short, and I - F Fᵀ would cancel."""
-    eye = jnp.eye(ops.n, dtype=ops.X.dtype)
     if not ops.wide:
-        return ops.null(eye).T, ops.inverse_gram(eye).T
+        return _whole_null(ops), ops.inverse_gram(jnp.eye(ops.n, dtype=ops.X.dtype)).T
     G = ops.whole_inverse_gram()
-    return either(~ops.factors.null_is_zero(), lambda: ops.null(eye).T, lambda: 0 * G), G
+    return ops.repair(~ops.factors.null_is_zero(), jnp.zeros_like(G), _whole_null), G
 
 
 def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
@@ -60,22 +61,28 @@ def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
     return jnp.where(loo.one[:, None], 0, over), jnp.where(loo.one[:, None], 1, ops.gain()) * over
 
 
+def _refitted(ops: Operators, loo: Shortcut, rows: Array, F: Array | None = None) -> Array:
+    """`rows` of M, or of M F, with those that are in doubt from refits."""
+
+    def refit(ops: Operators, i: Array, F: Array | None) -> Array:
+        row = refitted_row(ops, i)[0]
+        return row if F is None else dot(row, F)
+
+    if not (ops.wide or ops.factors.high_leverage.size):
+        return rows
+    return refit_each(ops, loo.doubtful & (loo.diagonal > 0), rows, refit, F)
+
+
 def _whole(ops: Operators, loo: Shortcut) -> Array:
-    """M itself, from `whole`, but without a pass over an N that is zero."""
-    (u, v), eye = _coefficients(ops, loo), jnp.eye(ops.n, dtype=ops.X.dtype)
-    M = v * (ops.whole_inverse_gram() if ops.wide else ops.inverse_gram(eye).T)
-    if ops.wide:
-        M = either(~ops.factors.null_is_zero(), lambda: M + u * ops.null(eye).T, lambda: M)
-    else:
-        M += u * ops.null(eye).T
-    return refit_rows(ops, loo.doubtful & (loo.diagonal > 0), M, lambda row, _: row)
+    """M itself."""
+    (u, v), (N, G) = _coefficients(ops, loo), whole(ops)
+    return _refitted(ops, loo, u * N + v * G)
 
 
 def _in_frame(ops: Operators, loo: Shortcut) -> tuple[Array, Array, Array]:
     """F, and f and z for which M is (z - f) Fᵀ off its diagonal."""
     (u, v), (F, Z) = _coefficients(ops, loo), frame(ops)
-    z = refit_rows(ops, loo.doubtful & (loo.diagonal > 0), v * Z, lambda row, _: dot(row, F))
-    return F, u * F, z
+    return F, u * F, _refitted(ops, loo, v * Z, F)
 
 
 def loo_map(ops: Operators, loo: Shortcut) -> Square:
@@ -90,7 +97,7 @@ def loo_products(ops: Operators, loo: Shortcut, diagonal: Array) -> Square:
         M = _whole(ops, loo)
         return Square(M, M, diagonal)
     _, f, z = _in_frame(ops, loo)
-    if ops.factors.ridge is None and spared(loo.one | loo.doubtful):  # z is zero
+    if ops.factors.ridge is None and not ops.factors.high_leverage.size:  # z is zero
         return Square(f, -f, diagonal)
     return Square(jnp.hstack([f, z]), jnp.hstack([-f, z]), diagonal)
 
@@ -105,9 +112,8 @@ def quadratic_forms(ops: Operators, D: Array) -> tuple[Array, Array]:
     if not ops.wide:
         return squares(ops.null(D.T), 0), jnp.sum(D.T * ops.inverse_gram(D.T), axis=0)
     G_forms = squares(dot(D, ops.inverse_gram_root()), 1)
-    N_forms = only_if(
-        ~ops.factors.null_is_zero(),
-        lambda: squares(dot(D, ops.null(jnp.eye(ops.n, dtype=D.dtype))), 1),
-        lambda: jnp.zeros_like(G_forms),
-    )
-    return N_forms, G_forms
+
+    def null_forms(ops: Operators, D: Array) -> Array:
+        return squares(dot(D, _whole_null(ops).T), 1)
+
+    return ops.repair(~ops.factors.null_is_zero(), jnp.zeros_like(G_forms), null_forms, D), G_forms

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxols._design.operators import Operators
 from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, norms, squares
 
 
-def too_large(error: Array, size: Array | float = 1) -> Array:
+def too_large(error: Array, size: Array | float = 1, precision: DTypeLike | None = None) -> Array:
     """Whether an estimated error calls for a refit. The margin is for the estimate's own error."""
-    return ~(error <= accuracy(error.dtype) / 4 * size)
+    return ~(error <= accuracy(error.dtype if precision is None else precision) / 4 * size)
 
 
 def mean_size(ops: Operators, v: Array) -> Array:
@@ -31,11 +32,16 @@ class Noise(NamedTuple):
     entries: Array
 
 
+def null_noise(ops: Operators) -> Array:
+    """The relative error of N's diagonal in the arithmetic at hand, which may be wider than X's."""
+    return ops.factors.null_error * (epsilon(ops.X.dtype) / epsilon(ops.factors.precision))
+
+
 def inverse_gram_noise(ops: Operators, v: Array) -> Noise:
     """Rounding mixes a wide G's rows as they are without their weights, and a tall one's alike."""
     # At a row of leverage one, X's conditioning magnifies it.
     alone = ops.factors.null_diagonal == 0
-    eps = jnp.maximum(epsilon(v.dtype), jnp.where(alone, ops.factors.null_error / 4, 0))
+    eps = jnp.maximum(epsilon(v.dtype), jnp.where(alone, null_noise(ops) / 4, 0))
     if ops.wide:
         root, count = nonzero(ops.root), nonzero(ops.count).astype(v.dtype)
         product = norms(root[:, None] * ops.inverse_gram(v), 0)[None] / jnp.sqrt(count)

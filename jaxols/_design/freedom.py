@@ -17,7 +17,7 @@ from jaxols._runtime.arithmetic import cross, dot, nonzero
 
 def _satterthwaite(overlap: Array) -> Array:
     """From tr(S²), for a variance yᵀSy whose mean is one or zero."""
-    return jnp.where(overlap > 0, jnp.maximum(1 / nonzero(overlap), 1), jnp.inf)
+    return jnp.where(overlap <= 0, jnp.inf, jnp.maximum(1 / nonzero(overlap), 1))
 
 
 def _standardizer(mean: Array) -> Array:

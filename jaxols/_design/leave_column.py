@@ -11,13 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._design.doubts import coef_sizes, inverse_gram_noise, solve_noise, too_large
+from jaxols._design.fit import factorize_and_solve
 from jaxols._design.leave_one import shortcut
 from jaxols._design.operators import Operators
-from jaxols._design.refits import factored, redo_each, without_column
-from jaxols._design.solution import factorize_and_solve
-from jaxols._factor.problem import Problem
+from jaxols._design.refits import factored, problem_of, refit_each, without_column
 from jaxols._runtime.arithmetic import cross, dot, epsilon, lengths, nonzero, norms, sqrt, squares
-from jaxols._runtime.hope import spared
 
 
 class Dispensability(NamedTuple):
@@ -95,8 +93,13 @@ def beyond_span(ops: Operators, x: Array) -> Array:
 
 def beyond_rows(ops: Operators, x: Array, a: Array) -> Array:
     """The same for the penalized columns, by more than rounding. a is Aᵀx."""
-    if not ops.wide and spared(ops.inverse.rank < len(ops.penalized)):
-        return jnp.zeros(x.shape[1], bool)
+    if ops.wide:
+        return _beyond_rows(ops, x, a)
+    deficient = ops.inverse.rank < len(ops.penalized)
+    return ops.repair(deficient, jnp.zeros(x.shape[1], bool), _beyond_rows, x, a)
+
+
+def _beyond_rows(ops: Operators, x: Array, a: Array) -> Array:
     null = 1 - squares(ops.inverse.plain.Q, 1) if ops.wide else jnp.diag(ops.inverse.null)
     reach = norms(jnp.sqrt(jnp.abs(null)) * ops.factors.column_norms()[ops.penalized], 0)
     z = ops.reduce(x)
@@ -124,11 +127,11 @@ def leave_columns(ops: Operators, v: Array, coef: Array, columns: Array) -> Arra
     error = 4 * describe(ops).error[None, columns, None] * coef_sizes(ops, shifts)
     doubtful = too_large(error, coef_sizes(ops, refits)).any((0, 2))
 
-    def refit(problem: Problem, i: Array) -> Array:
-        found = factored(without_column(problem, columns[i])).solve(v)
+    def refit(ops: Operators, i: Array, v: Array, columns: Array) -> Array:
+        found = factored(without_column(problem_of(ops), columns[i])).solve(v)
         return jnp.where(_units(ops, columns[i, None]) == 1, 0, found)
 
-    return redo_each(ops, doubtful, len(columns), refits.swapaxes(0, 1), refit)
+    return refit_each(ops, doubtful, refits.swapaxes(0, 1), refit, v, columns)
 
 
 def _both_left_out(ops: Operators, v: Array, coef: Array) -> tuple[Array, Array]:
@@ -170,15 +173,15 @@ def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, 
     """PRESS without each column but an intercept, as `(p, m)`, and where it exists."""
     press, doubtful = _both_left_out(ops, v, coef)
     # T loses rank without an essential row, unless the column that needs the row is gone.
-    on_span, essential = dot(ops.span.W, ops.span.basis.T), ops.span.essential()
+    on_span, essential = dot(ops.span.W, ops.span.basis.T), ops.factors.essential()
     needs = jnp.abs(on_span) > epsilon(v.dtype) ** 0.5 * norms(on_span, 1)[:, None]
     released = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.all(needs | ~essential[None], axis=1))
     defined = ~essential.any() | (released & ~describe(ops).duplicate)
 
-    def refit(problem: Problem, j: Array) -> tuple[Array, Array]:
+    def refit(ops: Operators, j: Array, v: Array) -> tuple[Array, Array]:
         y = v / nonzero(ops.root)[:, None]
-        loo = factorize_and_solve(without_column(problem, j), y).solution.loo
+        loo = factorize_and_solve(without_column(problem_of(ops), j), y).solution.loo
         return squares(loo.weighted, 0), loo.defined.all()
 
     width = ops.p - ops.intercept
-    return redo_each(ops, doubtful[:width], width, (press[:width], defined[:width]), refit)
+    return refit_each(ops, doubtful[:width], (press[:width], defined[:width]), refit, v)

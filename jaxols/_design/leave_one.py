@@ -4,21 +4,20 @@ Row i of M is row i of R = N + gain * G over R_ii, or the same of G where N_ii i
 may have too few digits, the row comes from a refit.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._design.doubts import Noise, inverse_gram_noise, mean_size, too_large
+from jaxols._design.design import design_from
+from jaxols._design.doubts import Noise, inverse_gram_noise, mean_size, null_noise, too_large
 from jaxols._design.operators import Operators
-from jaxols._design.refits import factored, redo_each, without_row
+from jaxols._design.refits import factored, problem_of, refit_each, without_row
 from jaxols._factor.leverage import cancellation_floor, has_own_column
-from jaxols._factor.problem import Problem
-from jaxols._runtime.arithmetic import cross, dot, nonzero, norms, set_rows, squares
-from jaxols._runtime.batch import varying
-from jaxols._runtime.hope import hoping, spared
-from jaxols._runtime.rescue import only_if
+from jaxols._factor.problem import Problem, weigh
+from jaxols._runtime.arithmetic import cross, dot, nonzero, norms, set_rows, sqrt, squares
 
 T = TypeVar("T")
 
@@ -57,13 +56,13 @@ def _blend(ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Ar
 
 
 def _spoiled(
-    blended: list[Array], gain: Array, noise: Noise, typical: Array, least: Array
+    ops: Operators, blended: list[Array], noise: Noise, typical: Array, least: Array
 ) -> Array:
     """Which rows the noise in G spoils, beside a `typical` residual and M's `least` row length."""
-    residuals, _, one, diagonal = blended
-    share = jnp.abs(jnp.where(one, 1, gain) / nonzero(diagonal))
-    spoiled = too_large(share[:, None] * noise.product, jnp.abs(residuals) + typical).any(1)
-    return spoiled | too_large(share * noise.entries, least)
+    (residuals, _, one, diagonal), precision = blended, ops.factors.precision
+    share = jnp.abs(jnp.where(one, 1, ops.gain()) / nonzero(diagonal))
+    spoiled = too_large(share[:, None] * noise.product, jnp.abs(residuals) + typical, precision)
+    return spoiled.any(1) | too_large(share * noise.entries, least, precision)
 
 
 def _typical(ops: Operators, residuals: Array, v: Array) -> Array:
@@ -81,7 +80,7 @@ def _wide(ops: Operators, v: Array, usable: Array) -> list[Array]:
     # G's heaviest column bounds its rows' lengths, which would themselves cost as much as the fit.
     heaviest = F[jnp.argmax(jnp.where(usable, G_ii * ops.root**2, 0))]
     least = jnp.maximum(jnp.abs(dot(F, heaviest)) / nonzero(G_ii), 1)
-    return [*blended, _spoiled(blended, ops.gain(), noise, _typical(ops, blended[0], v), least)]
+    return [*blended, _spoiled(ops, blended, noise, _typical(ops, blended[0], v), least)]
 
 
 def _by_subtraction(ops: Operators, v: Array) -> tuple[Shortcut, Array]:
@@ -99,7 +98,7 @@ def _by_subtraction(ops: Operators, v: Array) -> tuple[Shortcut, Array]:
 
 def _tall(ops: Operators, v: Array) -> list[Array]:
     f, (direct, cancelled) = ops.factors, _by_subtraction(ops, v)
-    if spared(f.high_leverage < ops.n):
+    if not f.high_leverage.size:
         return list(direct)
 
     # The rows of G at the rows of high leverage, in the basis Q0.
@@ -114,22 +113,22 @@ def _tall(ops: Operators, v: Array) -> list[Array]:
 
     noise = Noise(*(a[rows] for a in inverse_gram_noise(ops, v)))
     typical = _typical(ops, direct[0], v)[rows]
-    doubts = _spoiled(mended, ops.gain(), noise, typical, jnp.sqrt(mended[1]))
+    doubts = _spoiled(ops, mended, noise, typical, jnp.sqrt(mended[1]))
     rows = jnp.where(used, rows, ops.n)
     return [set_rows(a, rows, b) for a, b in zip(direct, [*mended, doubts], strict=True)]
 
 
 def shortcut(ops: Operators, v: Array) -> Shortcut:
-    essential = ops.span.essential()
+    essential = ops.factors.essential()
     usable = ops.live & ~essential
     residuals, lengths, one, diagonal, doubts = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
-    # N's noise meets all of N v, of which a row of high leverage may have little itself.
-    null_error, N_ii = ops.factors.null_error, ops.factors.null_diagonal
-    share = jnp.where(N_ii > 0, null_error * jnp.sqrt(N_ii / ops.n) / nonzero(diagonal), 0)
+    # The rounding error in row i of N multiplies the whole residual vector, so it matters most
+    # where residual i is small.
+    N_ii, precision = ops.factors.null_diagonal, ops.factors.precision
+    share = jnp.where(N_ii > 0, null_noise(ops) * jnp.sqrt(N_ii / ops.n) / nonzero(diagonal), 0)
     error = share[:, None] * norms(ops.null(v), 0)[None]
-    doubts |= too_large(null_error) | too_large(
-        error, jnp.abs(residuals) + _typical(ops, residuals, v)
-    ).any(1)
+    doubts |= too_large(error, jnp.abs(residuals) + _typical(ops, residuals, v), precision).any(1)
+    doubts |= too_large(ops.factors.null_error, 1, precision)
     # A row may only seem essential, as a heavy one does.
     unproven = ops.live & ~has_own_column(ops.factors.columns.split(ops.X)[0], ops.live)
     return Shortcut(
@@ -141,53 +140,74 @@ def shortcut(ops: Operators, v: Array) -> Shortcut:
     )
 
 
-def refit_rows(
-    ops: Operators, doubtful: Array, values: T, use: Callable[[Array, Operators], T]
-) -> T:
-    """`values`, with `use(row of M, the refit's operators)` at the doubtful rows."""
-
-    def refit(problem: Problem, i: Array) -> T:
-        rest, unit = factored(without_row(problem, i)), lax.iota(jnp.int32, ops.n) == i
-
-        def step(m: Array) -> Array:
-            return m - rest.solve_transposed(cross(problem.X, ops.weigh(m)))
-
-        rough = step(unit[:, None].astype(ops.X.dtype))  # an index would gather X
-        m = step(rough)  # so that the errors of its derivative are of the second order
-        if problem.ridge is not None:
-            m -= rest.gain() * rest.inverse_gram(rough)
-        return use(jnp.where(unit, 1, m[:, 0]), rest)
-
-    # Only rows with a leverage above a half are in doubt, and leverages add up to at most p.
-    return redo_each(ops, doubtful, min(ops.n, 2 * ops.p), values, refit)
+def by_leverage(ops: Operators, f: Callable[..., T], *args: Any) -> T:
+    """`f(ops, *args)`. The work for a tall design's rows of high leverage is a repair."""
+    if ops.wide:
+        return f(ops, *args)
+    rows = ops.factors.high_leverage
+    low = Operators(design_from(dataclasses.replace(ops.factors, high_leverage=rows[:0])))
+    return ops.repair(jnp.any(rows < ops.n), f(low, *args), f, *args)
 
 
-def at_any_leverage(ops: Operators, v: Array, *, refit: bool = True) -> LeaveOne:
-    """`leave_one` without its quick branch, which a derivative rule would have to store as well."""
-    quick, off_span = shortcut(ops, v), ops.factors.off_span(v)
+def row_of_map(problem: Problem, rest: Operators, i: Array) -> Array:
+    """Row i of M, from the operators of the fit without that row."""
+    unit = lax.iota(jnp.int32, rest.n) == i
+    root = None if problem.weights is None else sqrt(problem.weights)
 
-    def use(m: Array, rest: Operators) -> LeaveOne:
-        defined = rest.design.ok & (rest.span.rank == ops.span.rank)
-        m = jnp.where(defined, m, 0)
-        one = rest.design.rank < ops.design.rank
-        return LeaveOne(dot(m, off_span), squares(m), one, defined, jnp.bool_(True))
+    def step(m: Array) -> Array:
+        return m - rest.solve_transposed(cross(rest.X, weigh(root, m)))
 
-    defined = ~ops.span.essential()
-    found = LeaveOne(quick.residuals, quick.norms, quick.one & defined, defined, quick.doubtful)
-    return refit_rows(ops, quick.doubtful, found, use) if refit else found
+    rough = step(unit[:, None].astype(rest.X.dtype))  # an index would gather X
+    m = step(rough)  # so that the errors of its derivative are of the second order
+    if problem.ridge is not None:
+        m -= rest.gain() * rest.inverse_gram(rough)
+    return jnp.where(unit, 1, m[:, 0])
 
 
-def _beyond_doubt(ops: Operators) -> Array:
+def refitted_row(ops: Operators, i: Array) -> tuple[Array, Operators]:
+    """Row i of M, and the operators of the fit without it."""
+    problem = problem_of(ops)
+    rest = factored(without_row(problem, i))
+    return row_of_map(problem, rest, i), rest
+
+
+def from_row(m: Array, rest: Operators, ranks: tuple[Array, Array], v: Array) -> LeaveOne:
+    """One row's entries, from its row of M. `ranks` are those of T and X with the row."""
+    defined = rest.design.ok & (rest.span.rank == ranks[0])
+    m = jnp.where(defined, m, 0)
+    return LeaveOne(dot(m, v), squares(m), rest.design.rank < ranks[1], defined, jnp.bool_(True))
+
+
+def _refit(ops: Operators, i: Array, v: Array) -> LeaveOne:
+    ranks = ops.span.rank, ops.design.rank
+    return from_row(*refitted_row(ops, i), ranks, ops.factors.off_span(v))
+
+
+def unrefitted(ops: Operators, v: Array) -> LeaveOne:
+    """The shortcut alone, with `refitted` at the rows that should be."""
+    quick, defined = shortcut(ops, v), ~ops.factors.essential()
+    doubtful = quick.doubtful & ops.design.ok & (not ops.dual)
+    return LeaveOne(quick.residuals, quick.norms, quick.one & defined, defined, doubtful)
+
+
+def leave_one(ops: Operators, v: Array) -> LeaveOne:
+    """Apply M to v, whose rows are scaled by the roots of the weights."""
+    found = unrefitted(ops, v)
+    return refit_each(ops, found.refitted, found, _refit, v)
+
+
+def beyond_doubt(ops: Operators) -> Array:
     """Whether the design alone shows that no row is in doubt, as it does for most."""
     f = ops.factors
     if ops.wide:  # then no residual's noise is above `_EVEN` roundings of their mean square's root
         G_ii = squares(ops.weigh(f.off_span(ops.ridged.W)), 1)
         even = (_EVEN * G_ii > jnp.max(G_ii)) & (f.null_error == 0)
-        return f.null_is_zero() & jnp.all((even | ~ops.live) & ~ops.span.essential())
-    return jnp.all(f.high_leverage == ops.n) & ~ops.span.essential().any()
+        return f.null_is_zero() & jnp.all((even | ~ops.live) & ~ops.factors.essential())
+    return jnp.all(f.high_leverage == ops.n) & ~ops.factors.essential().any()
 
 
-def _directly(ops: Operators, v: Array) -> LeaveOne:
+def directly(ops: Operators, v: Array) -> LeaveOne:
+    """`leave_one` for a design that is `beyond_doubt`."""
     live, never = ops.live, jnp.zeros(ops.n, bool)
     if ops.wide:
         G_ii = nonzero(squares(ops.inverse_gram_root(), 1))[:, None]
@@ -196,11 +216,3 @@ def _directly(ops: Operators, v: Array) -> LeaveOne:
         residuals, lengths, *_ = _by_subtraction(ops, v)[0]
     found = jnp.where(live[:, None], residuals, 0), jnp.where(live, lengths, 0)
     return LeaveOne(*found, never | ops.wide, ~never, never)
-
-
-def leave_one(ops: Operators, v: Array) -> LeaveOne:
-    """Apply M to v, whose rows are scaled by the roots of the weights."""
-    if ops.dual or hoping():  # these have no branch for this one to replace
-        return at_any_leverage(ops, v)
-    careful, quick = lambda: varying(at_any_leverage(ops, v)), lambda: varying(_directly(ops, v))
-    return only_if(~_beyond_doubt(ops), careful, quick)

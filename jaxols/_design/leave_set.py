@@ -5,7 +5,8 @@ too large, as when the rows left out are what made X ill conditioned, the rest i
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,10 @@ from jaxols._design.doubts import (
     solve_noise,
     too_large,
 )
+from jaxols._design.fit import factorize_and_solve
 from jaxols._design.operators import Operators, refits_are_cheap
 from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
-from jaxols._design.refits import without_rows
-from jaxols._design.solution import factorize_and_solve
+from jaxols._design.refits import problem_of, without_rows
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.whitener import whitener
@@ -38,9 +39,7 @@ from jaxols._runtime.arithmetic import (
     norms,
     squares,
 )
-from jaxols._runtime.batch import varying
-from jaxols._runtime.hope import each_hopefully
-from jaxols._runtime.rescue import only_if, rescue
+from jaxols._runtime.repair import repair
 
 
 class LeaveSet(NamedTuple):
@@ -213,7 +212,7 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
 def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     ops = Operators(design)
     dropped = jnp.zeros(ops.n, jnp.int32).at[rows].add(used.astype(jnp.int32)) > 0
-    problem = without_rows(ops.factors.problem("auto"), dropped)
+    problem = without_rows(problem_of(ops), dropped)
     rest, solution = factorize_and_solve(problem, v / nonzero(ops.root)[:, None])
     coef = finite(solution.coef)  # without any row, the fit is zero
     e = jnp.where(used[:, None], v[rows] - ops.root[rows, None] * dot(ops.X[rows], coef), 0)
@@ -232,30 +231,36 @@ def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     return LeaveSet(ops.solve(v) - coef, e, solved & (rest.count > 0), lost)
 
 
-def _repair(
-    out: LeaveSet, design: Design, v: Array, rows: Array, used: Array, *, refit: bool = False
-) -> LeaveSet:
-    args = design, v, rows, used
+def _repairs(ops: Operators, size: int, *, cheap: bool = False) -> list[Callable[..., LeaveSet]]:
+    """What to try in turn where `_full_rank` fails, for a set of this size."""
+    if not ops.factors.may_repair:
+        return []
     # Past p rows, factoring anew costs less than k-by-k algebra.
-    if not refit and len(rows) <= Operators(design).p:
-        out = rescue(~out.ok & design.ok, out, _any_rank, *args)
-    return rescue(~out.ok & design.ok, out, _refit, *args)
+    return [_refit] if cheap or size > ops.p else [_any_rank, _refit]
 
 
 def leave_set(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     """Leave out `rows[used]`, which must be distinct; the other entries are padding."""
-    used &= Operators(design).live[rows]
-    return _repair(_full_rank(design, v, rows, used), design, v, rows, used)
+    ops = Operators(design)
+    args = design, v, rows, used & ops.live[rows]
+    out = _full_rank(*args)
+    for careful in _repairs(ops, len(rows)):
+        out = repair(~out.ok & design.ok, out, careful, *args)
+    return out
+
+
+def _one_of(careful: Callable[..., LeaveSet], i: Array, *args: Any) -> LeaveSet:
+    design, v, rows, used = args
+    return careful(design, v, rows[i], used[i])
 
 
 def leave_sets(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     """`leave_set` for each row of `rows`, with a gradient whose memory does not multiply X's."""
     ops = Operators(design)
-    cheap = refits_are_cheap(len(rows), ops.n, ops.p)
-    design, v, rows, used = varying((design, v, rows, used & ops.live[rows]))
+    args = design, v, rows, used & ops.live[rows]
     # Folds and clusters read the refits' coefficients only to predict rows of weight zero.
-    one = functools.partial(_full_rank, design, v, coefs=ops.weighted)
-    out = varying(each_hopefully(one, rows, used))
-    repair = jax.checkpoint(lambda each: _repair(each[0], design, v, *each[1:], refit=cheap))
-    sick = ~out.ok.all() & design.ok
-    return only_if(sick, lambda: lax.map(repair, (out, rows, used)), lambda: out)
+    out = jax.vmap(functools.partial(_full_rank, design, v, coefs=ops.weighted))(*args[2:])
+    for careful in _repairs(ops, rows.shape[1], cheap=refits_are_cheap(len(rows), ops.n, ops.p)):
+        each = functools.partial(_one_of, careful)
+        out = repair(~out.ok & design.ok, out, each, *args, design=design.status)
+    return out

@@ -6,6 +6,10 @@ R = N + ridge * G, where N projects off X's range and G inverts ZZᵀ + ridge on
 Operators take and give matrices in those scaled rows.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +18,9 @@ from jaxols._design.design import Design
 from jaxols._factor.problem import weigh
 from jaxols._factor.pseudoinverse import Halves
 from jaxols._runtime.arithmetic import by_rows, cross, dot, nonzero, norms, squares, with_slope_of
+from jaxols._runtime.repair import repair
+
+T = TypeVar("T")
 
 # So many multiply-adds take milliseconds, where a shortcut takes a second to compile.
 _CHEAP = 2**26
@@ -59,6 +66,18 @@ class Operators:
     @property
     def ridged(self) -> Halves:
         return self.inverse.ridged or self.inverse.plain
+
+    def repair(
+        self, doubtful: Array, value: T, careful: Callable[..., T], *args: Any, **options: Any
+    ) -> T:
+        """`repair`, whose `careful` takes the operators first. A failed design needs none."""
+
+        @functools.wraps(getattr(careful, "func", careful))
+        def on_design(*given: Any) -> T:
+            *index, design, args = given
+            return careful(Operators(design), *index, *args)
+
+        return repair(doubtful & self.design.ok, value, on_design, self.design, args, **options)
 
     def weigh(self, v: Array) -> Array:
         """From y's units to scaled rows."""
@@ -143,7 +162,7 @@ class Operators:
     def leverage_is_one(self) -> Array:
         """The rows whose residual is zero whatever y is."""
         alone = (self.factors.null_diagonal == 0) & (self.ridge == 0)
-        return self.live & (alone | self.span.essential())
+        return self.live & (alone | self.factors.essential())
 
     def unit(self) -> Array:
         """G is handled in units of this squared, which keeps it within the dtype's range."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._runtime.arithmetic import by_rows, cross, dot, squares
-from jaxols._runtime.rescue import either
+from jaxols._runtime.repair import repair
 
 _LEAST_BLOCK = 8
 _MOST_CANCELING = 16
@@ -47,6 +47,13 @@ def _by_trace(K: Square, weights: Array) -> Array:
     return lax.map(trace, weights.T) - dot(excess, weights**2)
 
 
+def _heavy_rows_apart(K: Square, weights: Array, bulk: Array) -> Array:
+    count = max(K.left.shape[1], _LEAST_BLOCK)
+    heavy = lax.top_k(jnp.sqrt(bulk).astype(jnp.float32), count)[1]
+    light = weights.at[heavy].set(0)
+    return _from_rows(K, heavy, weights, weights + light) + _by_trace(K, light)
+
+
 def sum_over_pairs(K: Square, weights: Array) -> Array:
     """Σ w_i w_j K_ij K_ji for each column w of `weights`, in the way that costs least."""
     (n, width), count = K.left.shape, weights.shape[1]
@@ -58,13 +65,6 @@ def sum_over_pairs(K: Square, weights: Array) -> Array:
         return jnp.sum(weights * dot(both_ways, weights), axis=0)
     if n * (2 * width + count) <= count * width**2:
         return _by_blocks(K, weights, block)
-    bulk = lax.stop_gradient(squares(K.left, 1) * squares(K.right, 1))
-
-    def heavy_rows_apart() -> Array:
-        heavy = lax.top_k(jnp.sqrt(bulk).astype(jnp.float32), block)[1]
-        light = weights.at[heavy].set(0)
-        return _from_rows(K, heavy, weights, weights + light) + _by_trace(K, light)
-
-    rough = _by_trace(K, weights)
+    bulk, rough = lax.stop_gradient(squares(K.left, 1) * squares(K.right, 1)), _by_trace(K, weights)
     cancels = ~(dot(bulk, weights**2) <= _MOST_CANCELING * jnp.abs(rough))  # the diagonal's mending
-    return either(cancels.any(), heavy_rows_apart, lambda: rough)
+    return repair(cancels.any(), rough, _heavy_rows_apart, K, weights, bulk)

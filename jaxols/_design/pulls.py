@@ -1,5 +1,6 @@
 """The clusters' pulls p_gᵀy on a variance, and the vectors p_g, with refits where in doubt."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,8 +14,7 @@ from jaxols._design.directions import frame, is_squat, whole
 from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import mixtures
-from jaxols._design.refits import redo_each
-from jaxols._factor.problem import Problem
+from jaxols._design.refits import refit_each
 from jaxols._inputs.labels import Groups
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms
 
@@ -39,6 +39,26 @@ class Vectors(NamedTuple):
     refitted: Array  # by row, as a column
 
 
+def _refitted_pull(
+    rule: Rule, ops: Operators, group: Array, groups: Groups, a: Array, y: Array
+) -> Array:
+    rest = Without(ops, groups, group, a)
+    inside = dot(cross(a, rest.E), cross(rule.refit(rest), ops.factors.off_span(y)))
+    return inside + cross(rest.outside, ops.residuals(y))
+
+
+def _refitted_vectors(
+    rule: Rule, ops: Operators, group: Array, groups: Groups, a: Array, F: Array
+) -> Vectors:
+    rest = Without(ops, groups, group, a)
+    E, P, outside, yes = rest.E, rule.refit(rest), rest.outside, jnp.ones((ops.n, 1), bool)
+    if is_squat(ops):
+        return Vectors(outside, a, F, dot(E, P.T), jnp.zeros_like(a), ~yes)
+    p, (W, Q) = dot(P, cross(E, a)), clusters.null_columns(ops, E)[1].plain
+    u, lengths = dot(E, dot(W, cross(Q[: ops.n], ops.null(p)))), dot(E, cross(P, p))
+    return Vectors(u + outside, a, F, dot(E, cross(P, F)), lengths + outside, yes)
+
+
 class Pulls:
     """The clusters' pulls on the columns of a, and the `quick` directions that they start from."""
 
@@ -52,8 +72,6 @@ class Pulls:
         probes = generic, *(each[:, q:] for each in found)
         self.generic, self.u, self.v, alone = (jnp.abs(b).mean(1, keepdims=True) for b in probes)
         self.alone = groups.any(alone[:, 0] > 0)
-        self.size = max(table.shape[1] for table in groups.tables) if groups.tables else ops.n
-        self.most = min(groups.size, 2 * ops.p)  # their leverages add up to at most p
 
     def _directions(self) -> Directions:
         if self.ops.dual:  # which has no refit
@@ -79,12 +97,8 @@ class Pulls:
         noise = self.v * (product + entries[:, None] * typical)
         noise += self.u * epsilon(a.dtype) * norms(Ny, 0)[None] / ops.n**0.5
 
-        def refit(problem: Problem, group: Array) -> Array:
-            rest = Without(ops, problem, groups.holds(group), self.size, a)
-            inside = dot(cross(a, rest.E), cross(self.rule.refit(rest), ops.factors.off_span(y)))
-            return inside + cross(rest.outside, ops.residuals(y))
-
-        return redo_each(ops, self._doubtful(noise, typical), self.most, pulls, refit)
+        refit = functools.partial(_refitted_pull, self.rule)
+        return refit_each(ops, self._doubtful(noise, typical), pulls, refit, groups, a, y)
 
     def vectors(self) -> Vectors:
         """A constant to differentiation."""
@@ -92,19 +106,9 @@ class Pulls:
         ops, groups = Operators(design), self.groups
         F, Z = whole(ops) if is_squat(ops) else frame(ops)
         quick = Vectors(u, v, F, Z, jnp.zeros_like(a), jnp.zeros_like(a[:, :1], bool))
-
-        def refit(problem: Problem, group: Array) -> Vectors:
-            rest = Without(ops, problem, groups.holds(group), self.size, a)
-            E, P, outside = rest.E, self.rule.refit(rest), rest.outside
-            if is_squat(ops):
-                return quick._replace(u=outside, v=a, Z=dot(E, P.T))
-            p, (W, Q) = dot(P, cross(E, a)), clusters.null_columns(ops, E)[1].plain
-            u, lengths = dot(E, dot(W, cross(Q[: ops.n], ops.null(p)))), dot(E, cross(P, p))
-            Z = dot(E, cross(P, F))
-            return Vectors(u + outside, a, F, Z, lengths + outside, ~quick.refitted)
-
         doubtful = self._doubtful(self._block_noise(), 1)
-        return redo_each(ops, doubtful, self.most, quick, refit, rows=groups.holds)
+        refit = functools.partial(_refitted_vectors, self.rule)
+        return refit_each(ops, doubtful, quick, refit, groups, a, F, owners=groups.of_row)
 
     def _block_noise(self) -> Array:
         """A cluster's block is decomposed whole, so its largest part's noise meets all of it."""

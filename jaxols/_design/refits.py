@@ -2,19 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxols._design.design import design_from
 from jaxols._design.operators import Operators
 from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem
-from jaxols._runtime.batch import varying
-from jaxols._runtime.rescue import for_each
+from jaxols._runtime.arithmetic import nan_unless
+from jaxols._runtime.primitive import is_float
 
 T = TypeVar("T")
 
@@ -33,52 +32,30 @@ def without_column(problem: Problem, column: Array) -> Problem:
     return dataclasses.replace(problem, X=jnp.where(dropped[None], 0, problem.X))
 
 
+def problem_of(ops: Operators) -> Problem:
+    """For a refit. What is in doubt is seldom easy, so it goes straight to the stable route."""
+    return ops.factors.problem("svd")
+
+
 def factored(problem: Problem) -> Operators:
     return Operators(design_from(factorize(problem)))
 
 
-@custom_vmap
-def _pooled(needed: Array, witness: Array) -> Array:
-    """`needed` in any problem of a batch that shares the `witness`, and so can share its refits."""
-    return needed
-
-
-@_pooled.def_vmap
-def _pooled_rule(
-    size: int, batched: list[bool], needed: Array, witness: Array
-) -> tuple[Array, bool]:
-    return (needed, batched[0]) if batched[1] else (_pooled(needed.any(0), witness), False)
-
-
-def redo_each(
+def refit_each(
     ops: Operators,
     doubtful: Array,
-    most: int,
     values: T,
-    refit: Callable[[Problem, Array], T],
-    rows: Callable[[Array], Array] | None = None,
+    refit: Callable[..., T],
+    *args: Any,
+    owners: Array | None = None,
 ) -> T:
-    """`values`, with `refit(problem, i)` in place of entry i wherever that is `doubtful`.
+    """`values`, with `refit(ops, i, *args)` for each doubtful i, as in `repair`.
 
-    At most `most` are. Given `rows`, a refit is shaped like `values`, and its `rows(i)` are used.
-    A problem that needs no refit on some turn is made invalid, which costs nothing to factor and
-    gives finite results.
+    Where the solver allows no repairs, those entries are NaN.
     """
     if ops.dual:  # its errors are those of K's own rounding, which a refit would share
         return values
-    doubtful &= ops.design.ok
-    problem, last = ops.factors.problem("svd"), len(doubtful) - 1
-
-    def one(i: Array) -> T:
-        rtol = jnp.where(i <= last, problem.rtol, -1)
-        return refit(dataclasses.replace(problem, rtol=rtol), jnp.minimum(i, last))
-
-    def replace(values: T, i: Array, found: T) -> T:
-        used, i = (i <= last) & doubtful[jnp.minimum(i, last)], jnp.minimum(i, last)
-        if rows is not None:
-            mask = (used & rows(i))[:, None]
-            return jax.tree.map(lambda a, new: jnp.where(mask, new, a), values, found)
-        return jax.tree.map(lambda a, new: a.at[i].set(jnp.where(used, new, a[i])), values, found)
-
-    needed = _pooled(doubtful, ops.design.status)
-    return for_each(needed, most, one, replace, varying(values, problem, doubtful))
+    if ops.factors.may_repair:
+        return ops.repair(doubtful, values, refit, *args, owners=owners, design=ops.design.status)
+    sure = ~(doubtful if owners is None else doubtful[owners]) | ~ops.design.ok
+    return jax.tree.map(lambda a: jax.vmap(nan_unless)(sure, a) if is_float(a) else a, values)

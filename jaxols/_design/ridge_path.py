@@ -12,10 +12,11 @@ from jaxols._design.operators import Operators
 from jaxols._factor.decompositions import singular
 from jaxols._factor.factorize import factorize
 from jaxols._factor.factors import Factors
+from jaxols._factor.problem import Status
 from jaxols._factor.pseudoinverse import Halves
 from jaxols._runtime.arithmetic import by_rows, dot, epsilon
-from jaxols._runtime.primitive import Operation
-from jaxols._runtime.rescue import rescue
+from jaxols._runtime.operation import Operation
+from jaxols._runtime.repair import repair
 
 
 class Spectrum(NamedTuple):
@@ -65,4 +66,9 @@ def at_ridge(design: Design, found: Spectrum, ridge: Array) -> Design:
         # Its rotation brings the rounding of heavy rows into directions that light ones determine.
         steepness = f.root.max() / jnp.min(jnp.where(f.live, f.root, jnp.inf))
         error += 2 * solve_noise(Operators(design)) * steepness**2
-    return design_from(rescue(too_large(error) & design.ok, f, _refactor, f))
+    doubtful = too_large(error) & design.ok
+    if f.may_repair:
+        return design_from(repair(doubtful, f, _refactor, f))
+    return design_from(
+        dataclasses.replace(f, status=jnp.where(doubtful, int(Status.UNTRUSTED), f.status))
+    )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Target
 from jaxols._factor.whitener import inflation, whitener
@@ -57,7 +58,7 @@ def _orthonormalize(
     return end.halves, end.done
 
 
-def _stiff(sizes: Array, Q: Array, roots: Array | None) -> Array:
+def _stiff(sizes: Array, Q: Array, roots: Array | None, precision: DTypeLike) -> Array:
     """Whether heavy rows are dependent, so that their rounding swamps light rows that matter.
 
     Equilibrated `sizes` hide the `roots` of the weights where a column has only light rows, though
@@ -71,7 +72,7 @@ def _stiff(sizes: Array, Q: Array, roots: Array | None) -> Array:
 
     own = spread(squares(sizes, 1))
     given = own if roots is None else jnp.maximum(own, spread(roots**2))
-    return eps * jnp.sqrt(own * given) > accuracy(Q.dtype) / 4
+    return eps * jnp.sqrt(own * given) > accuracy(precision) / 4
 
 
 class _Gram(NamedTuple):
@@ -114,8 +115,15 @@ def _gram_of(A: Array) -> Array:
     return cross(A, A)
 
 
-def _one_pass(M: Array, gram: _Gram, ridge: Array | None, rtol: Array) -> tuple[_Found, Array]:
-    """Also whether the factorization went through at all."""
+def _largest(gram: _Gram) -> Array:
+    """Bounds the largest singular value of the equilibrated M, or is one."""
+    scale = lax.rsqrt(gram.sizes)[None]
+    return jnp.maximum(squares(_gram_of(gram.K * scale * scale.T)) ** 0.125, 1)
+
+
+def _one_pass(target: Target, gram: _Gram, top: Array | float) -> tuple[_Found, Array]:
+    """Also whether the factorization went through at all. `top` is at least `_largest`."""
+    M, ridge = target.M, target.ridge
 
     def halves(C: Array) -> Halves:
         W = gram.off_null(C.T)
@@ -123,27 +131,26 @@ def _one_pass(M: Array, gram: _Gram, ridge: Array | None, rtol: Array) -> tuple[
 
     eps, (C, definite) = epsilon(M.dtype), whitener(gram.K, limit=0.5)
     error, condition = gram.error(C), gram.condition(C.T)
-    trusted = definite & (error + eps * condition < accuracy(M.dtype))
-    trusted &= rtol * condition * len(C) ** 0.5 < 1  # the stable route would find the same rank
+    trusted = definite & (error + eps * condition < accuracy(target.precision))
+    trusted &= target.rtol * condition * top < 1  # the stable route would find the same rank
     ridged = None if ridge is None else halves(whitener(gram.ridged(ridge), limit=0.5).C)
     return _Found(halves(C), ridged, error, trusted), definite
 
 
 def _more_passes(target: Target, gram: _Gram, needed: Array, definite: Array) -> _Found:
     """As accurate as Householder's QR, and trusted wherever the stable route would lose no rank."""
-    M, ridge, rounding, rtol, _, beside = target
-    scale = lax.rsqrt(gram.sizes)[None]
-    top = squares(_gram_of(gram.K * scale * scale.T)) ** 0.125  # bounds the largest singular value
+    M, ridge, rounding, rtol, precision, _, beside = target
+    scale, top = lax.rsqrt(gram.sizes)[None], _largest(gram)
 
     def full_rank(W: Array) -> Array:
-        return jnp.maximum(rtol, epsilon(M.dtype)) * jnp.maximum(top, 1) * gram.condition(W) < 1
+        return jnp.maximum(rtol, epsilon(M.dtype)) * top * gram.condition(W) < 1
 
     def halves(W: Array, Q: Array) -> Halves:
         # W magnifies M's rounding along `beside`, by as much as the condition number.
         return Halves(gram.off_null(W), Q if beside is None else Q - dot(beside, cross(beside, Q)))
 
     (W, Q), done = _orthonormalize(M, gram.K, gram.under, lambda W: needed & full_rank(W), definite)
-    done &= full_rank(W) & ~_stiff(rounding.sizes(M) * scale, Q, rounding.row_scales)
+    done &= full_rank(W) & ~_stiff(rounding.sizes(M) * scale, Q, rounding.row_scales, precision)
     found = _Found(halves(W, Q), None, jnp.zeros((), M.dtype), done)
     if ridge is None:
         return found
@@ -160,9 +167,9 @@ class Attempt(NamedTuple):
     trusted: Array  # whether that is accurate, and M's only null space is the given one
 
 
-def cholesky_route(target: Target) -> tuple[Attempt, Callable[[], Attempt]]:
-    """One pass, and a way to take more where that is not trusted, for the caller's rare branch."""
-    M, ridge, rounding, rtol, null, _ = target
+def cholesky_route(target: Target, *, thorough: bool) -> Attempt:
+    """One pass. If `thorough`, as many as it takes, unless wider arithmetic makes one enough."""
+    M, _, rounding, _, _, null, _ = target
     K, rank = _gram_of(M), jnp.int32(M.shape[1])
     projector, typical = jnp.zeros_like(K), jnp.zeros((), M.dtype)
     if null is not None:
@@ -175,17 +182,14 @@ def cholesky_route(target: Target) -> tuple[Attempt, Callable[[], Attempt]]:
     in_range = jnp.all((jnp.diag(K) > safe) & (jnp.diag(K) < 1 / safe))
 
     # A CPU would fold a wide X's transposition into the next product, and take a slower one.
-    M = lax.platform_dependent(M, cpu=lax.optimization_barrier, default=lambda M: M)
-    first, definite = _one_pass(M, gram, ridge, rtol)
-
-    def attempt(found: _Found) -> Attempt:
-        plain, ridged, error, trusted = found
-        inverse = Pseudoinverse(plain, ridged, projector, rank, jnp.bool_(False), error)
-        return Attempt(inverse, trusted & in_range)
-
-    def again() -> Attempt:
-        needed = in_range & ~first.trusted
-        found = _more_passes(target._replace(M=M), gram, needed, definite)
-        return attempt(jax.tree.map(lambda a, old: jnp.where(found.trusted, a, old), found, first))
-
-    return attempt(first), again
+    target = target._replace(
+        M=lax.platform_dependent(M, cpu=lax.optimization_barrier, default=lambda M: M)
+    )
+    widened = M.dtype != target.precision
+    found, definite = _one_pass(target, gram, _largest(gram) if widened else len(K) ** 0.5)
+    if thorough and not widened:
+        again = _more_passes(target, gram, in_range & ~found.trusted, definite)
+        found = jax.tree.map(lambda new, old: jnp.where(again.trusted, new, old), again, found)
+    plain, ridged, error, trusted = found
+    inverse = Pseudoinverse(plain, ridged, projector, rank, jnp.bool_(False), error)
+    return Attempt(inverse, trusted & in_range)

@@ -23,7 +23,7 @@ from jaxols._runtime.arithmetic import (
     with_slope_of,
 )
 from jaxols._runtime.batch import Batch, in_turn_on_cpu, varying
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 _MOST_SWEEPS = 30
 _NOISE = 8  # the rounding that an entry gathers, in units of epsilon times its size

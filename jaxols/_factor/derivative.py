@@ -1,22 +1,27 @@
 """The derivative of the factorization, from the stored factors alone."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxols._factor import given
 from jaxols._factor.factors import Factors
 from jaxols._factor.leverage import cancellation_floor
-from jaxols._factor.problem import Problem, Status, sanitize, weigh
+from jaxols._factor.problem import Problem, sanitize, weigh
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.tangent import Moving, needs_care, pseudoinverse_tangent
 from jaxols._factor.unpenalized import Span
-from jaxols._runtime.arithmetic import cross, dot
+from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nan_unless, norms, squares
 from jaxols._runtime.batch import varying
-from jaxols._runtime.choice import with_care_if
+from jaxols._runtime.primitive import is_float
+from jaxols._runtime.repair import repair
+
+T = TypeVar("T")
 
 
 def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse, careful: bool) -> Array:
@@ -46,7 +51,7 @@ def factors_need_care(f: Factors) -> Array:
     needed = needs_care(f.inverse, f.expected_null()) | needs_care(f.span.as_pseudoinverse())
     if not f.wide:
         needed |= jnp.any((f.null_diagonal > 0) & (f.null_diagonal < cancellation_floor(f)))
-    return needed & (f.status <= int(Status.STABLE))
+    return needed & f.ok
 
 
 def span_is_fixed(problem: Problem) -> bool:
@@ -92,5 +97,27 @@ def tangent_with(f: Factors, problem: Problem, change: Problem, *, careful: bool
     return dataclasses.replace(f, X=dX, root=droot, ridge=dridge, **changes)
 
 
+def _loses_digits(f: Factors) -> Array:
+    """Whether the quick rule's error, about epsilon times the condition squared, is too large."""
+    f = lax.stop_gradient(f)
+    Z = f.off_span(f.columns.split(weigh(f.root, f.X))[1])
+    W = (f.inverse.ridged or f.inverse.plain).W
+    inflation = squares(norms(Z, int(f.wide)) * norms(W, 1))
+    inflation += squares(f.columns.split(f.column_norms()[None])[0][0] * norms(f.span.W, 1))
+    least = jnp.min(jnp.where(f.null_diagonal > 0, f.null_diagonal, 1))
+    return epsilon(Z.dtype) * (inflation + jnp.sqrt(inflation) / least) > accuracy(Z.dtype)
+
+
+def with_care(f: Factors, doubtful: Array, rule: Callable[..., T], *args: Any) -> T:
+    """A derivative by `rule(*args, careful=...)`. With no repairs, it is NaN if inaccurate."""
+    quick = rule(*args, careful=False)
+    if f.may_repair:
+        return repair(
+            doubtful, quick, functools.partial(rule, careful=True), *args, design=f.status
+        )
+    mark = nan_unless(~(doubtful & _loses_digits(f)), jnp.ones_like(f.rtol))
+    return jax.tree.map(lambda a: a * mark if is_float(a) else a, quick)
+
+
 def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> Factors:
-    return with_care_if(factors_need_care(f), f.status, tangent_with, f, *args, *dargs)
+    return with_care(f, factors_need_care(f), tangent_with, f, *args, *dargs)

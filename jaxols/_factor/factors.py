@@ -9,12 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxols._factor.problem import Columns, Problem, weigh
+from jaxols._factor.problem import Columns, Problem, Status, weigh
 from jaxols._factor.pseudoinverse import NullSpace, Pseudoinverse, pseudoinverse_shapes
 from jaxols._factor.unpenalized import Span
-from jaxols._runtime.arithmetic import cross, default_rtol, dot, norms
+from jaxols._runtime.arithmetic import cross, default_rtol, dot, epsilon, norms, squares
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +36,17 @@ class Factors:
     null_error: Array  # its relative error, or G's at a zero; one if even the zero is in doubt
     high_leverage: Array  # the rows of a tall design where that took care, padded with n
     columns: Columns = dataclasses.field(metadata={"static": True})
+    may_repair: bool = dataclasses.field(metadata={"static": True})  # these two are the `Problem`'s
+    widened: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def precision(self) -> np.dtype:
+        """The dtype that the data was rounded to, which sets the rank and the accuracy to keep."""
+        return np.dtype("float32") if self.widened else self.X.dtype
+
+    @property
+    def ok(self) -> Array:
+        return self.status <= int(Status.STABLE)
 
     @property
     def wide(self) -> bool:
@@ -62,7 +74,11 @@ class Factors:
 
     def cutoff(self) -> Array:
         """The size below which a computed entry is zero: `rtol`, but never below rounding."""
-        return jnp.maximum(self.rtol, default_rtol(self.X.dtype, max(self.X.shape)))
+        return jnp.maximum(self.rtol, default_rtol(self.precision, max(self.X.shape)))
+
+    def essential(self) -> Array:
+        """The rows without which T loses rank."""
+        return 1 - squares(self.span.basis, 1) < 32 * epsilon(self.precision)
 
     def off_span(self, v: Array) -> Array:
         """v's residuals on T, with zeros at the deleted rows."""
@@ -120,4 +136,6 @@ def factor_shapes(problem: Problem) -> Factors:
         # Leverages add up to at most p, so at most 2p of them pass a half.
         high_leverage=array(0 if wide else min(n, 2 * p), dtype=jnp.int32),
         columns=columns,
+        may_repair=problem.may_repair,
+        widened=problem.widened,
     )

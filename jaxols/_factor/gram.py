@@ -33,8 +33,8 @@ from jaxols._runtime.arithmetic import (
     with_slope_of,
 )
 from jaxols._runtime.batch import in_turn_on_cpu, varying
-from jaxols._runtime.primitive import Operation
-from jaxols._runtime.rescue import rescue
+from jaxols._runtime.operation import Operation
+from jaxols._runtime.repair import repair
 
 _LARGE = 256  # rows, from which LAPACK's factor alone is quicker than the kernel's inverse
 
@@ -252,7 +252,7 @@ def factorize_gram(problem: Problem) -> Factors:
     trusted &= problem.solver != "svd"
     found, diagonal = varying((found, f.null_diagonal), problem)
     if problem.solver != "cholesky":
-        found, diagonal = rescue(valid & ~trusted, (found, diagonal), _stable, problem)
+        found, diagonal = repair(valid & ~trusted, (found, diagonal), _stable, problem)
     otherwise = Status.UNTRUSTED if problem.solver == "cholesky" else Status.STABLE
     status = jnp.where(trusted, np.int32(Status.CHOLESKY), np.int32(otherwise))
     status = jnp.where(valid & found.semidefinite, status, np.int32(Status.BAD_INPUT))

@@ -8,15 +8,14 @@ from jax import Array, lax
 from jaxols._factor.factors import Factors
 from jaxols._factor.problem import weigh
 from jaxols._runtime.arithmetic import accuracy, dot, epsilon, nonzero, norms, squares
-from jaxols._runtime.rescue import rescue
 
 _BLOCKS = 8
 
 
 def cancellation_floor(f: Factors) -> Array:
     """Below this, one minus a tall design's leverage has too few digits."""
-    target = accuracy(f.X.dtype)
-    return jnp.clip(f.inverse.error / target, 4 * (epsilon(f.X.dtype) / target) ** 0.5, 0.5)
+    target = accuracy(f.precision)
+    return jnp.clip(f.inverse.error / target, 4 * (epsilon(f.precision) / target) ** 0.5, 0.5)
 
 
 def has_own_column(X: Array, live: Array) -> Array:
@@ -62,32 +61,35 @@ def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
     Also its relative error, and the column's `null_sensitivity`.
     """
     (lengths, missed), sensitivity = _lengths(f, rows), f.null_sensitivity(rows)
-    threshold, noise = f.cutoff() * sensitivity, 2 * epsilon(f.X.dtype) * sensitivity
+    threshold, noise = f.cutoff() * sensitivity, 2 * epsilon(f.precision) * sensitivity
     clear = lengths > threshold
-    unsure = _may_hide(f, rows, threshold, lengths - noise) | (missed > threshold / 2)
+    unsure = _may_hide(f, rows, threshold, lengths - 2 * epsilon(f.X.dtype) * sensitivity) | (
+        missed > threshold / 2
+    )
     error = jnp.where(unsure & ~f.null_is_zero(), 1, noise)
     error = jnp.where(clear, 2 * jnp.maximum(noise, missed) / nonzero(lengths), error)
     return jnp.where(clear, lengths**2, 0), error, sensitivity
 
 
-def _mend(f: Factors, cancelled: Array) -> tuple[Array, Array, Array]:
-    rows = lax.top_k(cancelled.astype(f.X.dtype), len(f.high_leverage))[1]
+def by_subtraction(f: Factors) -> tuple[Factors, Array]:
+    """A tall design with N's diagonal as one minus the leverage, and where that cancels."""
+    rough = 1 - squares(f.span.basis, 1) - squares(f.inverse.plain.Q, 1)
+    enough, usable = rough >= cancellation_floor(f), f.ok & f.live & ~f.essential()
+    diagonal = jnp.where(usable & enough, rough, 0)
+    return dataclasses.replace(f, null_diagonal=diagonal), usable & ~enough
+
+
+def with_tall_diagonal(f: Factors) -> Factors:
+    """The same, with the few rows that cancel taken from N's columns."""
+    f, cancelled = by_subtraction(f)
+    rows = lax.top_k(cancelled.astype(jnp.float32), len(f.high_leverage))[1]
     # In blocks, so that their columns together take a fraction of X's memory.
     blocks = jnp.pad(rows, (0, -len(rows) % _BLOCKS), mode="edge").reshape(_BLOCKS, -1)
     found = lax.map(lambda block: from_columns(f, block), blocks)
     diagonal, error, sensitivity = (each.ravel()[: len(rows)] for each in found)
     # A tall G mixes all its rows, so each shares the worst conditioning among them.
-    error = jnp.maximum(error, 2 * epsilon(error.dtype) * sensitivity.max())
+    error = jnp.maximum(error, 2 * epsilon(f.precision) * sensitivity.max())
     rows = jnp.where(cancelled[rows], rows, len(f.X))
     diagonal = f.null_diagonal.at[rows].set(diagonal, mode="drop")
-    return diagonal, f.null_error.at[rows].set(error, mode="drop"), rows
-
-
-def with_tall_diagonal(f: Factors, ok: Array) -> Factors:
-    """One minus the leverage, but for the few rows where that cancels."""
-    rough = 1 - squares(f.span.basis, 1) - squares(f.inverse.plain.Q, 1)
-    enough, usable = rough >= cancellation_floor(f), ok & f.live & ~f.span.essential()
-    f = dataclasses.replace(f, null_diagonal=jnp.where(usable & enough, rough, 0))
-    cancelled, so_far = usable & ~enough, (f.null_diagonal, f.null_error, f.high_leverage)
-    diagonal, error, rows = rescue(cancelled.any(), so_far, _mend, f, cancelled)
+    error = f.null_error.at[rows].set(error, mode="drop")
     return dataclasses.replace(f, null_diagonal=diagonal, null_error=error, high_leverage=rows)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._factor.decompositions import product
-from jaxols._runtime.arithmetic import dot, epsilon, nonzero, squares
+from jaxols._runtime.arithmetic import dot, nonzero, squares
 from jaxols._runtime.batch import varying
 
 _STEPS = 8  # of conjugate gradients; a dependency's own columns are seldom ill conditioned
@@ -39,9 +39,9 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def _with_zeros(E: Array, null: Array, zeros: Array) -> tuple[Array, Array]:
+def _with_zeros(E: Array, null: Array, zeros: Array, eps: float) -> tuple[Array, Array]:
     """The nearest vectors with these `zeros` that E sends to nothing, and what it does leave."""
-    unit, places = 2 * epsilon(E.dtype), lax.iota(jnp.int32, len(null))[:, None]
+    unit, places = 2 * eps, lax.iota(jnp.int32, len(null))[:, None]
     # The largest entry is held too, or the whole vector could shrink away.
     held = zeros | (places == lax.argmax(jnp.abs(null), 0, jnp.int32)[None])
 
@@ -65,7 +65,7 @@ def _with_zeros(E: Array, null: Array, zeros: Array) -> tuple[Array, Array]:
 
 
 def unscaled(
-    null: Array, count: Array, columns: Array, noise: Array, E: Array, rtol: Array
+    null: Array, count: Array, columns: Array, noise: Array, E: Array, rtol: Array, eps: float
 ) -> Array:
     """A basis of the null space of E times `columns`, in the first `count` columns.
 
@@ -76,7 +76,7 @@ def unscaled(
 
     def attempt(state: Any) -> Any:
         found, settled, bar, rounds = state
-        new, misfit = _with_zeros(E, null, jnp.abs(null) <= bar[:, None])
+        new, misfit = _with_zeros(E, null, jnp.abs(null) <= bar[:, None], eps)
         found = jnp.where(settled[None], found, new)
         return found, settled | (misfit <= rtol), bar / 8, rounds + 1
 

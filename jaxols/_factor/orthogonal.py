@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxols._factor.decompositions import orthogonal_rows, pivoted_qr
 from jaxols._runtime.arithmetic import cross, dot
 from jaxols._runtime.batch import in_turn_on_cpu
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 
 def _gram_schmidt(A: Array) -> Array:

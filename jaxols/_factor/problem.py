@@ -12,7 +12,6 @@ from jax import Array
 from jaxols._runtime.arithmetic import finite, sqrt
 
 SOLVERS = ("auto", "cholesky", "svd")
-FIRST_PASS = "first pass"  # as "cholesky", but the kernel gives up where one pass is not enough
 
 
 class Status(enum.IntEnum):
@@ -80,6 +79,14 @@ class Problem:
     solver: str = dataclasses.field(metadata={"static": True})
     # Whether X was factored before, so that a Gram matrix need not be checked again.
     known: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether the kernel should give up where one Cholesky pass is not enough.
+    one_pass: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether this is float32 data that is held in float64 for the arithmetic's sake.
+    widened: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def may_repair(self) -> bool:
+        return self.solver != "cholesky"
 
 
 def with_ones(X: Array, intercept: bool) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxols._runtime.arithmetic import dot, nonzero
 
@@ -87,5 +88,6 @@ class Target(NamedTuple):
     ridge: Array | None
     rounding: Rounding
     rtol: Array
+    precision: DTypeLike  # that the data was rounded to
     null: NullSpace | None = None  # what its rows are orthogonal to, by construction
     beside: Array | None = None  # a basis that its columns are orthogonal to

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxols._factor.decompositions import singular
 from jaxols._runtime.arithmetic import cross, dot, finite, nonzero
 from jaxols._runtime.batch import in_turn_on_cpu
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 _JACOBI = 24  # the order above which LAPACK is quicker than the kernel's rotations
 

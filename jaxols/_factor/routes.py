@@ -1,8 +1,9 @@
-"""Factoring columns: the Cholesky route where its guard holds, and the stable route elsewhere."""
+"""Factoring columns by the Cholesky route or the stable one, and the operation that chooses."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,10 @@ from jax import Array, lax
 
 from jaxols._factor.cholesky import Attempt, cholesky_route
 from jaxols._factor.derivative import factors_tangent
+from jaxols._factor.escalation import Outcome, Tries, escalate
 from jaxols._factor.factors import Factors, factor_shapes
-from jaxols._factor.leverage import from_columns, with_tall_diagonal
+from jaxols._factor.leverage import by_subtraction, from_columns, with_tall_diagonal
 from jaxols._factor.problem import (
-    FIRST_PASS,
     SOLVERS,
     Problem,
     Status,
@@ -23,24 +24,12 @@ from jaxols._factor.problem import (
     weigh,
     with_ones,
 )
-from jaxols._factor.pseudoinverse import Pseudoinverse, Rounding, Target
+from jaxols._factor.pseudoinverse import Rounding, Target
 from jaxols._factor.stable import stable_route
 from jaxols._factor.unpenalized import partial_out, span_from, span_of_one
 from jaxols._runtime.arithmetic import accuracy, default_rtol, norms, offset_noise
-from jaxols._runtime.batch import in_turn_on_cpu
-from jaxols._runtime.primitive import Operation
-from jaxols._runtime.rescue import only_if, rescue
-
-# The fields that a route fills.
-_FOUND = ("rank", "span", "slopes", "inverse", "null_diagonal", "null_error")
-
-
-class _Rest(NamedTuple):
-    """What projecting out T leaves."""
-
-    factors: Factors  # so far
-    target: Target | None  # if any column is penalized
-    trusted: Array
+from jaxols._runtime.batch import Batch
+from jaxols._runtime.operation import Operation
 
 
 def _blank(problem: Problem) -> Factors:
@@ -52,7 +41,8 @@ def _blank(problem: Problem) -> Factors:
     )
 
 
-def _off_span(problem: Problem, invert: Callable[[Target], Attempt]) -> _Rest:
+def _factored(problem: Problem, invert: Callable[[Target], Attempt], status: Status) -> Factors:
+    """Project out T, and invert what is left. The result is arbitrary unless it is `ok`."""
     f, trusted = _blank(problem), jnp.bool_(True)
     n, dtype = len(f.X), f.X.dtype
     root = jnp.ones(n, dtype) if f.root is None else f.root
@@ -65,73 +55,80 @@ def _off_span(problem: Problem, invert: Callable[[Target], Attempt]) -> _Rest:
         span = span_of_one(T)
     else:
         exact = Rounding(jnp.zeros(n, dtype), jnp.zeros(T.shape[1], dtype), root)
-        inverse, trusted = invert(Target(T, None, exact, f.rtol))
+        inverse, trusted = invert(Target(T, None, exact, f.rtol, f.precision))
         span = span_from(inverse, f.live)
-    Z, slopes, sizes = partial_out(T, span, W, f.root)
+    Z, slopes, sizes = partial_out(T, span, W, f.root, f.precision)
     # The rank is judged on the centered columns: their offsets count only for their rounding.
-    sizes *= offset_noise(dtype) / jnp.maximum(f.rtol, offset_noise(dtype))
+    sizes *= offset_noise(f.precision) / jnp.maximum(f.rtol, offset_noise(f.precision))
     f, reach = dataclasses.replace(f, span=span, slopes=slopes), norms(span.basis, 1)
     if f.wide:
-        rest = Target(Z.T, f.ridge, Rounding(sizes, reach, None, f.root), f.rtol, f.expected_null())
+        rounding, known = Rounding(sizes, reach, None, f.root), f.expected_null()
+        rest = Target(Z.T, f.ridge, rounding, f.rtol, f.precision, known)
     else:
-        rest = Target(Z, f.ridge, Rounding(reach, sizes, root), f.rtol, beside=span.basis)
-    return _Rest(f, rest if Z.shape[1] else None, trusted)
+        rounding = Rounding(reach, sizes, root)
+        rest = Target(Z, f.ridge, rounding, f.rtol, f.precision, beside=span.basis)
+    inverse, also = invert(rest) if Z.shape[1] else (f.inverse, True)
+    found = jnp.where(trusted & also, np.int32(status), np.int32(Status.UNTRUSTED))
+    found = jnp.where(is_valid(problem), found, np.int32(Status.BAD_INPUT))
+    return dataclasses.replace(f, status=found, rank=span.rank + inverse.rank, inverse=inverse)
 
 
-def _completed(f: Factors, inverse: Pseudoinverse) -> Factors:
-    return dataclasses.replace(f, rank=f.span.rank + inverse.rank, inverse=inverse)
+def _finite(problem: Problem, f: Factors) -> Factors:
+    """With zeros for the factors of a design that has failed."""
+    blank = _blank(problem)
+    names = "rank", "span", "slopes", "inverse"
+    found = {name: getattr(f, name) for name in names}
+    found = jax.tree.map(lambda a: jnp.where(f.ok, a, jnp.zeros_like(a)), found)
+    return dataclasses.replace(blank, status=f.status, **found)
 
 
-def _found(f: Factors) -> dict[str, Any]:
-    return {name: getattr(f, name) for name in _FOUND}
-
-
-def _stable(problem: Problem) -> dict[str, Any]:
-    f, rest, _ = _off_span(problem, lambda T: Attempt(stable_route(T), jnp.bool_(True)))
-    f = _completed(f, stable_route(rest) if rest else f.inverse)
+def in_one_pass(problem: Problem) -> tuple[Factors, Array]:
+    """Factors that are arbitrary unless `ok`, and whether N's diagonal has cancelled in them."""
+    f = _factored(problem, functools.partial(cholesky_route, thorough=False), Status.CHOLESKY)
     if f.wide:
-        diagonal, error, _ = from_columns(f, jnp.arange(len(f.X)))
-        f = dataclasses.replace(f, null_diagonal=diagonal, null_error=error)
-    return _found(f)
+        return f, jnp.bool_(False)
+    f, cancelled = by_subtraction(f)
+    return f, cancelled.any()
 
 
-def _in_passes(target: Target) -> Attempt:
-    first, again = cholesky_route(target)
-    return only_if(~first.trusted, again, lambda: first)
+def by_cholesky(problem: Problem) -> Factors:
+    route = functools.partial(cholesky_route, thorough=True)
+    f = _finite(problem, _factored(problem, route, Status.CHOLESKY))
+    return f if f.wide else with_tall_diagonal(f)
 
 
-def _by_cholesky(problem: Problem, valid: Array, falls_back: bool) -> tuple[dict[str, Any], Array]:
-    """Also whether that was trusted. All rare work is in one branch, as each costs a copy of Q."""
-    f, rest, so_far = _off_span(problem, _in_passes)
-    nothing = Attempt(f.inverse, jnp.bool_(True))
-    first, again = cholesky_route(rest) if rest else (nothing, lambda: nothing)
+def by_stable_route(problem: Problem) -> Factors:
+    def route(target: Target) -> Attempt:
+        return Attempt(stable_route(target), jnp.bool_(True))
 
-    def result(attempt: Attempt) -> tuple[dict[str, Any], Array]:
-        return _found(_completed(f, attempt.found)), valid & so_far & attempt.trusted
+    f = _finite(problem, _factored(problem, route, Status.STABLE))
+    if not f.wide:
+        return with_tall_diagonal(f)
+    diagonal, error, _ = from_columns(f, jnp.arange(len(f.X)))
+    return dataclasses.replace(f, null_diagonal=diagonal, null_error=error)
 
-    def mended() -> tuple[dict[str, Any], Array]:
-        found, trusted = result(again())
-        found = jax.tree.map(lambda a: jnp.where(trusted, a, jnp.zeros_like(a)), found)
-        return rescue(valid & ~trusted, found, _stable, problem) if falls_back else found, trusted
 
-    quick = result(first)
-    return only_if(~quick[1], mended, lambda: quick)
+def reads_null_diagonal(wanted: Factors) -> bool:
+    return any((wanted.null_diagonal, wanted.null_error, wanted.high_leverage))
+
+
+def _over_batch(batch: Batch, problem: Problem, *, wanted: Factors, **how: bool) -> list[Array]:
+    def quick(problem: Problem) -> Outcome:
+        f, cancelled = in_one_pass(problem)
+        return Outcome(f, ~f.ok | (cancelled & reads_null_diagonal(wanted)))
+
+    def thorough(problem: Problem) -> Outcome:
+        f = by_cholesky(problem)
+        return Outcome(f, f.status == int(Status.UNTRUSTED))
+
+    def stable(problem: Problem, status: Array) -> Factors:
+        return by_stable_route(problem)
+
+    return escalate(batch, Tries(quick, thorough, stable), wanted, problem, **how)
 
 
 def _factorize(problem: Problem) -> Factors:
-    blank, valid = _blank(problem), is_valid(problem)
-    falls_back = problem.solver not in ("cholesky", FIRST_PASS)
-    if problem.solver == "svd":
-        found, trusted = rescue(valid, _found(blank), _stable, problem), jnp.bool_(False)
-    else:
-        found, trusted = _by_cholesky(problem, valid, falls_back)
-
-    otherwise = Status.STABLE if falls_back else Status.UNTRUSTED
-    status = jnp.where(trusted, np.int32(Status.CHOLESKY), np.int32(otherwise))
-    f = dataclasses.replace(
-        blank, status=jnp.where(valid, status, np.int32(Status.BAD_INPUT)), **found
-    )
-    return f if f.wide else with_tall_diagonal(f, f.status <= int(Status.STABLE))
+    return factorize_columns(problem)  # it has a derivative rule, and so is never expanded
 
 
 def kernel_attributes(problem: Problem, *_: Any) -> dict[str, Any]:
@@ -142,7 +139,8 @@ def kernel_attributes(problem: Problem, *_: Any) -> dict[str, Any]:
         "free": np.array(columns.free, np.int64),
         "intercept": columns.intercept,
         "wide": columns.wide(n),
-        "solver": (*SOLVERS, FIRST_PASS).index(problem.solver),
+        "solver": len(SOLVERS) if problem.one_pass else SOLVERS.index(problem.solver),
+        "may_repair": problem.may_repair,
         "accuracy": accuracy(dtype),
         "least_cutoff": default_rtol(dtype, max(n, columns.width)),
         "offset_noise": offset_noise(dtype),
@@ -154,5 +152,7 @@ factorize_columns = Operation(
     factor_shapes,
     tangent=factors_tangent,
     kernel=kernel_attributes,
-    over_batch=in_turn_on_cpu(_factorize),
+    over_batch=_over_batch,
+    repairs=True,
+    escalates=True,
 )

@@ -21,18 +21,19 @@ from jaxols._factor.pseudoinverse import (
 from jaxols._factor.tangent import pseudoinverse_tangent
 from jaxols._runtime.arithmetic import epsilon, nonzero, norms, squares
 from jaxols._runtime.batch import in_turn_on_cpu
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 
 def _at_least_square(A: Array) -> Array:
     return jnp.pad(A, ((0, max(A.shape[1] - len(A), 0)), (0, 0)))
 
 
-def _equilibrate(M: Array, rounding: Rounding, known: Array | None) -> tuple[Array, Array]:
+def _equilibrate(target: Target, known: Array | None) -> tuple[Array, Array]:
     """M with rows and columns at a common size, and what its columns were divided by.
 
     Rows that fill in the `known` null space go under it.
     """
+    M, rounding = target.M, target.rounding
     weights = 1 if rounding.column_scales is None else nonzero(rounding.column_scales)[None]
     M, size = M / weights, rounding.sizes(M) / weights
     rows = rounding.row_scales
@@ -40,7 +41,7 @@ def _equilibrate(M: Array, rounding: Rounding, known: Array | None) -> tuple[Arr
         rows = jnp.max(size, axis=1)
         typical = jnp.exp(jnp.sum(jnp.log(nonzero(rows))) / nonzero(jnp.sum(jnp.sign(rows))))
         # What centering leaves of a constant is noise, and must not be lifted to signal.
-        rows = jnp.where(rows > 16 * epsilon(M.dtype) * typical, rows, typical)
+        rows = jnp.where(rows > 16 * epsilon(target.precision) * typical, rows, typical)
     rows = nonzero(rows)[:, None]
     M, size = M / rows, size / rows
     if known is not None:
@@ -52,20 +53,21 @@ def _equilibrate(M: Array, rounding: Rounding, known: Array | None) -> tuple[Arr
     return M / columns[None], (columns[None] * weights)[0]
 
 
-def _split(M: Array, rounding: Rounding, rtol: Array, known: Array | None) -> tuple[Array, Array]:
+def _split(target: Target, known: Array | None) -> tuple[Array, Array]:
     """An orthogonal V, and which of its columns span M's row space; the rest span the null.
 
     The `known` part of that is dense, and is kept apart so that the rest can keep its zeros.
     """
-    eps, places = epsilon(M.dtype), lax.iota(jnp.int32, M.shape[1])
-    even, columns = _equilibrate(M, rounding, known)
+    M, rtol = target.M, target.rtol
+    eps, places = epsilon(target.precision), lax.iota(jnp.int32, M.shape[1])
+    even, columns = _equilibrate(target, known)
     s, V = singular(pivoted_qr(_at_least_square(even)).R)
     top = jnp.maximum(jnp.max(s), 1)
     keep = s > rtol * top
     noise = 32 * eps * top * jnp.sqrt(squares(jnp.where(keep[None], V / s[None], 0), 1))
     noise, count = jnp.clip(noise, 32 * eps, eps**0.5), jnp.sum(~keep, dtype=jnp.int32)
     E = jnp.where(keep, s / top, 0)[:, None] * V.T
-    null = unscaled(jnp.where(keep[None], 0, V), count, columns, noise, E, rtol)
+    null = unscaled(jnp.where(keep[None], 0, V), count, columns, noise, E, rtol, eps)
     if known is not None:
         # Last among the pivots, so that its reflections do not fill in the others' zeros.
         least = jnp.min(jnp.where(places < count, jnp.max(jnp.abs(null), axis=0), 1))
@@ -100,9 +102,9 @@ def _qr_beside(basis: Array, A: Array, sizes: Array) -> tuple[Array, Array, Arra
 
 def stable_route(target: Target) -> Pseudoinverse:
     """Factor M at whatever rank it has."""
-    M, ridge, rounding, rtol, known, beside = target
-    k, eps = M.shape[1], epsilon(M.dtype)
-    V, keep = _split(M, rounding, rtol, known.basis if known and known.basis.size else None)
+    M, ridge, rounding, _, precision, known, beside = target
+    k, eps = M.shape[1], epsilon(precision)
+    V, keep = _split(target, known.basis if known and known.basis.size else None)
     kept = jnp.where(keep[None], V, 0)
     # An offset is rounded once, while the rest gathers rounding at every step.
     sizes = product(rounding._replace(rows=rounding.rows / 4).sizes(M), jnp.abs(kept))
@@ -127,7 +129,7 @@ def stable_route(target: Target) -> Pseudoinverse:
 def _noisy_pseudoinverse(M: Array, sizes: Array, rtol: Array) -> Pseudoinverse:
     """The stable route on an M whose columns came from columns as long as `sizes`."""
     ones = jnp.ones(len(M), M.dtype)
-    return stable_route(Target(M, None, Rounding(ones / len(M) ** 0.5, sizes, ones), rtol))
+    return stable_route(Target(M, None, Rounding(ones / len(M) ** 0.5, sizes, ones), rtol, M.dtype))
 
 
 def _shapes(M: Any, sizes: Any, rtol: Any) -> Pseudoinverse:

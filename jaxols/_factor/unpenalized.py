@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxols._factor.pseudoinverse import Halves, Pseudoinverse
 from jaxols._factor.tangent import pseudoinverse_tangent
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms, on_kernel, squares
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 
 def _off_span(basis: Array, v: Array) -> Array:
@@ -37,10 +38,6 @@ class Span(NamedTuple):
         if not self.basis.shape[1]:
             return v
         return (_in_one_step if on_kernel(self.basis, v) else _off_span)(self.basis, v)
-
-    def essential(self) -> Array:
-        """The rows without which T loses rank."""
-        return 1 - squares(self.basis, 1) < 32 * epsilon(self.basis.dtype)
 
     def as_pseudoinverse(self) -> Pseudoinverse:
         halves, zero = Halves(self.W, self.basis), jnp.zeros((), self.W.dtype)
@@ -72,11 +69,13 @@ def span_from(found: Pseudoinverse, live: Array) -> Span:
     return Span(dot(Q, polish), dot(found.plain.W, polish), found.null, found.rank)
 
 
-def _is_noise(Z: Array, size: Array) -> Array:
-    return squares(Z * (1 / nonzero(size))[None], 0) <= (8 * epsilon(Z.dtype)) ** 2
+def _is_noise(Z: Array, size: Array, precision: DTypeLike) -> Array:
+    return squares(Z * (1 / nonzero(size))[None], 0) <= (8 * epsilon(precision)) ** 2
 
 
-def partial_out(T: Array, span: Span, W: Array, root: Array | None) -> tuple[Array, Array, Array]:
+def partial_out(
+    T: Array, span: Span, W: Array, root: Array | None, precision: DTypeLike
+) -> tuple[Array, Array, Array]:
     """W's residuals on T, its coefficients on T, and each column's size before cancellation."""
     slopes = span.solve(W)
     if T.shape[1] == 0:
@@ -86,8 +85,8 @@ def partial_out(T: Array, span: Span, W: Array, root: Array | None) -> tuple[Arr
     Z, slopes = Z - dot(span.basis, again), slopes + dot(span.W, again)
     size = dot(norms(T, 0), jnp.abs(slopes))
     # A column in T's span leaves noise, which could pass for signal beside smaller columns.
-    spanned = _is_noise(Z, size) & (size > 0)
+    spanned = _is_noise(Z, size, precision) & (size > 0)
     if root is not None:  # what is left may be small only because its rows are light
         bare = nonzero(root)[:, None]
-        spanned &= _is_noise(Z / bare, dot(norms(T / bare, 0), jnp.abs(slopes)))
+        spanned &= _is_noise(Z / bare, dot(norms(T / bare, 0), jnp.abs(slopes)), precision)
     return jnp.where(spanned[None], 0, Z), slopes, jnp.where(spanned, 0, size)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxols._runtime.arithmetic import accuracy, dot, epsilon, squares
 from jaxols._runtime.batch import in_turn_on_cpu
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 
 class Whitener(NamedTuple):

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxols._design.design import deferred
 from jaxols._factor.factors import Factors
-from jaxols._factor.problem import FIRST_PASS, Problem, Status
+from jaxols._factor.problem import Problem, Status
 from jaxols._ols.result import Fit
 from jaxols._ols.solving import factor_problem, fit_problem
 from jaxols._runtime import native
@@ -40,7 +40,7 @@ def at_once() -> Iterator[None]:
 
 @program
 def _fit_in_outline(problem: Problem, y: Array) -> Fit:
-    fit = fit_problem(dataclasses.replace(problem, solver=FIRST_PASS), y)
+    fit = fit_problem(dataclasses.replace(problem, one_pass=True), y)
     f = fit.design._factors
     outline = dataclasses.replace(f, X=jnp.zeros((len(y), 0), y.dtype), inverse=None)  # type: ignore[arg-type]
     return dataclasses.replace(fit, design=dataclasses.replace(fit.design, _factors=outline))

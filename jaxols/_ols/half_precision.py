@@ -28,7 +28,7 @@ from jaxols._runtime.arithmetic import (
     with_slope_of,
 )
 from jaxols._runtime.program import program
-from jaxols._runtime.rescue import rescue
+from jaxols._runtime.repair import repair
 
 _NOISE = 0.5  # in epsilons of an entry: one rounding makes 0.21, and this allows for a few
 _GAP = 2  # the factor by which the other singular values must clear the floor
@@ -118,7 +118,7 @@ def _cleaned(X: Array, weights: Array | None, intercept: bool, stored: Any) -> t
     doubtful = jnp.isfinite(X).all() & ~_clears_floor(scaled, intercept, stored)
     as_given = fixed, jnp.bool_(False), jnp.zeros((), X.dtype)
     careful = functools.partial(_remove_floor, intercept, stored)
-    clean, found, rtol = rescue(doubtful, as_given, careful, scaled)
+    clean, found, rtol = repair(doubtful, as_given, careful, scaled)
     return jnp.where(found & (scaled.rows > 0), with_slope_of(clean, X), X), rtol
 
 

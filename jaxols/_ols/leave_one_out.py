@@ -1,6 +1,5 @@
 """Every leave-one-out refit, at the cost of one fit."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +8,8 @@ from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._design.doubts import coef_sizes, solve_noise, too_large
-from jaxols._design.refits import factored, redo_each, without_row
-from jaxols._factor.problem import Problem
+from jaxols._design.operators import Operators
+from jaxols._design.refits import factored, problem_of, refit_each, without_row
 from jaxols._inputs.faults import Checked, checked, warning
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import (
@@ -93,18 +92,20 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
     return _press(bare(fit))
 
 
-def _mended(view: View, values: Array, use: Callable[[Array], Array]) -> Array:
-    """`values`, with `use(a refit's coefficients)` for each row whose shift cancels the fit's."""
+def _refitted(ops: Operators, i: Array, v: Array, rows: Array | None) -> Array:
+    coef = factored(without_row(problem_of(ops), i)).solve(v)
+    return coef if rows is None else dot(rows, coef)
+
+
+def _mended(view: View, values: Array, rows: Array | None = None) -> Array:
+    """Each refit's coefficients, or its predictions at `rows`, anew where its shift cancels."""
     shifts = coef_sizes(view, view.columns())[:, :, None] * jnp.abs(view.loo.weighted)[None]
     error = (solve_noise(view) + view.factors.null_error[None, :, None]) * shifts
     left = jnp.abs(coef_sizes(view, view.coef)[:, None] - shifts)  # at the least
-
-    def refit(problem: Problem, i: Array) -> Array:
-        return use(factored(without_row(problem, i)).solve(view.scaled_y))
-
+    doubtful = too_large(error, left).any((0, 2))
     # More rows than can have a high leverage cancel only a `coef` that is itself rounding.
-    most = min(view.n, 2 * view.p)
-    return redo_each(view, too_large(error, left).any((0, 2)), most, values, refit)
+    doubtful &= jnp.cumsum(doubtful, dtype=jnp.int32) <= 2 * view.p
+    return refit_each(view, doubtful, values, _refitted, view.scaled_y, rows)
 
 
 @blockwise
@@ -112,7 +113,7 @@ def _mended(view: View, values: Array, use: Callable[[Array], Array]) -> Array:
 def _loo_coefs(fit: Fit) -> Array:
     view = View(fit)
     refits = view.coef[None] - view.columns().T[:, :, None] * view.loo.weighted[:, None]
-    refits = _mended(view, refits, lambda coef: coef)
+    refits = _mended(view, refits)
     return view.result(refits, view.loo.defined[:, None, None])
 
 
@@ -136,7 +137,7 @@ def _loo_predict(fit: Fit, X_new: Array) -> Array:
     loo = view.loo
     rows, good = view.new_rows(X_new)
     shifts = view.solve_transposed(rows.T)[:, :, None] * loo.weighted[:, None]
-    predictions = _mended(view, dot(rows, view.coef)[None] - shifts, lambda coef: dot(rows, coef))
+    predictions = _mended(view, dot(rows, view.coef)[None] - shifts, rows)
     ok = (good & loo.defined[None])[:, :, None]
     return per_row(view.result(predictions.swapaxes(0, 1), ok), X_new)
 

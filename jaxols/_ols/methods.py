@@ -4,6 +4,7 @@ Here r holds the residuals, ẽ = My the leave-one-out residuals, and h the leve
 """
 
 import abc
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -13,8 +14,8 @@ from jax import Array, lax
 from jaxols import _inputs
 from jaxols._design import freedom
 from jaxols._design.directions import loo_products, residual_diagonal
-from jaxols._design.leave_one import Shortcut, shortcut
-from jaxols._design.pairs import Square
+from jaxols._design.leave_one import by_leverage, shortcut
+from jaxols._design.operators import Operators
 from jaxols._design.pulls import BY_CR2, BY_JACKKNIFE, Pulls, Rule
 from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
 from jaxols._inputs.faults import Fault, error, warning
@@ -41,6 +42,15 @@ def _interpolation(sandwich: Sandwich, *, ridge_helps: bool = False) -> list[Fau
     return [interpolation(holds, f"method={sandwich.name!r}", "method='hc3'")]
 
 
+def _by_rows(view: View, formula: Callable[..., Array], *args: Array) -> Array:
+    """Degrees of freedom, by a `formula` in M Mᵀ and `args`."""
+
+    def from_products(ops: Operators, v: Array, diagonal: Array, *args: Array) -> Array:
+        return formula(loo_products(ops, shortcut(ops, v), diagonal), *args)
+
+    return by_leverage(view, from_products, view.scaled_y, view.loo.norms, *args)
+
+
 class _Satterthwaite(Sandwich):
     """A method with s_i = w_i ẽ_i², whose degrees of freedom follow from w and M."""
 
@@ -55,26 +65,19 @@ class _Satterthwaite(Sandwich):
         assert self.groups is not None
         return Pulls(self.view, self.groups, self.unit, self.rule)
 
-    @cached_property
-    def shortcut(self) -> Shortcut:
-        return shortcut(self.view, self.view.scaled_y)
-
-    def products(self) -> Square:
-        return loo_products(self.view, self.shortcut, self.view.loo.norms)
-
     def by_row(self) -> Array:
         return self.weights()[:, None] * self.held_out**2
 
     def freedom(self) -> Array:
         if self.groups is not None:
             return freedom.each_by_cluster(self.clustered)
-        return freedom.each_by_row(self.products(), sqrt(self.weights())[:, None] * self.unit)
+        return _by_rows(self.view, freedom.each_by_row, sqrt(self.weights())[:, None] * self.unit)
 
     def joint_freedom(self, rank: Array) -> tuple[Array, Array]:
         """Hotelling's T² on the Wishart's degrees of freedom."""
         if self.groups is None:
             a = sqrt(self.weights())[:, None] * self.unit
-            wishart = freedom.joint_by_row(self.products(), a, rank)
+            wishart = _by_rows(self.view, freedom.joint_by_row, a, rank)
         else:
             wishart = freedom.joint_by_cluster(self.clustered, rank)
         wishart = jnp.maximum(lax.stop_gradient(wishart), 1)
@@ -105,9 +108,8 @@ class Homoskedastic(Sandwich):
         return variance(self.view, "loo")[1]
 
     def freedom(self) -> Array:
-        view = self.view
-        products = loo_products(view, shortcut(view, view.scaled_y), view.loo.norms)
-        return freedom.each_by_row(products, informative(view).astype(self.a.dtype)[:, None])
+        rows = informative(self.view).astype(self.a.dtype)[:, None]
+        return _by_rows(self.view, freedom.each_by_row, rows)
 
 
 class HC0(Sandwich):
@@ -154,7 +156,7 @@ class HC2(_Satterthwaite):
         return jnp.abs(self.residuals * self.held_out) * informative(self.view)[:, None]
 
     def weights(self) -> Array:
-        return jnp.abs(residual_diagonal(self.view, self.shortcut))
+        return jnp.abs(residual_diagonal(self.view, shortcut(self.view, self.view.scaled_y)))
 
     def needs(self) -> list[Fault]:
         return _interpolation(self, ridge_helps=True)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._design.leave_column import beyond_span
-from jaxols._design.leave_one import shortcut
+from jaxols._design.leave_one import by_leverage, shortcut
 from jaxols._inputs.faults import Checked, checked, clear
 from jaxols._inputs.labels import Groups, from_folds
 from jaxols._ols import quantiles
@@ -44,7 +44,7 @@ def _prediction_interval(
     errors = jnp.abs(errors)[:, None]
     faults = [unequal_weights(view)] if method == "conformal" and view.weighted else []
     if method == "conformal":
-        before, ok = shortcut(view, view.scaled_y), clear(faults)
+        before, ok = by_leverage(view, shortcut, view.scaled_y), clear(faults)
 
     def quantile(values: Array) -> Array:
         return quantiles.largest(jnp.where(live, values, -jnp.inf), jnp.maximum(depth, 1), most)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 _RUNNING = 32  # the deepest rank that is found by keeping the running top
 

@@ -26,9 +26,8 @@ from jaxols._runtime import native
 from jaxols._runtime.arithmetic import dot, nan_unless, squares
 from jaxols._runtime.batch import Batch, in_turn_on_cpu
 from jaxols._runtime.blocks import blockwise
-from jaxols._runtime.hope import hoping
-from jaxols._runtime.primitive import Operation
-from jaxols._runtime.rescue import rescue
+from jaxols._runtime.operation import Operation
+from jaxols._runtime.repair import repair
 
 
 class RidgeCV(NamedTuple):
@@ -76,7 +75,7 @@ def _by_shortcut(problem: Problem, y: Array, penalties: Array, groups: None) -> 
     view = View(base := fit_problem(problem, y))
     press, accurate = press_path(view, view.scaled_y, penalties)
     found = press / squares(view.root), base.status
-    return rescue(base.ok & ~accurate, found, _scores, problem, y, penalties, groups)
+    return repair(base.ok & ~accurate, found, _scores, problem, y, penalties, groups)
 
 
 def _over_batch(batch: Batch, *args: Any, cpu: bool) -> tuple[Array, Array]:
@@ -89,7 +88,7 @@ def _shapes(problem: Problem, y: Array, penalties: Array, groups: None) -> Any:
 
 
 # The shortcut is for a CPU, and for values alone: it has no derivative.
-_wide_scores = Operation(_scores, _shapes, over_batch=_over_batch, nests=True)
+_wide_scores = Operation(_scores, _shapes, over_batch=_over_batch, repairs=True)
 
 
 def _scoring(problem: Problem, count: int, groups: Groups | None) -> Callable[..., Any]:
@@ -97,7 +96,7 @@ def _scoring(problem: Problem, count: int, groups: Groups | None) -> Callable[..
     suits = groups is None and columns.wide(n) and n > 1 and not columns.dual and native.in_use()
     if not suits or refits_are_cheap(count, n, columns.width):
         return _scores
-    return _by_shortcut if hoping() else _wide_scores
+    return _wide_scores
 
 
 @blockwise

@@ -5,7 +5,8 @@ from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.design import Design, design_from
-from jaxols._design.solution import factorize_and_solve, solve
+from jaxols._design.fit import factorize_and_solve
+from jaxols._design.solution import solve
 from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem, Status
 from jaxols._inputs import names

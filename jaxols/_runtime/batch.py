@@ -16,6 +16,7 @@ from jaxols._runtime import devices
 T = TypeVar("T")
 
 ABREAST = 32  # the fewest problems that an accelerator takes at a time, if there are as many
+_MOST_TURNS = 16  # of `redo` on an accelerator, where each turn costs hundreds of launches
 # A slice of a batch may fill this share of a device, as its work reserves up to ten times as much.
 _SLICE_SHARE = 1 / 32
 _UNKNOWN_MEMORY = 2**32
@@ -133,6 +134,44 @@ def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
         return batch.vectorize(functools.partial(f, **static), *args)
 
     return over_batch
+
+
+def redo(
+    batch: Batch, needed: Array, value: T, careful: Callable[..., T], *args: Any, cpu: bool
+) -> T:
+    """A lowering that gives `careful(value, *args)` to just the problems in need of it.
+
+    A CPU takes them singly, so that LAPACK sees no batch.
+    """
+    if not batch.shape:
+        return lax.cond(needed, lambda: careful(value, *args), lambda: value)
+    needed, value = jax.tree.map(batch.flatten, (needed, value))
+
+    def one(value: T, i: Array) -> T:
+        return careful(jax.tree.map(lambda a: a[i], value), *batch.pick(args, i))
+
+    def put(value: T, places: Array, new: T) -> T:
+        return jax.tree.map(lambda a, part: a.at[places].set(part), value, new)
+
+    if symbolic(batch.size) or batch.size > 1:
+        queue, count = jnp.argsort(~needed).astype(jnp.int32), jnp.sum(needed, dtype=jnp.int32)
+        abreast = 1 if cpu else _abreast(batch.size)
+
+        def step(turn: Array, value: T) -> T:
+            if abreast == 1:
+                return put(value, queue[turn], one(value, queue[turn]))
+            chosen = queue[jnp.minimum(turn * abreast + lax.iota(jnp.int32, abreast), count - 1)]
+            return put(value, chosen, jax.vmap(one, (None, 0))(value, chosen))
+
+        value = lax.fori_loop(jnp.int32(0), -(-count // abreast), step, value)
+    elif batch.size == 1:  # the compiler would hoist the work out of a loop, and always do it
+        first, given = jnp.int32(0), value
+        value = lax.cond(needed[0], lambda: put(given, first, one(given, first)), lambda: given)
+    return jax.tree.map(batch.unflatten, value)
+
+
+def _abreast(size: int) -> int:
+    return ABREAST if symbolic(size) else min(size, max(ABREAST, -(-size // _MOST_TURNS)))
 
 
 @custom_vmap

@@ -18,8 +18,7 @@ from jax.tree_util import Partial
 
 from jaxols._runtime import elementary, native
 from jaxols._runtime.batch import Batch, symbolic
-from jaxols._runtime.hope import map_hopefully
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -81,12 +80,12 @@ def _over_batch(batch: Batch, arrays: list[Array], *, of: _Statistic, cpu: bool)
         return batch.vectorize(of, arrays)
     count = min(-(-arrays[0].size // _BLOCK), -(-batch.size // 2))
     with elementary.preferred():
-        found = map_hopefully(lambda i: of(batch.pick(arrays, i)), batch.cut(count))
+        found = lax.map(jax.vmap(lambda i: of(batch.pick(arrays, i))), batch.cut(count))
     return jax.tree.map(batch.join, found)
 
 
 _operation = Operation(
-    _statistic, lambda arrays, of: jax.eval_shape(of, arrays), over_batch=_over_batch, nests=True
+    _statistic, lambda arrays, of: jax.eval_shape(of, arrays), over_batch=_over_batch, repairs=True
 )
 
 

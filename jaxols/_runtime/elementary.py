@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxols._runtime import native
 from jaxols._runtime.batch import symbolic
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
 
 _MOST = 2**22  # entries
 

@@ -11,7 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxols._runtime import elementary
 from jaxols._runtime.devices import platform
-from jaxols._runtime.hope import hopefully, hoping
+from jaxols._runtime.removal import without_repairs
 from jaxols._runtime.sharding import with_automatic_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -59,7 +59,7 @@ def _is_small(args: Any) -> bool:
 def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = False) -> F:
     """`jax.jit`, for a function of positional arguments that may be sharded in any way.
 
-    Outside any transformation, its rescues are compiled only once some call needs one, and a small
+    Outside any transformation, its repairs are compiled only once some call needs one, and a small
     one is compiled in haste unless it is for use `in_loops`.
     """
 
@@ -68,9 +68,9 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
         return with_automatic_axes(f, *args)
 
     @functools.wraps(f)
-    def hopeful(*args: Any) -> Any:
+    def lean(*args: Any) -> Any:
         with elementary.preferred(_is_small(args) and not in_loops):
-            return with_automatic_axes(functools.partial(hopefully, f), *args)
+            return with_automatic_axes(lambda *args: without_repairs(lambda: f(*args)), *args)
 
     @functools.cache
     def compiled(version: Callable[..., Any], options: Any = ()) -> Callable[..., Any]:
@@ -87,10 +87,10 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
         if not outside():
-            # A cached trace would carry those modes into other programs, or miss them.
-            return (f if hoping() or elementary.are_preferred() else compiled(whole))(*args)
+            # A cached trace would carry that preference into other programs, or miss it.
+            return (f if elementary.are_preferred() else compiled(whole))(*args)
         hasty = not in_loops and _is_small(args) and platform() == "cpu"
-        result, needed = run(hopeful, hasty, args)
+        result, needed = run(lean, hasty, args)
         if not needed:
             return result
         del result  # which may be as large as X

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,6 @@ from jaxols._design.leave_column import beyond_rows, beyond_span
 from jaxols._factor.problem import with_ones
 from jaxols._inputs.faults import Checked, checked, error
 from jaxols._runtime.blocks import blockwise
-from jaxols._runtime.hope import each_hopefully
 from jaxols.causal._effect import Effect, Jackknife, functional, jackknifed
 from jaxols.causal._study import Data, Study, check_flag, check_study
 
@@ -34,7 +34,7 @@ def _lin(study: Study, penalize_all: bool) -> Checked[Effect]:
         hidden &= (view.count > p) & (view.ridge == 0)
         return functional(view, data.groups, point), hidden | beyond_span(view, point[:, None])[0]
 
-    arms, hidden = each_hopefully(arm, jnp.stack([data.treated == 0, data.treated == 1]))
+    arms, hidden = jax.vmap(arm)(jnp.stack([data.treated == 0, data.treated == 1]))
     difference = Jackknife(
         *(a[1] - a[0] for a in (arms.estimate, arms.falls)),
         *(jnp.all(a) for a in (arms.ok, arms.defined)),

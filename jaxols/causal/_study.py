@@ -28,7 +28,6 @@ from jaxols._runtime.arithmetic import (
     norms,
     offset_noise,
 )
-from jaxols._runtime.hope import spared
 
 NO_OUTCOME = object()
 
@@ -199,8 +198,6 @@ class Data:
     def reproduces(self, view: View) -> Array:
         """Whether a fit is exact in `treated`, its first response, and not for want of rows."""
         left = norms(view.scaled_residuals[:, :1], 0)[0]
-        if spared(left <= accuracy(left.dtype) ** 0.5 * norms(view.scaled_y, 0)[0]):
-            return jnp.bool_(False)
         data = jnp.column_stack([view.X[:, :-1], self.treated])
         center = self.mean(data)
         spreads = norms(view.weigh(data - center[None]), 0)

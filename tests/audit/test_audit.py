@@ -1,5 +1,7 @@
 """A short run of the audit, and that its reference and its judge are sound."""
 
+from collections import Counter
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ import jaxols
 import reference
 from audit import awkward, exact, found, judge
 from audit.awkward import FIRST_KINDS, KINDS, SETUPS, draw
-from jaxols._design.leave_one import _beyond_doubt, _directly, _typical, at_any_leverage
+from jaxols._design.leave_one import _typical, beyond_doubt, directly, unrefitted
 from jaxols._design.operators import Operators
 from lowerings import lowering
 
@@ -31,6 +33,10 @@ SEEDS = range(4 * len(KINDS))
             marks=pytest.mark.long,
         ),
         ("default", "float32", "tall, weighted", (found.freedom,)),
+        *(
+            pytest.param("default", dtype, name, (found.sets, found.cr2), marks=pytest.mark.long)
+            for dtype, name in (("float32", "tall, weighted"), ("float64", "wide, weighted"))
+        ),
         ("default", "float64", "square", (found.rows,)),
         ("default", "float64", "wide, weighted", (found.rows,)),
     ],
@@ -145,7 +151,7 @@ def test_skipping_the_doubts_changes_nothing(name):
     def both(setup, problem):
         ops = Operators(found._fit(setup, problem).design)
         v = ops.weigh(problem.y[:, None])
-        return _beyond_doubt(ops), _directly(ops, v), at_any_leverage(ops, v, refit=False)
+        return beyond_doubt(ops), directly(ops, v), unrefitted(ops, v)
 
     with lowering("none"):
         skips, direct, careful = judge.run(both, SETUPS[name], "float32", range(500))
@@ -158,7 +164,7 @@ def test_skipping_the_doubts_changes_nothing(name):
 @pytest.mark.parametrize("name", ["tall", "wide"])
 def test_derivatives_of_a_batch_that_skips_the_doubts(name):
     def skips(setup, problem):
-        return _beyond_doubt(Operators(found._fit(setup, problem).design))
+        return beyond_doubt(Operators(found._fit(setup, problem).design))
 
     def slope(setup, problem):
         def through_design(t):
@@ -253,7 +259,23 @@ def test_the_judge_notices(factor):
 
     tally = judge.Tally().add(spoiled, SETUPS["square"], "float32", SEEDS)
     assert not tally.passes
-    assert (len(tally.wrong) if factor > 1 else tally.missing) == len(SEEDS)
+    assert (len(tally.wrong) if factor > 1 else tally.missing["loo"]) == len(SEEDS)
+
+
+def test_one_statistic_cannot_hide_among_the_others():
+    checked = Counter(loo=1000, hc3=50)
+    assert judge.Tally(checked).passes
+    assert not judge.Tally(checked, missing=Counter(hc3=1)).passes
+    assert not judge.Tally(checked, excused=Counter(hc3=25)).passes
+
+
+def test_no_sensitivity_excuses_a_result_that_is_wholly_wrong(monkeypatch):
+    monkeypatch.setattr(judge, "_sensitivity_to_y", lambda *_: {"coef": 1e30})
+    case = 0, SETUPS["tall"], "float32"
+    coef = judge.truth(*case)["coef"]
+    ratios, excused = judge.excess("coef", 1.01 * coef, *case)
+    assert excused and ratios.max() < 1
+    assert judge.excess("coef", -coef, *case)[0].max() > 1
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

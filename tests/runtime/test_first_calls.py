@@ -9,7 +9,8 @@ import jaxols
 from designs import fitted
 from jaxols._runtime import program as programs
 from jaxols._runtime.program import program
-from jaxols._runtime.rescue import either, rescue
+from jaxols._runtime.removal import without_repairs
+from jaxols._runtime.repair import repair
 from reference import assert_close
 
 
@@ -20,10 +21,10 @@ def counting():
         traces.append(1)
         return -x
 
-    return traces, lambda x: rescue(x < 0, x, careful, x)
+    return traces, lambda x: repair(x < 0, x, careful, x)
 
 
-def test_a_rescue_is_traced_only_once_it_is_needed():
+def test_a_repair_is_traced_only_once_it_is_needed():
     traces, f = counting()
     f = program(f)
     assert f(jnp.array(2.0)) == 2 and not traces
@@ -38,11 +39,28 @@ def test_a_rescue_is_traced_only_once_it_is_needed():
         lambda f: lambda x: jax.lax.map(f, x),
         lambda f: lambda x: jnp.stack([jax.jit(f)(a) for a in x]),
         lambda f: lambda x: jnp.stack([program(f)(a) for a in x]),
-        lambda f: lambda x: either(x[0] > 0, lambda: jnp.stack([f(x[0]), f(x[1])]), lambda: x),
+        lambda f: lambda x: jax.lax.cond(x[0] > 0, lambda: jax.vmap(f)(x), lambda: x),
+        lambda f: jax.checkpoint(jax.vmap(f)),
+        lambda f: (
+            lambda x: jax.lax.fori_loop(0, x.argmin() + 1, lambda i, x: x.at[i].set(f(x[i])), x)
+        ),
+        lambda f: jax.vmap(lambda x: jax.lax.while_loop(lambda x: x < 0, f, x)),
+        lambda f: jax.grad(lambda x: (jax.vmap(f)(x) * x).sum() / 2),
     ],
 )
-def test_a_rescue_at_any_depth_is_run(within):
-    assert program(within(counting()[1]))(jnp.array([1.0, -2.0])).tolist() == [1, 2]
+def test_a_repair_at_any_depth_is_run(within):
+    f, x = within(counting()[1]), jnp.array([1.0, 2.0])
+    assert "repair" not in str(jax.make_jaxpr(lambda x: without_repairs(lambda: f(x)))(x))
+    found, needed = without_repairs(lambda: f(x))
+    assert found.tolist() == [1, 2] and not needed
+    assert program(f)(jnp.array([1.0, -2.0])).tolist() == [1, 2]
+
+
+def test_a_loop_that_would_not_end_without_its_repair_ends():
+    def doubled(x):
+        return jax.lax.while_loop(lambda x: x < 10, lambda x: 2 * x, counting()[1](x))
+
+    assert program(doubled)(jnp.array(-3.0)) == 12
 
 
 def test_a_concrete_call_inside_a_transformation():

@@ -225,7 +225,7 @@ def test_a_slow_first_call_narrows_nothing(widths, monkeypatch):
     clock, original = [0.0], Program.__call__
 
     def loading(self, inputs, chunk):
-        clock[0] += 0.01 if self.has_run else 30
+        clock[0] += 0.01 if self.loaded else 30
         return original(self, inputs, chunk)
 
     monkeypatch.setattr(Program, "__call__", loading)

@@ -9,7 +9,7 @@ namespace jaxols {
 // What a call's problems share.
 struct Options {
   std::vector<Index> free, penalized;  // a column past X's last is one of ones
-  bool intercept, wide;
+  bool intercept, wide, may_repair;
   Solver solver;
   double accuracy;
   double least_cutoff;  // the size below which a computed entry is zero, whatever `rtol` is

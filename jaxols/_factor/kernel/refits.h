@@ -104,6 +104,10 @@ void RefitDoubtfulRows(const Problem<Real>& problem, const Design& design, const
     for (Index i = 0; i < n; ++i) doubtful[i] = found.defined[i] ? doubtful[i] : !alone[i];
   }
   if (!std::count(doubtful, doubtful + n, true)) return;
+  if (!problem.options.may_repair) {
+    found.unrepaired = true;
+    return;
+  }
   const Matrix rest = design.OffSpan(y);
   for (Index i = 0; i < n; ++i) {
     if (doubtful[i]) Refit(problem, design, i, rest, found);

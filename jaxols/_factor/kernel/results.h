@@ -206,9 +206,10 @@ struct SolutionFields {
       const Index row = design.live[k];
       const double scale = 1 / design.root[k];
       const bool known = wanted.loo && found.defined[k];
+      const bool sure = known && !(found.unrepaired && found.refitted[k]);
       for (Index r = 0; r < found.residuals.rows; ++r) {
         if (plain) plain[row][r] = static_cast<Real>(scale * found.residuals[r][k]);
-        if (held) held[row][r] = known ? static_cast<Real>(scale * found.loo[r][k]) : kNan;
+        if (held) held[row][r] = sure ? static_cast<Real>(scale * found.loo[r][k]) : kNan;
         if (weighted && known) weighted[row][r] = static_cast<Real>(found.loo[r][k]);
       }
       if (norms && known) *norms[row] = static_cast<Real>(found.loo_norms[k]);
@@ -216,6 +217,7 @@ struct SolutionFields {
       if (alone) *alone[row] = found.one[k];
       if (doubted) *doubted[row] = found.refitted[k];
     }
+    if (found.unrepaired) weighted.Fill(kNan);
   }
 
   void Write(Index i, const Problem<Real>& problem, const Part<const Real>& given,

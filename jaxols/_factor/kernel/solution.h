@@ -12,6 +12,7 @@ struct Solution {
   bool* one = nullptr;          // the rows without which X loses rank
   bool* defined = nullptr;      // those without which T does not
   bool* refitted = nullptr;     // those at which the shortcut doubted itself
+  bool unrepaired = false;      // whether those were left as they are, and so are unknown
   double* loo_norms = nullptr;  // squared, of the rows of the matrix that maps y to `loo`
   // Rounding adds epsilon times `exposure[i]` times `spread[r]` to `loo[r][i]`, and the same with
   // `top` to row i of that matrix, but for a wide design's weights. Null where no row reads G.

@@ -131,7 +131,7 @@ def alike(first: Any, second: Any) -> bool:
 def _own_version() -> list[str]:
     """The formulas behind the primitive are not in a traced program."""
     root, sources = Path(native.__file__).parents[1], hashlib.sha256()
-    for path in sorted(root.glob("[_c]*/*.py")):
+    for path in sorted(root.glob("[_c]*/**/*.py")):
         sources.update(path.read_bytes())
     versions = [found.version for found in metadata.distributions(name="jaxols")]
     return [*versions[:1], sources.hexdigest()[:16]]

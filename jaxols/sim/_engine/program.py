@@ -1,11 +1,13 @@
-"""The one compiled program that computes any chunk of a run on this process's devices.
+"""The compiled program that computes any chunk of a run on this process's devices.
 
 Each device loops over blocks of `width` replications, one `vmap` a block. The number of blocks is
-an argument, so a chunk of any length up to `capacity` costs only its own work.
+an argument, so a chunk of any length up to `capacity` costs only its own work. The program has no
+repairs. A second one with them is compiled if some replication needs one, and runs just those.
 """
 
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -40,53 +42,73 @@ class Program:
     ) -> None:
         count, rows = len(devices), most_rows(traced)
         rows = math.ceil(min(rows, math.ceil((longest or rows * count) / count)) / width) * width
-        self.width, self._count, self.has_run = width, count, False
+        self.width, self._traced, self._devices, self._rows = width, traced, devices, rows
         self.step = width * count  # the shortest chunk that fills a block on every device
         self.capacity = rows * count
+        self.loaded: set[Any] = set()  # the compiled programs that have run
+        self._lock, self._whole = threading.Lock(), None
+        self._compiled = self._compile(traced.attempt, jax.ShapeDtypeStruct((), bool))
 
-        def on_device(inputs: Any, spans: jax.Array) -> list[jax.Array]:
-            first, count = spans[0, 0], spans[0, 1]
+    def _compile(self, replicate: Callable[..., list[jax.Array]], *extra: Any) -> Any:
+        """`replicate` returns the trial's results, and then `extra` ones."""
+        traced, width, rows, count = self._traced, self.width, self._rows, len(self._devices)
 
+        def on_device(inputs: Any, numbers: jax.Array, blocks: jax.Array) -> list[jax.Array]:
             def block(i: jax.Array, stacked: list[jax.Array]) -> list[jax.Array]:
                 offset = i * np.uint32(width)
+                lanes = jax.lax.dynamic_slice_in_dim(numbers[0], offset, width)
                 if width == 1:
-                    new = [a[None] for a in traced.replicate(inputs, first + offset)]
+                    new = [jnp.asarray(a)[None] for a in replicate(inputs, lanes[0])]
                 else:
-                    # A short block repeats its last replication.
-                    lanes = jnp.minimum(offset + jnp.arange(width, dtype=jnp.uint32), count - 1)
-                    new = jax.vmap(traced.replicate, (None, 0))(inputs, first + lanes)
+                    new = jax.vmap(replicate, (None, 0))(inputs, lanes)
                 return [
                     jax.lax.dynamic_update_slice_in_dim(whole, part, offset, 0)
                     for whole, part in zip(stacked, new, strict=True)
                 ]
 
-            empty = [jnp.zeros((rows, *leaf.shape), leaf.dtype) for leaf in traced.layout.leaves]
-            blocks = (count + np.uint32(width - 1)) // np.uint32(width)
-            return [a[None] for a in jax.lax.fori_loop(np.uint32(0), blocks, block, empty)]
+            empty = [jnp.zeros((rows, *a.shape), a.dtype) for a in (*traced.layout.leaves, *extra)]
+            return [a[None] for a in jax.lax.fori_loop(np.uint32(0), blocks[0], block, empty)]
 
-        whole, split = everywhere(devices), PartitionSpec(_AXIS)
+        whole, split = everywhere(self._devices), PartitionSpec(_AXIS)
         if count == 1:
             program = jax.jit(on_device, in_shardings=whole, out_shardings=whole)
         else:
-            specs: Any = {"in_specs": (whole.spec, split), "out_specs": split}
+            specs: Any = {"in_specs": (whole.spec, split, split), "out_specs": split}
             # The check would make a trial's own loops declare what varies between devices.
             shared = jax.shard_map(on_device, mesh=whole.mesh, check_vma=False, **specs)
             program = jax.jit(shared, in_shardings=whole)
         inputs = jax.tree.map(_described, traced.inputs(traced.values))
-        self._compiled: Any = program.lower(inputs, np.zeros((count, 2), np.uint32)).compile()
+        numbers, blocks = np.zeros((count, rows), np.uint32), np.zeros(count, np.uint32)
+        return program.lower(inputs, numbers, blocks).compile()
 
     def bytes_needed(self) -> int:
         usage = self._compiled.memory_analysis()
         return usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
 
+    def _run(self, compiled: Any, inputs: Any, numbers: np.ndarray) -> list[np.ndarray]:
+        count, size = len(self._devices), len(numbers)
+        share = math.ceil(size / count)
+        blocks = -(-np.clip(size - share * np.arange(count), 0, share) // self.width)
+        # A short block repeats its last replication.
+        table = np.pad(numbers, (0, count * share - size), "edge").reshape(count, share)
+        table = np.pad(table, ((0, 0), (0, self._rows - share)), "edge")
+        arrays = [np.asarray(a) for a in compiled(inputs, table, blocks.astype(np.uint32))]
+        self.loaded.add(compiled)
+        return [a[:, :share].reshape(count * share, *a.shape[2:])[:size] for a in arrays]
+
     def __call__(self, inputs: Any, chunk: range) -> list[np.ndarray]:
-        count = self._count
-        share = math.ceil(len(chunk) / count)
-        sizes = np.clip(len(chunk) - share * np.arange(count), 0, share)
-        spans = np.stack([chunk.start + share * np.arange(count), sizes], 1).astype(np.uint32)
-        arrays = [np.asarray(a) for a in self._compiled(inputs, spans)]
-        self.has_run = True
-        return [a[:, :share].reshape(count * share, *a.shape[2:])[: len(chunk)] for a in arrays]
+        numbers = np.arange(chunk.start, chunk.stop, dtype=np.uint32)
+        *arrays, needed = self._run(self._compiled, inputs, numbers)
+        if not needed.any():
+            return arrays
+        with self._lock:
+            self._whole = self._whole or self._compile(self._traced.replicate)
+        arrays = [a.copy() for a in arrays]
+        for array, repaired in zip(
+            arrays, self._run(self._whole, inputs, numbers[needed]), strict=True
+        ):
+            array[needed] = repaired
+        return arrays
 
 
 def _described(value: Any) -> jax.ShapeDtypeStruct:

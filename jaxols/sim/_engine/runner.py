@@ -83,7 +83,7 @@ class Runner:
 
     def _timed(self, chunk: range) -> list[np.ndarray]:
         program, start = self.program, time.perf_counter()
-        warm = program.has_run  # a first call also loads libraries, so its time says little
+        loaded = len(program.loaded)
         if len(chunk) > program.capacity:  # it was cut for a wider program
             parts = self._timed(chunk[: program.capacity]), self._timed(chunk[program.capacity :])
             return [np.concatenate(pair) for pair in zip(*parts, strict=True)]
@@ -97,6 +97,8 @@ class Runner:
         took = time.perf_counter() - start
         self._length = math.ceil(len(chunk) * _CHUNK_SECONDS / max(took, _CHUNK_SECONDS / _GROWTH))
         block = took / math.ceil(len(chunk) / program.step)
+        # A first call also loads libraries, or compiles the repairs, so its time says little.
+        warm = loaded == len(program.loaded)
         # A block that narrowing did not shorten is one long loop, and would gain nothing from more.
         if (
             warm

@@ -1,5 +1,6 @@
 """A trial, traced once, and what its operations say about how to run it."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxols import _inputs
-from jaxols._runtime.primitive import pruned
+from jaxols._runtime.primitive import call_pruned, pruned
+from jaxols._runtime.removal import has_repairs, without_repairs
 from jaxols.sim._arguments import untraceable
 from jaxols.sim._engine import callbacks, jaxprs
 from jaxols.sim._results import flatten
@@ -57,6 +59,8 @@ class Traced:
         floats = {v.dtype for v in made if jax.dtypes.issubdtype(v.dtype, jnp.inexact)}
         self._branches = "cond" in names
         self.calls_back = bool(names & {"pure_callback", "io_callback"})
+        # A trial with effects must not be run twice, or on values that lack their repairs.
+        self.skips_repairs = has_repairs(self.jaxpr) and not (self.calls_back or self.jaxpr.effects)
         self.uses_key = any(v is self.jaxpr.invars[0] for e in self.jaxpr.eqns for v in e.invars)
         self.largest_bytes = max(1, self.layout.row_bytes, *map(_bytes, made))
         # A rough measure of one replication's time.
@@ -72,12 +76,26 @@ class Traced:
         consts = [large.get(i, a) for i, a in enumerate(self.consts)]
         return jax.core.eval_jaxpr(self.jaxpr, consts, key_data, index, *jax.tree.leaves(values))
 
+    def attempt(self, inputs: Any, index: jax.Array) -> list[jax.Array]:
+        """`replicate`, without repairs if it can be, and last whether it needed any of those."""
+        if not self.skips_repairs:
+            return [*self.replicate(inputs, index), jnp.bool_(False)]
+        return self._lean(inputs, index)
+
+    @functools.cached_property
+    def _lean(self) -> Callable[..., list[jax.Array]]:
+        def lean(inputs: Any, index: jax.Array) -> list[jax.Array]:
+            results, needed = without_repairs(lambda: self.replicate(inputs, index))
+            return [*results, needed]
+
+        return jax.jit(functools.partial(call_pruned, lean))
+
     def batches_safely(self) -> bool:
         """Whether `vmap` on a CPU does the work of a loop and no more."""
         if self._branches:  # `vmap` would run both sides
             return False
         inputs = jax.tree.map(jax.typeof, self.inputs(self.values))
-        traced = jax.jit(self.replicate).trace(inputs, np.uint32(0))
+        traced = jax.jit(self.attempt).trace(inputs, np.uint32(0))
         text = traced.lower(lowering_platforms=("cpu",)).as_text()
         text = text.replace("custom_call @jaxols_", "")  # the kernel is safe at any batch
         if any(f"stablehlo.{operation}" in text for operation in _UNSAFE_TO_BATCH):

@@ -1,12 +1,12 @@
-"""A rule that takes care problem by problem gives the derivatives of a plain formula."""
+"""A repair gives the values and derivatives of a plain formula, under every transformation."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxols._runtime.choice import with_care_if
-from jaxols._runtime.primitive import Operation
+from jaxols._runtime.operation import Operation
+from jaxols._runtime.repair import repair
 from lowerings import lowering
 
 
@@ -14,17 +14,35 @@ def plain(a, b):
     return jnp.sin(a) * b
 
 
-def rule(result, args, dargs, *, careful):
-    """Its quick form gives NaN wherever care is needed."""
-    (a, b), (da, db) = args, dargs
-    return (jnp.cos(a) * b * da + jnp.sin(a) * db) * (1 if careful else a[0] / a[0])
+def spoiled(a, b):
+    """Wrong wherever a is zero, and so is its derivative."""
+    return plain(a, b) + (a == 0) * (a + b**2)
 
 
 def tangent(result, args, dargs):
-    return with_care_if(args[0][0] == 0, args[0][0], rule, result, args, dargs)
+    def rule(f):
+        return lambda args, dargs: jax.jvp(f, args, dargs)[1]
+
+    return repair(jnp.any(args[0] == 0), rule(spoiled)(args, dargs), rule(plain), args, dargs)
 
 
-by_rule = Operation(plain, lambda a, b: a, tangent=tangent)
+def by_owner(a, b):
+    doubtful, owners = jnp.stack([jnp.any(a[:2] == 0), a[2] == 0]), jnp.array([0, 0, 1])
+    return repair(doubtful, spoiled(a, b), lambda i, a, b: plain(a, b), a, b, owners=owners)
+
+
+def by_entry(a, b):
+    """It also doubts some entries for b's sake, which a batch that shares a then pools."""
+    doubtful, value = (a == 0) | (b > 1), spoiled(a, b) + (b > 1) * b
+    return repair(doubtful, value, lambda i, a, b: plain(a[i], b[i]), a, b, design=a[0] == 0)
+
+
+FORMS = {
+    "whole": lambda a, b: repair(jnp.any(a == 0), spoiled(a, b), plain, a, b),
+    "by entry": by_entry,
+    "by owner": by_owner,
+    "in a rule": Operation(plain, lambda a, b: a, tangent=tangent),
+}
 
 
 def total(f):
@@ -41,7 +59,7 @@ TRANSFORMATIONS = {
     "grad of vmap": lambda f, a, b: both(jax.vmap(f))(a, b),
     "one argument": lambda f, a, b: jax.grad(total(jax.vmap(f)), 1)(a, b),
     "shared": lambda f, a, b: both(jax.vmap(f, (0, None)))(a, b[0]),
-    "shared witness": lambda f, a, b: both(jax.vmap(f, (None, 0)))(a[0], b),
+    "shared doubts": lambda f, a, b: both(jax.vmap(f, (None, 0)))(a[0], b),
     "grid": lambda f, a, b: both(jax.vmap(jax.vmap(f, (0, None)), (None, 0)))(a, b[:3]),
     "nested": lambda f, a, b: both(jax.vmap(jax.vmap(f)))(a.reshape(2, -1, 3), b.reshape(2, -1, 3)),
     "batch of one": lambda f, a, b: both(jax.vmap(f))(a[:1], b[:1]),
@@ -60,13 +78,22 @@ TRANSFORMATIONS = {
 
 
 @pytest.mark.parametrize("name", TRANSFORMATIONS)
-@pytest.mark.parametrize("branch", ["none", "accelerator"])
-def test_every_transformation_agrees_with_the_formula(name, branch):
+@pytest.mark.parametrize(
+    ("form", "branch"),
+    [
+        ("whole", "none"),
+        ("by entry", "none"),
+        ("by owner", "accelerator"),
+        ("in a rule", "accelerator"),
+    ],
+)
+def test_every_transformation_agrees_with_the_formula(name, form, branch):
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((2, 70, 3))
     a[:, 0] *= (rng.uniform(size=70) < 0.4) & (np.arange(70) > 0) | (np.arange(70) == 1)
+    a[::7, 2] = 0
     with lowering(branch):
         found, expected = (
-            jax.jit(TRANSFORMATIONS[name], static_argnums=0)(f, a, b) for f in (by_rule, plain)
+            jax.jit(TRANSFORMATIONS[name], static_argnums=0)(f, a, b) for f in (FORMS[form], plain)
         )
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, 1e-12, 1e-14), found, expected)
