@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxols._design.directions import frame
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import can_lose_part, mixtures
-from jaxols._factor.leverage import cancellation_floor
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.roots import inverse_root
 from jaxols._factor.stable import noisy_pseudoinverse
@@ -101,7 +100,7 @@ def _by_subtraction(ops: Operators, F: Array, basis: Array) -> _NullBlock:
     block = _identity(F) - dot(F, F.T)
     # Little leverage in all bounds the eigenvalues, and the identity is quick to decompose.
     found = inverse_root(jnp.where(squares(F) < 0.9, _identity(F), block), _floor(ops))
-    doubtful = jnp.max(found.values) ** -2 < cancellation_floor(ops.factors) / 8
+    doubtful = jnp.max(found.values) ** -2 < ops.factors.cancellation_floor() / 8
     return _NullBlock(block, F.T[:0], found.null, doubtful)
 
 

@@ -15,7 +15,7 @@ from jaxols._design.design import design_from
 from jaxols._design.doubts import Noise, inverse_gram_noise, mean_size, null_noise, too_large
 from jaxols._design.operators import Operators
 from jaxols._design.refits import factored, problem_of, refit_each, without_row
-from jaxols._factor.leverage import cancellation_floor, has_own_column
+from jaxols._factor.leverage import has_own_column
 from jaxols._factor.problem import Problem, weigh
 from jaxols._runtime.arithmetic import cross, dot, nonzero, norms, set_rows, sqrt, squares
 
@@ -90,7 +90,7 @@ def _by_subtraction(ops: Operators, v: Array) -> tuple[Shortcut, Array]:
     if f.ridge is not None:  # R is no longer a projection
         R_ii = 1 - ops.leverage()
         R_squares = R_ii - ops.gain() * squares(dot(Q, W.T / ops.unit()), 1)
-    cancelled, never = R_ii < cancellation_floor(f), jnp.zeros(ops.n, bool)
+    cancelled, never = R_ii < f.cancellation_floor(), jnp.zeros(ops.n, bool)
     R_ii = jnp.where(cancelled, 1, R_ii)
     found = Shortcut(ops.residuals(v) / R_ii[:, None], R_squares / R_ii**2, never, R_ii, never)
     return found, cancelled
@@ -179,7 +179,7 @@ def from_row(m: Array, rest: Operators, ranks: tuple[Array, Array], v: Array) ->
 
 
 def _refit(ops: Operators, i: Array, v: Array) -> LeaveOne:
-    ranks = ops.span.rank, ops.design.rank
+    ranks = ops.span.rank, ops.factors.rank
     return from_row(*refitted_row(ops, i), ranks, ops.factors.off_span(v))
 
 

@@ -235,8 +235,9 @@ def _repairs(ops: Operators, size: int, *, cheap: bool = False) -> list[Callable
     """What to try in turn where `_full_rank` fails, for a set of this size."""
     if not ops.factors.may_repair:
         return []
-    # Past p rows, factoring anew costs less than k-by-k algebra.
-    return [_refit] if cheap or size > ops.p else [_any_rank, _refit]
+    # Past p rows, factoring anew costs less than k-by-k algebra. A tall ridge fit may lack N.
+    cheap |= size > ops.p or not (ops.wide or ops.factors.ridge is None)
+    return [_refit] if cheap else [_any_rank, _refit]
 
 
 def leave_set(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:

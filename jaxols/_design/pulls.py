@@ -14,7 +14,7 @@ from jaxols._design.directions import frame, is_squat, whole
 from jaxols._design.doubts import inverse_gram_noise, mean_size, too_large
 from jaxols._design.operators import Operators
 from jaxols._design.rank_loss import mixtures
-from jaxols._design.refits import refit_each
+from jaxols._design.refits import ranked, refit_each
 from jaxols._inputs.labels import Groups
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms
 
@@ -63,7 +63,7 @@ class Pulls:
     """The clusters' pulls on the columns of a, and the `quick` directions that they start from."""
 
     def __init__(self, ops: Operators, groups: Groups, a: Array, rule: Rule) -> None:
-        self.ops, self.groups, self.a, self.rule = ops, groups, a, rule
+        self.ops, self.groups, self.a, self.rule = (ops := ranked(ops)), groups, a, rule
         # Generic columns show how far a cluster magnifies the noise in N and G. One could miss it.
         generic = jnp.where(ops.live[:, None], 2 * mixtures(jnp.arange(ops.n), a.dtype) - 3, 0)
         both, q = jnp.hstack([a, generic]), a.shape[1]

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._design.design import design_from
+from jaxols._design.design import Design, design_from
 from jaxols._design.operators import Operators
 from jaxols._factor.factorize import factorize
+from jaxols._factor.factors import Factors
 from jaxols._factor.problem import Problem
 from jaxols._runtime.arithmetic import nan_unless
 from jaxols._runtime.primitive import is_float
@@ -39,6 +40,29 @@ def problem_of(ops: Operators) -> Problem:
 
 def factored(problem: Problem) -> Operators:
     return Operators(design_from(factorize(problem)))
+
+
+def ranked(ops: Operators) -> Operators:
+    """With X's own rank and pseudoinverse, which a fit with a ridge may have done without."""
+    if ops.factors.ridge is None or ops.dual:
+        return ops
+    found = factorize(dataclasses.replace(ops.factors.problem("auto"), ranked=True))
+    status = jnp.where(ops.design.ok, found.status, ops.design.status)
+    found = dataclasses.replace(found, status=status, may_repair=ops.factors.may_repair)
+    return Operators(design_from(found))
+
+
+def with_projector(ops: Operators) -> Operators:
+    """With N and G. A wide design always has them, as its ridge can count as further columns."""
+    return ops if ops.wide else ranked(ops)
+
+
+def with_rank(f: Factors, problem: Problem) -> Design:
+    """The design that users get. Under `jit`, its rank costs nothing unless it is read."""
+    if f.ridge is None or f.columns.dual or problem.ranked or problem.solver == "svd":
+        return design_from(f)
+    unridged = lax.stop_gradient(dataclasses.replace(problem, ridge=None, solver="auto"))
+    return dataclasses.replace(design_from(f), rank=jnp.where(f.ok, factorize(unridged).rank, 0))
 
 
 def refit_each(

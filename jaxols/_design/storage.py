@@ -64,7 +64,7 @@ def refactor(state: dict[str, Any]) -> Factors:
     columns = Columns(X.shape[-1], state["intercept"], tuple(state["unpenalized"]), "dual" in state)
     solver = "svd" if np.all(status == Status.STABLE) else "auto"
     weights = None if root is None else root**2
-    problem = Problem(X, weights, state["ridge"], state["rtol"], columns, solver)
+    problem = Problem(X, weights, state["ridge"], state["rtol"], columns, solver, ranked=True)
     # The bad values that failed a design are gone from its data, so its status is kept.
     found = dataclasses.replace(recompute(factorize, status, X, problem), status=status)
     return placed(found, on_host=state["on_host"])

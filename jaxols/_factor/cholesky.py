@@ -10,7 +10,15 @@ from jax.typing import DTypeLike
 
 from jaxols._factor.pseudoinverse import Halves, NullSpace, Pseudoinverse, Target
 from jaxols._factor.whitener import inflation, whitener
-from jaxols._runtime.arithmetic import accuracy, cross, dot, epsilon, nonzero, squares
+from jaxols._runtime.arithmetic import (
+    accuracy,
+    cancellation_floor,
+    cross,
+    dot,
+    epsilon,
+    nonzero,
+    squares,
+)
 
 _MOST_PASSES = 6
 
@@ -87,6 +95,11 @@ class _Gram(NamedTuple):
     def ridged(self, ridge: Array) -> Array:
         return self.K + ridge * jnp.eye(len(self.K), dtype=self.K.dtype)
 
+    def in_range(self) -> Array:
+        """Whether no square has overflowed or been flushed to zero."""
+        safe = float(jnp.finfo(self.K.dtype).tiny) / epsilon(self.K.dtype)
+        return jnp.all((jnp.diag(self.K) > safe) & (jnp.diag(self.K) < 1 / safe))
+
     def off_null(self, W: Array) -> Array:
         return W if self.null is None else self.null.remove(W)
 
@@ -131,7 +144,7 @@ def _one_pass(target: Target, gram: _Gram, top: Array | float) -> tuple[_Found, 
 
     eps, (C, definite) = epsilon(M.dtype), whitener(gram.K, limit=0.5)
     error, condition = gram.error(C), gram.condition(C.T)
-    trusted = definite & (error + eps * condition < accuracy(target.precision))
+    trusted = gram.in_range() & definite & (error + eps * condition < accuracy(target.precision))
     trusted &= target.rtol * condition * top < 1  # the stable route would find the same rank
     ridged = None if ridge is None else halves(whitener(gram.ridged(ridge), limit=0.5).C)
     return _Found(halves(C), ridged, error, trusted), definite
@@ -139,7 +152,7 @@ def _one_pass(target: Target, gram: _Gram, top: Array | float) -> tuple[_Found, 
 
 def _more_passes(target: Target, gram: _Gram, needed: Array, definite: Array) -> _Found:
     """As accurate as Householder's QR, and trusted wherever the stable route would lose no rank."""
-    M, ridge, rounding, rtol, precision, _, beside = target
+    M, ridge, rounding, rtol, precision, _, beside, *_ = target
     scale, top = lax.rsqrt(gram.sizes)[None], _largest(gram)
 
     def full_rank(W: Array) -> Array:
@@ -162,14 +175,40 @@ def _more_passes(target: Target, gram: _Gram, needed: Array, definite: Array) ->
     return found._replace(ridged=halves(W, Q), trusted=done & also)
 
 
+def _ridge_alone(target: Target, gram: _Gram, ridge: Array) -> _Found:
+    """One pass on MᵀM + ridge, whatever M's rank. It must be accurate in the data's own dtype."""
+    shifted = gram._replace(K=gram.ridged(ridge), sizes=gram.sizes + ridge, even=gram.even + ridge)
+    halves, _, error, trusted = _one_pass(target._replace(ridge=None), shifted, len(gram.K) ** 0.5)[
+        0
+    ]
+    precision = target.precision
+    trusted &= error * (epsilon(precision) / epsilon(error.dtype)) < accuracy(precision)
+    if target.beside is not None:  # a tall design needs its projector where the leverage is high
+        leverage = squares(target.beside, 1) + squares(halves.Q, 1)
+        trusted &= jnp.all(1 - leverage >= cancellation_floor(error, precision))
+    return _Found(halves, halves, error, trusted)
+
+
+def _first_trusted(first: _Found, second: _Found) -> _Found:
+    return jax.tree.map(lambda a, b: jnp.where(first.trusted, a, b), first, second)
+
+
+def _thoroughly(target: Target, gram: _Gram) -> _Found:
+    """In as many passes as it takes, unless wider arithmetic makes one enough."""
+    if target.M.dtype != target.precision:
+        return _one_pass(target, gram, _largest(gram))[0]
+    found, definite = _one_pass(target, gram, len(gram.K) ** 0.5)
+    needed = gram.in_range() & ~found.trusted
+    return _first_trusted(_more_passes(target, gram, needed, definite), found)
+
+
 class Attempt(NamedTuple):
     found: Pseudoinverse
     trusted: Array  # whether that is accurate, and M's only null space is the given one
 
 
 def cholesky_route(target: Target, *, thorough: bool) -> Attempt:
-    """One pass. If `thorough`, as many as it takes, unless wider arithmetic makes one enough."""
-    M, _, rounding, _, _, null, _ = target
+    M, rounding, null = target.M, target.rounding, target.null
     K, rank = _gram_of(M), jnp.int32(M.shape[1])
     projector, typical = jnp.zeros_like(K), jnp.zeros((), M.dtype)
     if null is not None:
@@ -178,18 +217,18 @@ def cholesky_route(target: Target, *, thorough: bool) -> Attempt:
         K += projector * typical
     sizes = jnp.diag(K) + squares(rounding.rows) * rounding.columns**2
     gram = _Gram(K, null, jnp.sqrt(typical), sizes, rounding.evened(jnp.diag(K)))
-    safe = float(jnp.finfo(M.dtype).tiny) / epsilon(M.dtype)  # squares flush to zero below it
-    in_range = jnp.all((jnp.diag(K) > safe) & (jnp.diag(K) < 1 / safe))
 
     # A CPU would fold a wide X's transposition into the next product, and take a slower one.
     target = target._replace(
         M=lax.platform_dependent(M, cpu=lax.optimization_barrier, default=lambda M: M)
     )
-    widened = M.dtype != target.precision
-    found, definite = _one_pass(target, gram, _largest(gram) if widened else len(K) ** 0.5)
-    if thorough and not widened:
-        again = _more_passes(target, gram, in_range & ~found.trusted, definite)
-        found = jax.tree.map(lambda new, old: jnp.where(again.trusted, new, old), again, found)
+    ridge = None if target.ranked else target.ridge
+    if thorough:
+        found = _thoroughly(target, gram)
+        found = found if ridge is None else _first_trusted(found, _ridge_alone(target, gram, ridge))
+    elif ridge is None:
+        found = _one_pass(target, gram, len(K) ** 0.5)[0]
+    else:
+        found = _ridge_alone(target, gram, ridge)
     plain, ridged, error, trusted = found
-    inverse = Pseudoinverse(plain, ridged, projector, rank, jnp.bool_(False), error)
-    return Attempt(inverse, trusted & in_range)
+    return Attempt(Pseudoinverse(plain, ridged, projector, rank, jnp.bool_(False), error), trusted)

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxols._factor import given
 from jaxols._factor.factors import Factors
-from jaxols._factor.leverage import cancellation_floor
 from jaxols._factor.problem import Problem, sanitize, weigh
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.tangent import Moving, needs_care, pseudoinverse_tangent
@@ -50,7 +49,7 @@ def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse, careful:
 def factors_need_care(f: Factors) -> Array:
     needed = needs_care(f.inverse, f.expected_null()) | needs_care(f.span.as_pseudoinverse())
     if not f.wide:
-        needed |= jnp.any((f.null_diagonal > 0) & (f.null_diagonal < cancellation_floor(f)))
+        needed |= jnp.any((f.null_diagonal > 0) & (f.null_diagonal < f.cancellation_floor()))
     return needed & f.ok
 
 
@@ -79,7 +78,7 @@ def _changes(
         dZ.T if f.wide else dZ,
         None if f.ridge is None or dridge is None else Moving(f.ridge, dridge),
         careful=careful,
-        expected=f.expected_null(),
+        known=Moving(B, dspan.basis) if f.wide and not fixed else None,
         beside=Moving(B, dspan.basis) if B.shape[1] and not f.wide else None,
         given=given.Wide(f, dX, droot, dZ, dspan.basis) if f.wide else given.Tall(f, dweighted),
     )

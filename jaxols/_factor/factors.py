@@ -15,7 +15,15 @@ from jax import Array, lax
 from jaxols._factor.problem import Columns, Problem, Status, weigh
 from jaxols._factor.pseudoinverse import NullSpace, Pseudoinverse, pseudoinverse_shapes
 from jaxols._factor.unpenalized import Span
-from jaxols._runtime.arithmetic import cross, default_rtol, dot, epsilon, norms, squares
+from jaxols._runtime.arithmetic import (
+    cancellation_floor,
+    cross,
+    default_rtol,
+    dot,
+    epsilon,
+    norms,
+    squares,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -75,6 +83,9 @@ class Factors:
     def cutoff(self) -> Array:
         """The size below which a computed entry is zero: `rtol`, but never below rounding."""
         return jnp.maximum(self.rtol, default_rtol(self.precision, max(self.X.shape)))
+
+    def cancellation_floor(self) -> Array:
+        return cancellation_floor(self.inverse.error, self.precision)
 
     def essential(self) -> Array:
         """The rows without which T loses rank."""

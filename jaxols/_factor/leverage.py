@@ -7,15 +7,9 @@ from jax import Array, lax
 
 from jaxols._factor.factors import Factors
 from jaxols._factor.problem import weigh
-from jaxols._runtime.arithmetic import accuracy, dot, epsilon, nonzero, norms, squares
+from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, squares
 
 _BLOCKS = 8
-
-
-def cancellation_floor(f: Factors) -> Array:
-    """Below this, one minus a tall design's leverage has too few digits."""
-    target = accuracy(f.precision)
-    return jnp.clip(f.inverse.error / target, 4 * (epsilon(f.precision) / target) ** 0.5, 0.5)
 
 
 def has_own_column(X: Array, live: Array) -> Array:
@@ -62,11 +56,9 @@ def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
     """
     (lengths, missed), sensitivity = _lengths(f, rows), f.null_sensitivity(rows)
     threshold, noise = f.cutoff() * sensitivity, 2 * epsilon(f.precision) * sensitivity
-    clear = lengths > threshold
-    unsure = _may_hide(f, rows, threshold, lengths - 2 * epsilon(f.X.dtype) * sensitivity) | (
-        missed > threshold / 2
-    )
-    error = jnp.where(unsure & ~f.null_is_zero(), 1, noise)
+    clear, own_noise = lengths > threshold, 2 * epsilon(f.X.dtype) * sensitivity
+    unsure = _may_hide(f, rows, threshold, lengths - own_noise) | (missed > threshold / 2)
+    error = jnp.where(unsure & ~f.null_is_zero(), 1, own_noise)
     error = jnp.where(clear, 2 * jnp.maximum(noise, missed) / nonzero(lengths), error)
     return jnp.where(clear, lengths**2, 0), error, sensitivity
 
@@ -74,7 +66,7 @@ def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
 def by_subtraction(f: Factors) -> tuple[Factors, Array]:
     """A tall design with N's diagonal as one minus the leverage, and where that cancels."""
     rough = 1 - squares(f.span.basis, 1) - squares(f.inverse.plain.Q, 1)
-    enough, usable = rough >= cancellation_floor(f), f.ok & f.live & ~f.essential()
+    enough, usable = rough >= f.cancellation_floor(), f.ok & f.live & ~f.essential()
     diagonal = jnp.where(usable & enough, rough, 0)
     return dataclasses.replace(f, null_diagonal=diagonal), usable & ~enough
 

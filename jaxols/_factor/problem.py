@@ -79,6 +79,8 @@ class Problem:
     solver: str = dataclasses.field(metadata={"static": True})
     # Whether X was factored before, so that a Gram matrix need not be checked again.
     known: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether to factor X without its ridge too, as its rank and its projectors need.
+    ranked: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether the kernel should give up where one Cholesky pass is not enough.
     one_pass: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether this is float32 data that is held in float64 for the arithmetic's sake.

@@ -21,7 +21,11 @@ class Halves(NamedTuple):
 
 
 class Pseudoinverse(NamedTuple):
-    """W Wᵀ inverts MᵀM on M's row space in `plain`, and MᵀM + ridge in `ridged`."""
+    """W Wᵀ inverts MᵀM on M's row space in `plain`, and MᵀM + ridge in `ridged`.
+
+    A ridge can make M's own rank irrelevant. Then `plain` is a copy of `ridged` and the rank counts
+    as full, as they would for M stacked on the ridge's root. `refits.ranked` has the true ones.
+    """
 
     plain: Halves
     ridged: Halves | None
@@ -91,3 +95,4 @@ class Target(NamedTuple):
     precision: DTypeLike  # that the data was rounded to
     null: NullSpace | None = None  # what its rows are orthogonal to, by construction
     beside: Array | None = None  # a basis that its columns are orthogonal to
+    ranked: bool = True  # if not, the inverse at the ridge may stand in for the one without

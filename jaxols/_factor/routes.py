@@ -67,7 +67,9 @@ def _factored(problem: Problem, invert: Callable[[Target], Attempt], status: Sta
     else:
         rounding = Rounding(reach, sizes, root)
         rest = Target(Z, f.ridge, rounding, f.rtol, f.precision, beside=span.basis)
-    inverse, also = invert(rest) if Z.shape[1] else (f.inverse, True)
+    inverse, also = (
+        invert(rest._replace(ranked=problem.ranked)) if Z.shape[1] else (f.inverse, True)
+    )
     found = jnp.where(trusted & also, np.int32(status), np.int32(Status.UNTRUSTED))
     found = jnp.where(is_valid(problem), found, np.int32(Status.BAD_INPUT))
     return dataclasses.replace(f, status=found, rank=span.rank + inverse.rank, inverse=inverse)
@@ -140,6 +142,7 @@ def kernel_attributes(problem: Problem, *_: Any) -> dict[str, Any]:
         "intercept": columns.intercept,
         "wide": columns.wide(n),
         "solver": len(SOLVERS) if problem.one_pass else SOLVERS.index(problem.solver),
+        "ranked": problem.ranked,
         "may_repair": problem.may_repair,
         "accuracy": accuracy(dtype),
         "least_cutoff": default_rtol(dtype, max(n, columns.width)),

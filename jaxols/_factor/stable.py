@@ -102,7 +102,7 @@ def _qr_beside(basis: Array, A: Array, sizes: Array) -> tuple[Array, Array, Arra
 
 def stable_route(target: Target) -> Pseudoinverse:
     """Factor M at whatever rank it has."""
-    M, ridge, rounding, _, precision, known, beside = target
+    M, ridge, rounding, _, precision, known, beside, *_ = target
     k, eps = M.shape[1], epsilon(precision)
     V, keep = _split(target, known.basis if known and known.basis.size else None)
     kept = jnp.where(keep[None], V, 0)

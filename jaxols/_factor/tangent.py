@@ -82,21 +82,24 @@ def pseudoinverse_tangent(
     ridge: Moving | None = None,
     *,
     careful: bool = True,
-    expected: NullSpace | None = None,
+    known: Moving | None = None,
     beside: Moving | None = None,
     given: Given | None = None,
 ) -> Pseudoinverse:
     """The derivative at constant rank, by products of the results, so that it nests.
 
     Differentiating the SVD or QR themselves gives NaN at repeated singular values. Unless M
-    `needs_care`, its null space is the `expected` one, whose coordinates must be zero in dM. Its
-    columns are orthogonal to the basis `beside`.
+    `needs_care`, its null space is spanned by the basis `known`, and by coordinates that are zero in
+    dM. Its columns are orthogonal to the basis `beside`.
     """
     plain, ridged = found.plain, found.ridged
     # How the row space leans into the null space, on which `basis` times its transpose projects.
-    basis = found.null if careful else expected.basis if expected else plain.W[:, :0]
     seen, given = cross(plain.Q, dM), given if careful else None
-    lean = given.lean() if given else dot(plain.W, seen, basis)
+    if careful:
+        basis, lean = found.null, given.lean() if given else dot(plain.W, seen, found.null)
+    else:
+        basis, turn = known or (plain.W[:, :0],) * 2
+        lean = dot(basis, cross(basis, turn)) - turn
 
     def change(f: Halves, ridge: Moving | None, leans: Array | bool = True) -> Halves:
         # With care both halves take S from one product. Its rounding then acts as a change in dM,

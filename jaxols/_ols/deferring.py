@@ -40,7 +40,7 @@ def at_once() -> Iterator[None]:
 
 @program
 def _fit_in_outline(problem: Problem, y: Array) -> Fit:
-    fit = fit_problem(dataclasses.replace(problem, one_pass=True), y)
+    fit = fit_problem(dataclasses.replace(problem, one_pass=True, ranked=True), y)
     f = fit.design._factors
     outline = dataclasses.replace(f, X=jnp.zeros((len(y), 0), y.dtype), inverse=None)  # type: ignore[arg-type]
     return dataclasses.replace(fit, design=dataclasses.replace(fit.design, _factors=outline))

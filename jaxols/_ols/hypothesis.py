@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.leave_column import beyond_rows, beyond_span
+from jaxols._design.refits import ranked
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.whitener import whitener
@@ -64,7 +65,9 @@ def restate(view: View, contrasts: Array, value: Array) -> Hypothesis:
     even = _orthonormalize(view, view.solve_transposed(units * own.plain.Q))
     mixed = units * dot(own.plain.Q, even.plain.W)
     gaps = cross(mixed, view.coef) - cross(even.plain.W, cross(own.plain.W, value))
-    hidden = beyond_rows(view, given, view.solve_transposed(given)) | beyond_span(view, given)
+    hidden = beyond_rows(ranked(view), given, view.solve_transposed(given)) | beyond_span(
+        view, given
+    )
     faults = [
         error(own.rank == 0, "The contrasts are all zero, so there is nothing to test."),
         error(

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxols import _inputs
 from jaxols._design.leave_column import describe, leave_column_and_row, leave_columns
+from jaxols._design.refits import ranked
 from jaxols._inputs import names
 from jaxols._inputs.faults import Checked, checked, error
 from jaxols._inputs.memory import check_fits
@@ -26,7 +27,7 @@ def _width(fit: Fit) -> int:
 @program
 def _loco_coefs(fit: Fit, columns: Array) -> Array:
     view = View(fit)
-    refits = leave_columns(view, view.scaled_y, view.coef, columns)
+    refits = leave_columns(ranked(view), view.scaled_y, view.coef, columns)
     return view.result(refits, columns[:, None, None] >= 0)
 
 
@@ -82,7 +83,7 @@ def loco_weights(fit: Fit) -> Float[Array, " p"]:
 @program
 def _loco_press(fit: Fit) -> Array:
     view = View(fit)
-    press, defined = leave_column_and_row(view, view.scaled_y, view.coef)
+    press, defined = leave_column_and_row(ranked(view), view.scaled_y, view.coef)
     return view.result(press, defined[:, None])
 
 

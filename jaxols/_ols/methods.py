@@ -18,6 +18,7 @@ from jaxols._design.leave_one import by_leverage, shortcut
 from jaxols._design.operators import Operators
 from jaxols._design.pulls import BY_CR2, BY_JACKKNIFE, Pulls, Rule
 from jaxols._design.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
+from jaxols._design.refits import with_projector
 from jaxols._inputs.faults import Fault, error, warning
 from jaxols._inputs.labels import Groups, from_labels
 from jaxols._ols.groups import Held, leave_groups
@@ -48,7 +49,7 @@ def _by_rows(view: View, formula: Callable[..., Array], *args: Array) -> Array:
     def from_products(ops: Operators, v: Array, diagonal: Array, *args: Array) -> Array:
         return formula(loo_products(ops, shortcut(ops, v), diagonal), *args)
 
-    return by_leverage(view, from_products, view.scaled_y, view.loo.norms, *args)
+    return by_leverage(with_projector(view), from_products, view.scaled_y, view.loo.norms, *args)
 
 
 class _Satterthwaite(Sandwich):

@@ -4,8 +4,9 @@ import numpy as np
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._design.design import Design, design_from
+from jaxols._design.design import Design
 from jaxols._design.fit import factorize_and_solve
+from jaxols._design.refits import with_rank
 from jaxols._design.solution import solve
 from jaxols._factor.factorize import factorize
 from jaxols._factor.problem import Problem, Status
@@ -18,7 +19,7 @@ from jaxols._runtime.program import program
 
 @program
 def factor_problem(problem: Problem) -> Design:
-    return design_from(factorize(problem))
+    return with_rank(factorize(problem), problem)
 
 
 @program
@@ -29,7 +30,7 @@ def fit_design(design: Design, y: Array) -> Fit:
 @program
 def fit_problem(problem: Problem, y: Array) -> Fit:
     factors, solution = factorize_and_solve(problem, y)
-    return solved(design_from(factors), solution)
+    return solved(with_rank(factors, problem), solution)
 
 
 def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:

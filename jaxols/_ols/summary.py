@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxols import _inputs
 from jaxols._design.leave_column import describe
+from jaxols._design.refits import ranked
 from jaxols._factor.problem import Status
 from jaxols._inputs import frames
 from jaxols._inputs.faults import Checked, checked
@@ -202,7 +203,7 @@ def _tests(coef: np.ndarray, spread: _Spread, alpha: float) -> list[np.ndarray]:
 
 @program
 def _estimable(fit: Fit) -> Array:
-    about = describe(View(fit))
+    about = describe(ranked(View(fit)))
     return ~(about.replaceable | about.duplicate)
 
 

@@ -108,6 +108,11 @@ def accuracy(dtype: DTypeLike) -> float:
     return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-3
 
 
+def cancellation_floor(error: Array, dtype: DTypeLike) -> Array:
+    """Below this, one minus a leverage has too few digits, given the factorization's `error`."""
+    return jnp.clip(error / accuracy(dtype), 4 * (epsilon(dtype) / accuracy(dtype)) ** 0.5, 0.5)
+
+
 def default_rtol(dtype: DTypeLike, size: int) -> float:
     """The rank cutoff. Rounding errors add up like a random walk, hence the root.
 

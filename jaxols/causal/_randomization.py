@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._design.directions import quadratic_forms
+from jaxols._design.operators import Operators
+from jaxols._design.refits import with_projector
 from jaxols._inputs import frames
 from jaxols._inputs.faults import Checked, checked, clear, warning
 from jaxols._ols import quantiles
@@ -46,7 +48,7 @@ class _Forms(NamedTuple):
     size: Array  # yᵀ Q y, as a row
 
 
-def _forms(view: View, D: Array, y: Array) -> tuple[_Forms, _Forms]:
+def _forms(view: Operators, D: Array, y: Array) -> tuple[_Forms, _Forms]:
     """Of N and of G, for D's rows. Where N d_b is only rounding noise, its forms are zero."""
     given = jnp.hstack([D[:1].T - D[0].mean(), y])
     Nv, Gv = view.null(given), view.inverse_gram(given)
@@ -118,7 +120,7 @@ def _randomization_interval(
     D, differs = D.astype(data.y.dtype), jnp.any(real != D, axis=1)
     y = data.y - data.y[:1]
     y, unit = y - y.mean(0, keepdims=True), nonzero(norms(y, 0))
-    estimate, gap, noise, slope = _compare(view, *_forms(view, D, y / unit[None]))
+    estimate, gap, noise, slope = _compare(view, *_forms(with_projector(view), D, y / unit[None]))
     gap, slope = (jnp.where(differs[:, None], a, 0) for a in (gap, slope))
     noise = lax.stop_gradient(noise + slope * (data.resolution() / unit)[None])
     above, below = (gap <= noise), (gap >= -noise)

@@ -118,14 +118,15 @@ inline double TopBound(const Matrix& K, const double* sizes) {
 // From the diagonals of K and of its inverse. In a wide X, the rounding of long rows also meets the
 // short ones.
 inline double ErrorOfOnePass(const double* diagonal, const double* inverse, Index k,
-                             const Rounding& rounding) {
+                             const Rounding& rounding, double ridge = 0) {
   const double own = Dot(diagonal, inverse, k);
   double longest = 0, even = 0;
   for (Index i = 0; !rounding.row_scales && i < k; ++i) {
-    longest = std::max(longest, diagonal[i] / Square(rounding.Weight(i)));
+    longest = std::max(longest, (diagonal[i] - ridge) / Square(rounding.Weight(i)));
     even += inverse[i] * Square(rounding.Weight(i));
   }
-  return 2 * kEpsilon * std::sqrt(own * std::max(own, longest * even));
+  even = longest * even + ridge * std::accumulate(inverse, inverse + k, 0.0);
+  return 2 * kEpsilon * std::sqrt(own * std::max(own, even));
 }
 
 // As accurate as Householder's QR, and found wherever the stable route would lose no rank.
@@ -151,6 +152,38 @@ inline void MorePasses(const Matrix& M, const Span& null, const Ridge& ridge, co
   out.error = 0, out.found = true;
 }
 
+// Adds to the squared sizes of M's columns what they had before T was projected out. Returns a
+// bound on the inverse of M's least singular value, once it is equilibrated by those.
+inline double Condition(const Matrix& M, const Rounding& rounding, const double* inverse,
+                        double* sizes) {
+  if (rounding.rows) {
+    const double rows = Squares(rounding.rows, M.rows);
+    for (Index i = 0; i < M.columns; ++i) sizes[i] += rows * Square(rounding.columns[i]);
+  }
+  return std::sqrt(Dot(sizes, inverse, M.columns));
+}
+
+// One pass on MᵀM + ridge, whatever M's rank. It must be accurate in the data's own precision.
+inline Pseudoinverse RidgeAlone(const Matrix& M, const Span& null, double ridge,
+                                const Rounding& rounding, const Tolerances& tolerances) {
+  const Index k = M.columns;
+  Pseudoinverse out;
+  out.null = null.basis, out.rank = k - null.rank, out.ranked = false;
+  double typical = 0;
+  const Matrix K = FilledGram(M, null, typical);
+  for (Index i = 0; i < k; ++i) {
+    if (!IsSafeSquare(K[i][i] += ridge)) return out;
+  }
+  double* sizes = Diagonal(K);
+  out.plain = out.ridged = {InverseFactor(K), M, {}};
+  const double* inverse = ColumnSquares(out.plain.Wt);
+  out.error = ErrorOfOnePass(sizes, inverse, k, rounding, ridge);
+  const double condition = Condition(M, rounding, inverse, sizes);
+  const double error = out.error * tolerances.epsilon / kEpsilon + kEpsilon * condition;
+  out.found = error < tolerances.accuracy && tolerances.rtol * condition * std::sqrt(k) < 1;
+  return out;
+}
+
 // Factors M if its only null space is `null`. Where the first pass breaks down the rank is mostly
 // lost and more would be wasted, so it goes on only if no other route may follow.
 inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridge& ridge,
@@ -170,11 +203,7 @@ inline Pseudoinverse CholeskyRoute(const Matrix& M, const Span& null, const Ridg
 
   const double* inverse = ColumnSquares(out.plain.Wt);
   out.error = ErrorOfOnePass(sizes, inverse, k, rounding);
-  if (rounding.rows) {
-    const double rows = Squares(rounding.rows, M.rows);
-    for (Index i = 0; i < k; ++i) sizes[i] += rows * Square(rounding.columns[i]);
-  }
-  const double condition = std::sqrt(Dot(sizes, inverse, k));
+  const double condition = Condition(M, rounding, inverse, sizes);
   const bool accurate = out.error + kEpsilon * condition < tolerances.accuracy;
   // The stable route must find the same rank, which a rough bound mostly shows.
   const auto same_rank = [&](double top) { return tolerances.rtol * condition * top < 1; };

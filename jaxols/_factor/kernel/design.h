@@ -94,6 +94,10 @@ template <typename Finite>
 Pseudoinverse Invert(const Matrix& M, const Span& null, const Matrix& beside, const Ridge& ridge,
                      const Rounding& rounding, const Tolerances& tolerances, Solver solver,
                      const Finite& finite, Status& status) {
+  if (solver != kStableOnly && ridge.alone) {
+    const Pseudoinverse out = RidgeAlone(M, null, ridge.value, rounding, tolerances);
+    if (out.found) return out;
+  }
   if (solver != kStableOnly) {
     const Pseudoinverse out = CholeskyRoute(M, null, ridge, rounding, tolerances, solver);
     if (out.found && out.plain.HasQ() && beside.rows) {

@@ -52,6 +52,7 @@ Options OptionsOf(const ffi::Dictionary& attributes) {
                   Attribute<bool>(attributes, "intercept"),
                   Attribute<bool>(attributes, "wide"),
                   Attribute<bool>(attributes, "may_repair"),
+                  Attribute<bool>(attributes, "ranked"),
                   static_cast<Solver>(Attribute<std::int64_t>(attributes, "solver")),
                   Attribute<double>(attributes, "accuracy"),
                   Attribute<double>(attributes, "least_cutoff"),

@@ -1,6 +1,8 @@
 // The kernel's operations: each a loop over the problems of a batch.
 #pragma once
 
+#include <tuple>
+
 #include "polish.h"
 #include "refits.h"
 #include "results.h"
@@ -29,10 +31,16 @@ std::pair<const double*, const double*> Leverages(const Design& design, bool wan
                                                   const Part<Real>& Q, const Part<Real>& ridged_Q) {
   const double* base = wanted && !design.wide ? design.span_leverage : nullptr;
   const Index* places = design.wide ? nullptr : design.live;
-  const bool ridged = design.ridge.value > 0;
+  const bool ridged = design.ridge.value > 0 && design.inverse.ranked;
   const double* plain = VisitQ(design.inverse.plain, base, Q, places);
   const double* other = VisitQ(design.inverse.ridged, ridged ? base : nullptr, ridged_Q, places);
   return {plain, ridged ? other : plain};
+}
+
+// A tall design needs X's own projector where one minus the leverage cancels.
+inline bool NeedsRank(const Design& design, const double* leverage) {
+  return !design.inverse.ranked && leverage &&
+         1 - Largest(leverage, design.n) < CancellationFloor(design);
 }
 
 // `factorize`, and `fit` if the call has a y.
@@ -50,16 +58,19 @@ void Fit(const Arrays& arrays, const Options& options) {
 
   ForProblems(arrays, CostOf(X(0)), [&](Index i) {
     const Problem<Real> problem{X(i), weights(i), ridge(i), rtol(i), options};
-    const Design design = problem.Factor(options.solver);
-    NullDiagonal null{};
-    const double* leverage = nullptr;
-    if (design.Ok() && (stored || diagonal)) {
-      const auto [plain, ridged] =
-          Leverages(design, diagonal, factors.inverse.Q(i), factors.inverse.ridged_Q(i));
-      const double cutoff = std::max(design.tolerances.rtol, options.least_cutoff);
-      if (diagonal) null = FindNullDiagonal(problem, design, plain, cutoff);
-      leverage = ridged;
+    Design design = problem.Factor(options.solver, options.ranked);
+    const auto leverages = [&]() -> std::pair<const double*, const double*> {
+      if (!design.Ok() || !(stored || diagonal)) return {};
+      return Leverages(design, diagonal, factors.inverse.Q(i), factors.inverse.ridged_Q(i));
+    };
+    auto [plain, leverage] = leverages();
+    if (NeedsRank(design, leverage)) {
+      design = problem.Factor(options.solver, true);
+      std::tie(plain, leverage) = leverages();
     }
+    const double cutoff = std::max(design.tolerances.rtol, options.least_cutoff);
+    NullDiagonal null{};
+    if (design.Ok() && diagonal) null = FindNullDiagonal(problem, design, plain, cutoff);
     if (stored) factors.Write(i, problem, design, null);
 
     const Part<const Real> given = y(i);

@@ -9,7 +9,7 @@ namespace jaxols {
 // What a call's problems share.
 struct Options {
   std::vector<Index> free, penalized;  // a column past X's last is one of ones
-  bool intercept, wide, may_repair;
+  bool intercept, wide, may_repair, ranked;
   Solver solver;
   double accuracy;
   double least_cutoff;  // the size below which a computed entry is zero, whatever `rtol` is
@@ -95,10 +95,10 @@ struct Problem {
 
   double Entry(Index i, Index j) const { return j < X.columns ? X[i][j] : 1; }
 
-  Design Factor(Solver solver) const {
+  Design Factor(Solver solver, bool ranked) const {
     Design design;
     design.wide = options.wide, design.weighted = bool{weights};
-    design.ridge = {Penalty() > 0, Penalty()};
+    design.ridge = {Penalty() > 0, Penalty(), Penalty() > 0 && !ranked};
     design.tolerances = {std::numeric_limits<Real>::epsilon(), options.accuracy, *rtol.data};
     if (!FindLiveRows(design)) return design;
     const Matrix Tt = ColumnsAsRows(X, options.free.data(), options.free.size(), design);

@@ -41,6 +41,7 @@ struct Pseudoinverse {
   Matrix null;           // orthonormal rows that span M's null space
   Index rank = 0;
   bool ridge_covers_null = false;
+  bool ranked = true;  // if not, `plain` is a copy of `ridged`, and the rank counts as full
   double error = 0;
   bool found = false;
 };
@@ -91,6 +92,7 @@ struct Tolerances {
 struct Ridge {
   bool given = false;
   double value = 0;
+  bool alone = false;  // whether the inverse at the ridge may stand in for the one without
 };
 
 }  // namespace jaxols

@@ -66,7 +66,7 @@ void Refit(Problem<Real> problem, const Design& design, Index k, const Matrix& r
            const Solution& found) {
   const Scratch scratch;
   problem.left_out = design.live[k];
-  const Design others = problem.Factor(kAuto);
+  const Design others = problem.Factor(kAuto, true);
   found.defined[k] = others.Ok() && others.span.rank == design.span.rank;
   if (!found.defined[k]) return;
   const auto entries = [&](const std::vector<Index>& columns) {
