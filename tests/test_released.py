@@ -18,7 +18,7 @@ from reference import assert_close
 from released import write
 
 FOLDER = Path(write.__file__).parent
-RELEASES = ["e604830", "970ad99"]
+RELEASES = ["e604830", "970ad99", "ded3f87"]
 FITS = ["wide", "tall", "single", "gls", "chosen", "untrusted"]
 
 
