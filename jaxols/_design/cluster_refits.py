@@ -12,7 +12,7 @@ from jaxols._design.clusters import range_basis, within_span
 from jaxols._design.directions import frame
 from jaxols._design.leave_column import unreached
 from jaxols._design.operators import Operators
-from jaxols._design.refits import factored, problem_of, without_rows
+from jaxols._design.refits import factored, problem_without
 from jaxols._factor.decompositions import over, pivoted_qr, polar
 from jaxols._inputs.labels import Groups
 from jaxols._runtime.arithmetic import cross, dot, epsilon, nonzero, norms
@@ -52,13 +52,13 @@ class Without:
     """The fit without one cluster. With P by either method, p_g = P Eᵀa + `outside`."""
 
     def __init__(self, ops: Operators, groups: Groups, group: Array, a: Array) -> None:
-        problem, used = problem_of(ops), groups.holds(group)
+        used = groups.holds(group)
         size = max(table.shape[1] for table in groups.tables) if groups.tables else ops.n
-        self.ops, self.rest = ops, factored(without_rows(problem, used))
+        self.ops, self.rest = ops, factored(problem_without(ops, used))
         E = _basis(ops, used & ops.live, size)
         self.outside = jnp.where(used[:, None], a, 0) - dot(E, cross(E, a))
         self.E = E - dot(E, within_span(ops, cross(E, ops.span.basis)))
-        self.x = cross(ops.weigh(problem.X), self.E)
+        self.x = cross(ops.weigh(ops.X), self.E)
 
     def jackknife(self) -> Array:
         return self.E - self.rest.solve_transposed(self.x)

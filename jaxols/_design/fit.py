@@ -18,7 +18,7 @@ from jaxols._design.leave_one import (
     unrefitted,
 )
 from jaxols._design.operators import Operators
-from jaxols._design.refits import without_row
+from jaxols._design.refits import without_rows
 from jaxols._design.solution import HeldOut, Solution, as_matrix, solve
 from jaxols._factor.derivative import factors_need_care, span_is_fixed, tangent_with, with_care
 from jaxols._factor.escalation import Outcome, Tries, escalate
@@ -122,7 +122,8 @@ def _stable(problem: Problem, y: Array, status: Array, *, wanted: Solved) -> Sol
 
     def step(state: tuple[Solved, Array]) -> tuple[Solved, Array]:
         solved, i = state
-        rest = by_stable_route(without_row(problem, i))  # at first i is -1, which is no row
+        least_rank = solved.factors.rank - solved.solution.loo.one[i]
+        rest = by_stable_route(without_rows(problem, places == i, least_rank))  # at first, no row
         solved = lax.cond(
             i < 0,
             lambda: whole(rest),

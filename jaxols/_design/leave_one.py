@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxols._design.design import design_from
 from jaxols._design.doubts import Noise, inverse_gram_noise, mean_size, null_noise, too_large
 from jaxols._design.operators import Operators
-from jaxols._design.refits import factored, problem_of, refit_each, without_row
+from jaxols._design.refits import problem_of, refit_each, without_row
 from jaxols._factor.leverage import has_own_column
 from jaxols._factor.problem import Problem, weigh
 from jaxols._runtime.arithmetic import cross, dot, nonzero, norms, set_rows, sqrt, squares
@@ -166,9 +166,8 @@ def row_of_map(problem: Problem, rest: Operators, i: Array) -> Array:
 
 def refitted_row(ops: Operators, i: Array) -> tuple[Array, Operators]:
     """Row i of M, and the operators of the fit without it."""
-    problem = problem_of(ops)
-    rest = factored(without_row(problem, i))
-    return row_of_map(problem, rest, i), rest
+    rest = without_row(ops, i)
+    return row_of_map(problem_of(ops), rest, i), rest
 
 
 def from_row(m: Array, rest: Operators, ranks: tuple[Array, Array], v: Array) -> LeaveOne:

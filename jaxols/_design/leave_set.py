@@ -24,7 +24,7 @@ from jaxols._design.doubts import (
 from jaxols._design.fit import factorize_and_solve
 from jaxols._design.operators import Operators, refits_are_cheap
 from jaxols._design.rank_loss import can_lose_part, mixtures, nothing_lost
-from jaxols._design.refits import problem_of, without_rows
+from jaxols._design.refits import problem_without
 from jaxols._factor.pseudoinverse import Pseudoinverse
 from jaxols._factor.stable import noisy_pseudoinverse
 from jaxols._factor.whitener import whitener
@@ -212,7 +212,7 @@ def _any_rank(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
 def _refit(design: Design, v: Array, rows: Array, used: Array) -> LeaveSet:
     ops = Operators(design)
     dropped = jnp.zeros(ops.n, jnp.int32).at[rows].add(used.astype(jnp.int32)) > 0
-    problem = without_rows(problem_of(ops), dropped)
+    problem = problem_without(ops, dropped)
     rest, solution = factorize_and_solve(problem, v / nonzero(ops.root)[:, None])
     coef = finite(solution.coef)  # without any row, the fit is zero
     e = jnp.where(used[:, None], v[rows] - ops.root[rows, None] * dot(ops.X[rows], coef), 0)

@@ -19,13 +19,24 @@ from jaxols._runtime.primitive import is_float
 T = TypeVar("T")
 
 
-def without_rows(problem: Problem, dropped: Array) -> Problem:
+def without_rows(problem: Problem, dropped: Array, least_rank: Array) -> Problem:
     weights = jnp.ones_like(problem.X[:, 0]) if problem.weights is None else problem.weights
-    return dataclasses.replace(problem, weights=jnp.where(dropped, 0, weights))
+    if problem.ridge is not None:  # with which the rank may have been counted as full
+        least_rank = jnp.where(problem.ridge > 0, 0, least_rank)
+    return dataclasses.replace(
+        problem, weights=jnp.where(dropped, 0, weights), least_rank=least_rank.astype(weights.dtype)
+    )
 
 
-def without_row(problem: Problem, row: Array) -> Problem:
-    return without_rows(problem, lax.iota(jnp.int32, len(problem.X)) == row)
+def problem_without(ops: Operators, dropped: Array) -> Problem:
+    """Each row takes at most one from the rank, and one with a leverage below one takes none."""
+    f, rows = ops.factors, dropped & ops.live
+    least = f.rank - jnp.sum(rows, dtype=jnp.int32) + jnp.any(rows & (f.null_diagonal > 0))
+    return without_rows(problem_of(ops), dropped, least)
+
+
+def without_row(ops: Operators, row: Array) -> Operators:
+    return factored(problem_without(ops, lax.iota(jnp.int32, ops.n) == row))
 
 
 def without_column(problem: Problem, column: Array) -> Problem:

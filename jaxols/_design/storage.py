@@ -65,6 +65,9 @@ def refactor(state: dict[str, Any]) -> Factors:
     solver = "svd" if np.all(status == Status.STABLE) else "auto"
     weights = None if root is None else root**2
     problem = Problem(X, weights, state["ridge"], state["rtol"], columns, solver, ranked=True)
+    usual = default_rtol(X.dtype, max(X.shape[-2], columns.width - columns.intercept))
+    is_default = not columns.dual and bool(np.all(state["rtol"] == X.dtype.type(usual)))
+    problem = dataclasses.replace(problem, default_rtol=is_default)
     # The bad values that failed a design are gone from its data, so its status is kept.
     found = dataclasses.replace(recompute(factorize, status, X, problem), status=status)
     return placed(found, on_host=state["on_host"])

@@ -44,7 +44,8 @@ class Factors:
     null_error: Array  # its relative error, or G's at a zero; one if even the zero is in doubt
     high_leverage: Array  # the rows of a tall design where that took care, padded with n
     columns: Columns = dataclasses.field(metadata={"static": True})
-    may_repair: bool = dataclasses.field(metadata={"static": True})  # these two are the `Problem`'s
+    may_repair: bool = dataclasses.field(metadata={"static": True})  # these are the `Problem`'s
+    default_rtol: bool = dataclasses.field(metadata={"static": True})
     widened: bool = dataclasses.field(metadata={"static": True})
 
     @property
@@ -78,7 +79,8 @@ class Factors:
     def problem(self, solver: str) -> Problem:
         """The problem that these are the factors of."""
         weights = None if self.root is None else self.root**2
-        return Problem(self.X, weights, self.ridge, self.rtol, self.columns, solver, known=True)
+        arrays = self.X, weights, self.ridge, self.rtol
+        return Problem(*arrays, self.columns, solver, known=True, default_rtol=self.default_rtol)
 
     def cutoff(self) -> Array:
         """The size below which a computed entry is zero: `rtol`, but never below rounding."""
@@ -148,5 +150,6 @@ def factor_shapes(problem: Problem) -> Factors:
         high_leverage=array(0 if wide else min(n, 2 * p), dtype=jnp.int32),
         columns=columns,
         may_repair=problem.may_repair,
+        default_rtol=problem.default_rtol,
         widened=problem.widened,
     )

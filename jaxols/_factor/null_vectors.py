@@ -39,7 +39,7 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def _with_zeros(E: Array, null: Array, zeros: Array, eps: float) -> tuple[Array, Array]:
+def _with_zeros(E: Array, null: Array, zeros: Array, eps: Array | float) -> tuple[Array, Array]:
     """The nearest vectors with these `zeros` that E sends to nothing, and what it does leave."""
     unit, places = 2 * eps, lax.iota(jnp.int32, len(null))[:, None]
     # The largest entry is held too, or the whole vector could shrink away.
@@ -65,7 +65,13 @@ def _with_zeros(E: Array, null: Array, zeros: Array, eps: float) -> tuple[Array,
 
 
 def unscaled(
-    null: Array, count: Array, columns: Array, noise: Array, E: Array, rtol: Array, eps: float
+    null: Array,
+    count: Array,
+    columns: Array,
+    noise: Array,
+    E: Array,
+    rtol: Array,
+    eps: Array | float,
 ) -> Array:
     """A basis of the null space of E times `columns`, in the first `count` columns.
 

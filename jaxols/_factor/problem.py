@@ -77,8 +77,11 @@ class Problem:
     rtol: Array
     columns: Columns = dataclasses.field(metadata={"static": True})
     solver: str = dataclasses.field(metadata={"static": True})
+    least_rank: Array | None = None  # that a refit is known to have, in X's dtype
     # Whether X was factored before, so that a Gram matrix need not be checked again.
     known: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether `rtol` is the default, so that what falls under it must also look like rounding.
+    default_rtol: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether to factor X without its ridge too, as its rank and its projectors need.
     ranked: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether the kernel should give up where one Cholesky pass is not enough.

@@ -96,3 +96,4 @@ class Target(NamedTuple):
     null: NullSpace | None = None  # what its rows are orthogonal to, by construction
     beside: Array | None = None  # a basis that its columns are orthogonal to
     ranked: bool = True  # if not, the inverse at the ridge may stand in for the one without
+    strictness: Array | float = 1  # lowers both `rtol` and the rounding to allow for

@@ -25,6 +25,12 @@ from jaxols._factor.problem import (
     with_ones,
 )
 from jaxols._factor.pseudoinverse import Rounding, Target
+from jaxols._factor.real_directions import (
+    STRICTER,
+    STRICTEST,
+    THRESHOLDS,
+    drops_real_direction,
+)
 from jaxols._factor.stable import stable_route
 from jaxols._factor.unpenalized import partial_out, span_from, span_of_one
 from jaxols._runtime.arithmetic import accuracy, default_rtol, norms, offset_noise
@@ -41,7 +47,12 @@ def _blank(problem: Problem) -> Factors:
     )
 
 
-def _factored(problem: Problem, invert: Callable[[Target], Attempt], status: Status) -> Factors:
+def _factored(
+    problem: Problem,
+    invert: Callable[[Target], Attempt],
+    status: Status,
+    strictness: Array | float = 1,
+) -> Factors:
     """Project out T, and invert what is left. The result is arbitrary unless it is `ok`."""
     f, trusted = _blank(problem), jnp.bool_(True)
     n, dtype = len(f.X), f.X.dtype
@@ -67,9 +78,8 @@ def _factored(problem: Problem, invert: Callable[[Target], Attempt], status: Sta
     else:
         rounding = Rounding(reach, sizes, root)
         rest = Target(Z, f.ridge, rounding, f.rtol, f.precision, beside=span.basis)
-    inverse, also = (
-        invert(rest._replace(ranked=problem.ranked)) if Z.shape[1] else (f.inverse, True)
-    )
+    rest = rest._replace(ranked=problem.ranked, strictness=strictness)
+    inverse, also = invert(rest) if Z.shape[1] else (f.inverse, True)
     found = jnp.where(trusted & also, np.int32(status), np.int32(Status.UNTRUSTED))
     found = jnp.where(is_valid(problem), found, np.int32(Status.BAD_INPUT))
     return dataclasses.replace(f, status=found, rank=span.rank + inverse.rank, inverse=inverse)
@@ -99,11 +109,28 @@ def by_cholesky(problem: Problem) -> Factors:
     return f if f.wide else with_tall_diagonal(f)
 
 
-def by_stable_route(problem: Problem) -> Factors:
-    def route(target: Target) -> Attempt:
-        return Attempt(stable_route(target), jnp.bool_(True))
+def _stably(target: Target) -> Attempt:
+    return Attempt(stable_route(target), jnp.bool_(True))
 
-    f = _finite(problem, _factored(problem, route, Status.STABLE))
+
+def _at_true_rank(problem: Problem) -> Factors:
+    """The stable route, with a lower cutoff for as long as that drops a direction which is real."""
+    least = 0 if problem.least_rank is None else problem.least_rank.astype(jnp.int32)
+
+    def factor(state: tuple[Factors, Array]) -> tuple[Factors, Array]:
+        f = _factored(problem, _stably, Status.STABLE, state[1])
+        lower = drops_real_direction(f) | (f.rank < least)
+        return f, jnp.where(f.ok & lower, state[1] * STRICTER, 0)
+
+    start = _blank(problem), jnp.ones((), problem.X.dtype)
+    return lax.while_loop(lambda state: state[1] >= STRICTEST, factor, start)[0]
+
+
+def by_stable_route(problem: Problem) -> Factors:
+    if problem.widened and problem.default_rtol:  # only wider arithmetic can see below the cutoff
+        f = _finite(problem, _at_true_rank(problem))
+    else:
+        f = _finite(problem, _factored(problem, _stably, Status.STABLE))
     if not f.wide:
         return with_tall_diagonal(f)
     diagonal, error, _ = from_columns(f, jnp.arange(len(f.X)))
@@ -143,10 +170,12 @@ def kernel_attributes(problem: Problem, *_: Any) -> dict[str, Any]:
         "wide": columns.wide(n),
         "solver": len(SOLVERS) if problem.one_pass else SOLVERS.index(problem.solver),
         "ranked": problem.ranked,
+        "default_rtol": problem.default_rtol,
         "may_repair": problem.may_repair,
         "accuracy": accuracy(dtype),
         "least_cutoff": default_rtol(dtype, max(n, columns.width)),
         "offset_noise": offset_noise(dtype),
+        **THRESHOLDS,
     }
 
 

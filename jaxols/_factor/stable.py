@@ -41,7 +41,9 @@ def _equilibrate(target: Target, known: Array | None) -> tuple[Array, Array]:
         rows = jnp.max(size, axis=1)
         typical = jnp.exp(jnp.sum(jnp.log(nonzero(rows))) / nonzero(jnp.sum(jnp.sign(rows))))
         # What centering leaves of a constant is noise, and must not be lifted to signal.
-        rows = jnp.where(rows > 16 * epsilon(target.precision) * typical, rows, typical)
+        rows = jnp.where(
+            rows > 16 * target.strictness * epsilon(target.precision) * typical, rows, typical
+        )
     rows = nonzero(rows)[:, None]
     M, size = M / rows, size / rows
     if known is not None:
@@ -58,8 +60,8 @@ def _split(target: Target, known: Array | None) -> tuple[Array, Array]:
 
     The `known` part of that is dense, and is kept apart so that the rest can keep its zeros.
     """
-    M, rtol = target.M, target.rtol
-    eps, places = epsilon(target.precision), lax.iota(jnp.int32, M.shape[1])
+    M, rtol = target.M, target.strictness * target.rtol
+    eps, places = target.strictness * epsilon(target.precision), lax.iota(jnp.int32, M.shape[1])
     even, columns = _equilibrate(target, known)
     s, V = singular(pivoted_qr(_at_least_square(even)).R)
     top = jnp.maximum(jnp.max(s), 1)

@@ -89,8 +89,8 @@ def pseudoinverse_tangent(
     """The derivative at constant rank, by products of the results, so that it nests.
 
     Differentiating the SVD or QR themselves gives NaN at repeated singular values. Unless M
-    `needs_care`, its null space is spanned by the basis `known`, and by coordinates that are zero in
-    dM. Its columns are orthogonal to the basis `beside`.
+    `needs_care`, its null space is spanned by the basis `known` and by coordinates that are zero
+    in dM. Its columns are orthogonal to the basis `beside`.
     """
     plain, ridged = found.plain, found.ridged
     # How the row space leans into the null space, on which `basis` times its transpose projects.

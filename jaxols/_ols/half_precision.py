@@ -133,4 +133,4 @@ def without_rounding(problem: Problem, given: Any) -> Problem:
             f"takes for signal. Pass rtol={float(rtol):.1g} to drop them, add a ridge, or "
             "compute X in float32."
         )
-    return dataclasses.replace(problem, X=X)
+    return dataclasses.replace(problem, X=X, default_rtol=False)

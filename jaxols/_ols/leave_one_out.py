@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxols import _inputs
 from jaxols._design.doubts import coef_sizes, solve_noise, too_large
 from jaxols._design.operators import Operators
-from jaxols._design.refits import factored, problem_of, refit_each, without_row
+from jaxols._design.refits import refit_each, without_row
 from jaxols._inputs.faults import Checked, checked, warning
 from jaxols._inputs.memory import check_fits
 from jaxols._ols.result import (
@@ -93,7 +93,7 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
 
 
 def _refitted(ops: Operators, i: Array, v: Array, rows: Array | None) -> Array:
-    coef = factored(without_row(problem_of(ops), i)).solve(v)
+    coef = without_row(ops, i).solve(v)
     return coef if rows is None else dot(rows, coef)
 
 

@@ -1,5 +1,6 @@
 """The options that every fitting function shares, checked once."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,9 @@ def prepare(
     problem = Problem(X, weights, ridge, cutoff, columns, solver)
     if isinstance(frame, Gram):
         return dual.as_dual(problem, frame.K, default=rtol is None)
-    return without_rounding(problem, frame) if rtol is None else problem
+    if rtol is not None:
+        return problem
+    return without_rounding(dataclasses.replace(problem, default_rtol=True), frame)
 
 
 def converted(X: Any, adapting: tuple[str, ...] = (), /, **others: Any) -> list[Array]:

@@ -190,8 +190,8 @@ inline const double* PartialOut(const Matrix& M, double share, Design& design) {
 // others as the rows of M when wide and as its columns when tall. `share` is the part of a
 // column's uncentered size that counts when the rank is judged.
 template <typename Finite>
-void Factorize(const Matrix& Tt, const Matrix& M, Solver solver, double share, const Finite& finite,
-               Design& design) {
+void Factorize(const Matrix& Tt, const Matrix& M, Solver solver, double share, double strictness,
+               const Finite& finite, Design& design) {
   design.status = solver == kStableOnly ? kStable : kCholesky;
   design.free_norms = design.bare_norms = RowNorms(Tt);
   if (design.weighted) {
@@ -219,6 +219,7 @@ void Factorize(const Matrix& Tt, const Matrix& M, Solver solver, double share, c
   }
   const Span null = design.wide ? span : Span{Zeros(0, M.columns), {}, {}};
   const Matrix beside = design.wide ? Zeros(0, M.rows) : span.basis;
+  design.tolerances.strictness = strictness;
   design.inverse = Invert(M, null, beside, design.ridge, rounding, design.tolerances, solver,
                           finite, design.status);
 }

@@ -47,16 +47,21 @@ Arrays ArraysOf(const ffi::RemainingArgs& args, const ffi::RemainingRets& result
 }
 
 Options OptionsOf(const ffi::Dictionary& attributes) {
-  Options options{{},
-                  {},
-                  Attribute<bool>(attributes, "intercept"),
-                  Attribute<bool>(attributes, "wide"),
-                  Attribute<bool>(attributes, "may_repair"),
-                  Attribute<bool>(attributes, "ranked"),
-                  static_cast<Solver>(Attribute<std::int64_t>(attributes, "solver")),
-                  Attribute<double>(attributes, "accuracy"),
-                  Attribute<double>(attributes, "least_cutoff"),
-                  Attribute<double>(attributes, "offset_noise")};
+  Options options{
+      {},
+      {},
+      Attribute<bool>(attributes, "intercept"),
+      Attribute<bool>(attributes, "wide"),
+      Attribute<bool>(attributes, "may_repair"),
+      Attribute<bool>(attributes, "ranked"),
+      Attribute<bool>(attributes, "default_rtol"),
+      static_cast<Solver>(Attribute<std::int64_t>(attributes, "solver")),
+      Attribute<double>(attributes, "accuracy"),
+      Attribute<double>(attributes, "least_cutoff"),
+      Attribute<double>(attributes, "offset_noise"),
+      {Attribute<double>(attributes, "uncanceled"), Attribute<double>(attributes, "above_noise"),
+       Attribute<double>(attributes, "swamped"), Attribute<double>(attributes, "most_swamped"),
+       Attribute<double>(attributes, "stricter"), Attribute<double>(attributes, "strictest")}};
   const auto free = Attribute<ffi::Span<const std::int64_t>>(attributes, "free");
   options.free.assign(free.begin(), free.end());
   const Index width = Attribute<std::int64_t>(attributes, "width");

@@ -48,7 +48,7 @@ template <typename Real>
 void Fit(const Arrays& arrays, const Options& options) {
   const auto X = arrays.In<Real>("problem.X"), weights = arrays.In<Real>("problem.weights"),
              ridge = arrays.In<Real>("problem.ridge"), rtol = arrays.In<Real>("problem.rtol"),
-             y = arrays.In<Real>("y");
+             least_rank = arrays.In<Real>("problem.least_rank"), y = arrays.In<Real>("y");
   const FactorFields<Real> factors{arrays, y(0) ? "factors." : ""};
   const SolutionFields<Real> solution{arrays};
   const Wanted& wanted = solution.wanted;
@@ -57,7 +57,8 @@ void Fit(const Arrays& arrays, const Options& options) {
       wanted.loo || factors.null_diagonal(0) || factors.null_error(0) || factors.high_leverage(0);
 
   ForProblems(arrays, CostOf(X(0)), [&](Index i) {
-    const Problem<Real> problem{X(i), weights(i), ridge(i), rtol(i), options};
+    const Index least = least_rank(i) ? static_cast<Index>(*least_rank(i).data) : 0;
+    const Problem<Real> problem{X(i), weights(i), ridge(i), rtol(i), options, least};
     Design design = problem.Factor(options.solver, options.ranked);
     const auto leverages = [&]() -> std::pair<const double*, const double*> {
       if (!design.Ok() || !(stored || diagonal)) return {};

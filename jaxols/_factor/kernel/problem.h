@@ -2,18 +2,19 @@
 #pragma once
 
 #include "arrays.h"
-#include "design.h"
+#include "real_directions.h"
 
 namespace jaxols {
 
 // What a call's problems share.
 struct Options {
   std::vector<Index> free, penalized;  // a column past X's last is one of ones
-  bool intercept, wide, may_repair, ranked;
+  bool intercept, wide, may_repair, ranked, default_rtol;
   Solver solver;
   double accuracy;
   double least_cutoff;  // the size below which a computed entry is zero, whatever `rtol` is
   double offset_noise;  // the relative rounding noise to allow in a column before centering
+  DirectionTest directions;
 
   // A row for each response, in the order of X's columns.
   Matrix InOrder(const Coefficients& parts) const {
@@ -33,7 +34,8 @@ template <typename Real>
 struct Problem {
   Part<const Real> X, weights, ridge, rtol;
   const Options& options;
-  Index left_out = -1;  // a row to treat as one of weight zero
+  Index least_rank = 0;  // that it is known to have
+  Index left_out = -1;   // a row to treat as one of weight zero
 
   static bool Allowed(double value) { return value >= 0 && std::isfinite(value); }
   double Root(Index i) const {
@@ -95,7 +97,34 @@ struct Problem {
 
   double Entry(Index i, Index j) const { return j < X.columns ? X[i][j] : 1; }
 
+  // All the columns, penalized ones first, as the rows of a matrix. They are not weighted.
+  Matrix AsGiven(const Design& design) const {
+    const Matrix columns = Zeros(options.penalized.size() + options.free.size(), design.n);
+    Index row = 0;
+    for (const auto* list : {&options.penalized, &options.free}) {
+      for (const Index j : *list) {
+        for (Index i = 0; i < design.n; ++i) columns[row][i] = Entry(design.live[i], j);
+        ++row;
+      }
+    }
+    return columns;
+  }
+
+  // With a lower cutoff for as long as that drops a direction which is real. Only arithmetic that
+  // is wider than the data can see below the cutoff.
   Design Factor(Solver solver, bool ranked) const {
+    const DirectionTest& test = options.directions;
+    for (double strictness = 1;; strictness *= test.stricter) {
+      const Design design = FactorAt(solver, ranked, strictness);
+      const bool may_lower = sizeof(Real) < sizeof(double) && options.default_rtol &&
+                             design.status == kStable && strictness > test.strictest;
+      if (!may_lower) return design;
+      if (design.Rank() >= least_rank && !DropsRealDirection(AsGiven(design), design, test))
+        return design;
+    }
+  }
+
+  Design FactorAt(Solver solver, bool ranked, double strictness) const {
     Design design;
     design.wide = options.wide, design.weighted = bool{weights};
     design.ridge = {Penalty() > 0, Penalty(), Penalty() > 0 && !ranked};
@@ -104,7 +133,7 @@ struct Problem {
     const Matrix Tt = ColumnsAsRows(X, options.free.data(), options.free.size(), design);
     const double share = options.offset_noise / std::max<double>(*rtol.data, options.offset_noise);
     const auto finite = [&] { return AllFinite(X.data, X.Size()); };
-    Factorize(Tt, Penalized(design), solver, share, finite, design);
+    Factorize(Tt, Penalized(design), solver, share, strictness, finite, design);
     return design;
   }
 };

@@ -87,6 +87,7 @@ inline bool Stiff(const Matrix& M, const Rounding& rounding, const Matrix& Q, do
 // The data's precision, which the kernel's own doubles do not improve.
 struct Tolerances {
   double epsilon, accuracy, rtol;
+  double strictness = 1;  // lowers both `rtol` and `epsilon` where the rank is judged
 };
 
 struct Ridge {

@@ -66,6 +66,7 @@ void Refit(Problem<Real> problem, const Design& design, Index k, const Matrix& r
            const Solution& found) {
   const Scratch scratch;
   problem.left_out = design.live[k];
+  problem.least_rank = design.ridge.value > 0 ? 0 : design.Rank() - found.one[k];
   const Design others = problem.Factor(kAuto, true);
   found.defined[k] = others.Ok() && others.span.rank == design.span.rank;
   if (!found.defined[k]) return;

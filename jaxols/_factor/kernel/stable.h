@@ -108,7 +108,9 @@ inline Pseudoinverse StableRoute(const Matrix& M, const Ridge& ridge, const Roun
   const Index k = M.columns;
   const Matrix V = Zeros(k, k);
   Pseudoinverse out;
-  out.rank = SplitSpaces(M, Present(null), rounding, tolerances, V);
+  const auto [epsilon, accuracy, rtol, strictness] = tolerances;
+  const Tolerances strict{strictness * epsilon, accuracy, strictness * rtol};
+  out.rank = SplitSpaces(M, Present(null), rounding, strict, V);
   if (out.rank < 0) return out;
   out.null = V.Rows(0, k - out.rank);
   const Matrix row_space = V.Rows(k - out.rank, k);
