@@ -14,7 +14,7 @@ import numpy as np
 from timing import agreement, row
 
 PROGRAMS = Path(__file__).with_name("programs.py")
-RELEASE = "970ad99"
+RELEASE = "ded3f87"
 
 
 @functools.cache
@@ -30,12 +30,12 @@ def _installed():
     return folder
 
 
-def program(name, argument, *, release=False):
-    command, env = [sys.executable, PROGRAMS, name, json.dumps(argument)], None
+def program(name, argument, *, release=False, kernel=""):
+    command = [sys.executable, PROGRAMS, name, json.dumps(argument)]
+    env = {**os.environ, "JAXOLS_KERNEL": kernel}
     if release:  # without `site`, this checkout's install is not found
         command.insert(1, "-S")
-        paths = [str(_installed()), *site.getsitepackages()]
-        env = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
+        env["PYTHONPATH"] = os.pathsep.join([str(_installed()), *site.getsitepackages()])
     return json.loads(subprocess.check_output(command, env=env))
 
 
@@ -48,8 +48,9 @@ def race(task, ours, peer, theirs, turns=3):
     return row(task, peer, ours["seconds"], theirs["seconds"], **details)
 
 
-def _against(task, name, argument, turns=3):
-    ours, theirs = (functools.partial(program, name, argument, release=r) for r in (False, True))
+def _against(task, name, argument, turns=3, kernel=""):
+    run = functools.partial(program, name, argument, kernel=kernel)
+    ours, theirs = (functools.partial(run, release=release) for release in (False, True))
     return race(task, ours, f"Release {RELEASE}", theirs, turns)
 
 
@@ -65,3 +66,16 @@ def first_calls(repeats):
     yield _against("A dozen first calls at 300×12", "a_dozen_first_calls", 300)
     yield _against("Six first calls at 50×200", "six_first_calls", 50, turns=2)
     yield _against("First cross_val_score at 103×200", "first_cross_validation", 103, turns=2)
+
+
+def compiling(repeats):
+    """Work that is nearly all compiling, with the kernel and as an accelerator would have it."""
+    task = "A sweep over four shapes, in CPU seconds"
+    yield _against(task, "sweep_of_shapes", 100, turns=1)
+    yield _against(f"{task}, without the kernel", "sweep_of_shapes", 100, 1, "none")
+    yield _against("First fit and LOO, without the kernel", "first_call", 0, 2, "none")
+    yield _against("Six first calls, without the kernel", "six_first_calls", 50, 1, "none")
+    step = functools.partial(program, "training_step", kernel="none")
+    for solver in "cholesky", "auto":
+        task = f"Compiling a training step with solver={solver!r}, without the kernel"
+        yield race(task, functools.partial(step, solver), "JAX solve", lambda: step(None), turns=2)

@@ -125,6 +125,19 @@ def shapes(repeats):
             yield from (other for other in others if other["speedup"] < numpy["speedup"])
 
 
+def episodes(repeats):
+    """A ridge fit's gradient, where the rows are drawn with replacement."""
+    X, y = data(256, 25, 64)
+    X = np.take_along_axis(X, np.random.default_rng(1).integers(25, size=(256, 25, 1)), axis=1)
+
+    def gradient(coef):
+        return jax.grad(lambda X, y: jnp.sum(jnp.cos(coef(X, y, 1.0))))
+
+    ours = vmapped("jaxols", gradient(lambda X, y, ridge: jaxols.fit(X, y, ridge=ridge).coef), X, y)
+    peer = vmapped("JAX solve", gradient(peers.ridge_coef), X, y)
+    yield from compare("256 gradients of a ridge fit with repeated rows", ours, [peer], repeats)
+
+
 def overheads(repeats):
     """What a batch pays for leave-one-out, and for one problem of deficient rank."""
     X, y = data(256, 100, 200)

@@ -213,6 +213,42 @@ def statistic(given):
     return {"seconds": seconds, "values": values, "compile_seconds": compiling}
 
 
+def sweep_of_shapes(count):
+    """A fit with both intervals."""
+    jax, jaxols = _started()
+
+    def trial(key, p):
+        data = jaxols.sim.standard_normal(key, 51, p + 1)
+        X, y = data[:, :p], data[:, :p].sum(1) / p**0.5 + data[:, p]
+        fit = jaxols.fit(X[1:], y[1:], intercept=True)
+        mean, new = jaxols.confidence_interval(fit, X[0]), jaxols.prediction_interval(fit, X[0])
+        return {"mean": mean.upper - mean.lower, "new": new.upper - new.lower}
+
+    start, grid = time.process_time(), {"p": [10, 40, 60, 200]}
+    table = jaxols.sim.sweep(trial, jax.random.key(0), count, grid, progress=False)
+    return {"seconds": time.process_time() - start, "values": [*table["mean"], *table["new"]]}
+
+
+def training_step(solver):
+    """Compiling the gradient in a map of features and a ridge, over 32 episodes of 25×64."""
+    jax, jaxols = _started()
+    jnp, rng = jax.numpy, np.random.default_rng(0)
+    inputs, y = rng.standard_normal((32, 50, 16)), rng.standard_normal((32, 50))
+
+    def episode(parameters, inputs, y):
+        (X, X_new), ridge = jnp.split(jnp.tanh(inputs @ parameters[0]), 2), jnp.exp(parameters[1])
+        if solver:
+            coef = jaxols.fit(X, y[:25], ridge=ridge, solver=solver).coef
+        else:
+            coef = X.T @ jnp.linalg.solve(X @ X.T + ridge * jnp.eye(25), y[:25])
+        return jnp.mean((X_new @ coef - y[25:]) ** 2)
+
+    step = jax.jit(jax.grad(lambda *args: jax.vmap(episode, (None, 0, 0))(*args).mean()))
+    args = (rng.standard_normal((16, 64)) / 4, 0.0), inputs, y
+    seconds, program = _timed(lambda: step.lower(*args).compile())
+    return {"seconds": seconds, "values": np.append(*program(*args)).tolist()}
+
+
 def peak_memory(shape):
     """What a fit outside `jit` adds to a process that holds X in NumPy, on Linux."""
     jax, jaxols = _started()

@@ -29,6 +29,8 @@ SECTIONS = {
     "replications": cold.replications,
     "coverage": cold.coverage,
     "first-calls": against_release.first_calls,
+    "compiling": against_release.compiling,
+    "episodes": batched.episodes,
     "errors": inference.errors,
     "statistics": against_release.batches,
     "ridge": inference.ridge_path,

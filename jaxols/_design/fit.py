@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxols._design.design import design_from
 from jaxols._design.leave_one import (
+    LeaveOne,
     beyond_doubt,
     directly,
     from_row,
@@ -141,13 +142,18 @@ def _over_batch(batch: Batch, *args: Any, wanted: Solved, **how: Any) -> list[Ar
     return escalate(batch, tries, wanted, *args, **how)
 
 
+def _undoubted(ops: Operators, v: Array) -> LeaveOne:
+    """The fit has already found its doubts, so its derivative need not."""
+    return unrefitted(ops, v)._replace(refitted=jnp.zeros(ops.n, bool))
+
+
 def _rule(solved: Solved, args: Arguments, dargs: Arguments, *, careful: bool) -> Solved:
     f, (problem, y), (dproblem, dy) = solved.factors, args, dargs
 
     def formula(f: Factors, y: Array) -> Solution:
         if span_is_fixed(problem):  # or each projection off it would hold its vectors
             f = dataclasses.replace(f, span=lax.stop_gradient(f.span))
-        return solve(design_from(f), y, leave_one if careful else unrefitted)
+        return solve(design_from(f), y, leave_one if careful else _undoubted)
 
     df = tangent_with(f, problem, dproblem, careful=careful)
     return varying(Solved(df, tangent_of(formula, (f, y), (df, dy))), args)

@@ -19,7 +19,7 @@ from jaxols._design import operators
 TOLERANCE = {"float32": 1e-3, "float64": 1e-7}
 ROUNDINGS = 16
 LARGEST_EXCUSE = 0.25  # of the result's size
-MOST_EXCUSED, MOST_MISSING = 0.25, 0.01  # of one statistic's results
+MOST_EXCUSED, MOST_MISSING = 0.05, 0.01  # of one statistic's results
 _NUDGE, _JUMP = 2.0**-40, 1e-3
 
 problem_at = functools.cache(awkward.draw)
