@@ -13,7 +13,7 @@ execute_process(
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
 # The loader compares this digest with the sources beside it, and refuses a stale library.
-set(folder ${PROJECT_SOURCE_DIR}/jaxols/_factor/kernel)
+set(folder ${PROJECT_SOURCE_DIR}/jaxols/_linalg/kernel)
 file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.h ${folder}/*.cc)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
 foreach(source IN LISTS sources)
@@ -40,7 +40,7 @@ function(add_kernel name lanes)
     target_compile_options(${name} PRIVATE ${sanitize} -O1 -g1)
     target_link_options(${name} PRIVATE ${sanitize})
   endif()
-  install(TARGETS ${name} DESTINATION jaxols/_runtime)
+  install(TARGETS ${name} DESTINATION jaxols/_jax)
 endfunction()
 
 add_kernel(portable 2)

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD := $(INSTALL) --no-build-isolation --config-settings build-dir=$(VENV)/kernel --editable
-KERNEL := $(wildcard jaxols/_factor/kernel/*)
+KERNEL := $(wildcard jaxols/_linalg/kernel/*)
 # The accelerators' compilers are large, and need a newer Python than jaxols does.
 COMPILE_VENV ?= $(VENV)-compile
 COMPILERS ?= gpu-compile

@@ -28,7 +28,7 @@ import jax
 from jax.experimental import topologies
 
 from accelerator_programs import REPRESENTATIVE, Program, headline, table
-from jaxols._runtime import devices
+from jaxols._jax import devices
 
 H100 = {
     "threads_per_block_limit": 1024,

@@ -22,7 +22,7 @@ from jaxols import _cli, sim
 from jaxols._check import refits
 from jaxols._check.report import TOLERANCES, check
 from jaxols._inputs.limits import cores
-from jaxols._runtime.devices import default_device, device_bytes, platform
+from jaxols._jax.devices import default_device, device_bytes, platform
 from jaxols.studies._coverage import PAPER_COVERAGE, SIZES
 from timing import Side, best_seconds, compiled, data, difference, operations
 

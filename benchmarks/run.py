@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 import batched
 import cold
 import kernels
-from jaxols._runtime import native
+from jaxols._jax import native
 
 SECTIONS = {
     "headline": batched.headline,

@@ -2,31 +2,32 @@
 
 from importlib import metadata as _metadata
 
-from jaxols import _released, causal, sim
-from jaxols._design.design import Design
-from jaxols._factor.problem import Status
+from jaxols import causal, sim
+from jaxols._fit import released as _released
+from jaxols._fit.design import Design
+from jaxols._fit.fitting import factor, fit, leverage, predict
+from jaxols._fit.gls import gls
+from jaxols._fit.online import OnlineState, online_init, online_update
+from jaxols._fit.partialling import OmittedVariableBias, omitted_variable_bias, partial_out
+from jaxols._fit.result import Fit
+from jaxols._inference.confidence import Interval, confidence_interval
+from jaxols._inference.covariance import covariance, jackknife_coef, standard_errors
+from jaxols._inference.influence import Influence, influence
+from jaxols._inference.moments import exact_covariance, identified_coef, noise_variance_bias
+from jaxols._inference.noise import noise_variance
+from jaxols._inference.prediction import prediction_interval
+from jaxols._inference.summary import Summary, summary
+from jaxols._inference.wald import FTest, WaldTest, f_test, wald_test
 from jaxols._inputs.gram import Gram
-from jaxols._ols.columns import OmittedVariableBias, omitted_variable_bias, partial_out
-from jaxols._ols.confidence import Interval, confidence_interval
-from jaxols._ols.covariance import covariance, jackknife_coef, standard_errors
-from jaxols._ols.cross_validation import cv_residuals
-from jaxols._ols.fitting import factor, fit, leverage, predict
-from jaxols._ols.gls import gls
-from jaxols._ols.influence import Influence, influence
-from jaxols._ols.learning import Learned, minimize_loo
-from jaxols._ols.leave_one_out import loo_coefs, loo_predict, loo_residuals, press
-from jaxols._ols.leave_out import LeaveOut, leave_out
-from jaxols._ols.loco import loco_coefs, loco_press, loco_weights
-from jaxols._ols.moments import exact_covariance, identified_coef, noise_variance_bias
-from jaxols._ols.noise import noise_variance
-from jaxols._ols.online import OnlineState, online_init, online_update
-from jaxols._ols.prediction import prediction_interval
-from jaxols._ols.result import Fit
-from jaxols._ols.ridge_cv import RidgeCV, ridge_cv
-from jaxols._ols.summary import Summary, summary
-from jaxols._ols.wald import FTest, WaldTest, f_test, wald_test
-from jaxols._runtime import serialization as _serialization
-from jaxols._runtime.native import load_kernel
+from jaxols._jax import serialization as _serialization
+from jaxols._jax.native import load_kernel
+from jaxols._leave_out.columns import loco_coefs, loco_press, loco_weights
+from jaxols._leave_out.folds import cv_residuals
+from jaxols._leave_out.learning import Learned, minimize_loo
+from jaxols._leave_out.ridge_cv import RidgeCV, ridge_cv
+from jaxols._leave_out.rows import loo_coefs, loo_predict, loo_residuals, press
+from jaxols._leave_out.sets import LeaveOut, leave_out
+from jaxols._linalg.problem import Status
 
 try:
     __version__ = _metadata.version("jaxols")

@@ -16,8 +16,8 @@ from jax.extend.backend import get_backend
 
 from jaxols._check.report import TOLERANCES, check
 from jaxols._inputs.limits import host_bytes
-from jaxols._runtime import native
-from jaxols._runtime.devices import platform
+from jaxols._jax import native
+from jaxols._jax.devices import platform
 from jaxols.studies._catalog import STUDIES
 from jaxols.studies._files import Run, loading_matplotlib, versions, write
 

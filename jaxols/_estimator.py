@@ -12,12 +12,12 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 
 import jaxols
 from jaxols import _inputs
+from jaxols._fit.deferring import at_once
 from jaxols._inputs import frames, names
 from jaxols._inputs.arrays import is_sparse
 from jaxols._inputs.missing import gaps, holds_masks
 from jaxols._inputs.rounding import half_dtype
-from jaxols._ols.deferring import at_once
-from jaxols._runtime.devices import platform
+from jaxols._jax.devices import platform
 
 _SMALL = 2**22  # entries, up to which a sparse X is made dense whatever its shape
 _BLOCK = 256  # new rows, whose products with themselves are found at once

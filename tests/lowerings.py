@@ -7,7 +7,7 @@ import os
 import jax
 import pytest
 
-from jaxols._runtime import native, primitive
+from jaxols._jax import native, primitive
 
 # Undoes conftest.py's choice of a quicker code generator.
 USUAL_COMPILER = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}

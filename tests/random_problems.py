@@ -12,11 +12,11 @@ import numpy as np
 
 import jaxols
 import reference
-from jaxols._factor.orthogonal import gram_schmidt, principal_rows
-from jaxols._factor.roots import inverse_root
-from jaxols._factor.unpenalized import Span
-from jaxols._ols.quantiles import largest
-from jaxols._runtime import elementary, native
+from jaxols._inference.quantiles import largest
+from jaxols._jax import elementary, native
+from jaxols._linalg.orthogonal import gram_schmidt, principal_rows
+from jaxols._linalg.roots import inverse_root
+from jaxols._linalg.unpenalized import Span
 from lowerings import lowering
 
 KINDS = "healthy", "low rank", "repeated rows", "lone row", "zeros", "NaN", "infinity", "huge"

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxols._runtime.batch import symbolic
+from jaxols._jax.batch import symbolic
 
 Host = Array | np.ndarray
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxols._inputs.checks import traced, warn
-from jaxols._runtime.program import program
+from jaxols._jax.compiling import program
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from typing import Any
 from jax import Array
 
 from jaxols._inputs.limits import host_bytes
-from jaxols._runtime.batch import symbolic
-from jaxols._runtime.devices import device_bytes
+from jaxols._jax.batch import symbolic
+from jaxols._jax.devices import device_bytes
 
 
 def _capacity() -> float:

@@ -10,7 +10,7 @@ from jaxols._inputs.arrays import floats, is_sparse, numbers
 from jaxols._inputs.checks import traced
 from jaxols._inputs.memory import check_fits
 from jaxols._inputs.progress import progress_bar
-from jaxols._runtime.arithmetic import dot, squares
+from jaxols._jax.arithmetic import dot, squares
 
 _BLOCK = 2**21  # entries of X that are held in floats at once
 _LEAST_COLUMNS = 256  # or adding to K would take longer than the product

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxols._inputs import frames
-from jaxols._runtime.batch import symbolic
+from jaxols._jax.batch import symbolic
 
 # Rounding may blur a column by this share of its range, which is a tenth of float32's accuracy.
 _BLUR = 1e-4

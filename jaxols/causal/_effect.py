@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxols._fit.result import View
+from jaxols._inference import critical
+from jaxols._inference.methods import HC3
 from jaxols._inputs.faults import Checked, Fault, clear, warning
 from jaxols._inputs.labels import Groups
-from jaxols._ols import critical
-from jaxols._ols.methods import HC3
-from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import dot, lengths, nonzero, sqrt
+from jaxols._jax.arithmetic import dot, lengths, nonzero, sqrt
 from jaxols.causal._study import Data, overflow
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxols._fit.result import View
 from jaxols._inputs.faults import Checked, Fault, checked, clear, error
-from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import finite, lengths, nan_unless, nonzero
+from jaxols._jax.arithmetic import finite, lengths, nan_unless, nonzero
 from jaxols.causal._study import NO_OUTCOME, Data, Study, check_study, overflow
 
 

@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._design.directions import loo_map
-from jaxols._design.leave_one import shortcut
-from jaxols._design.pairs import Square, sum_over_pairs
+from jaxols._fit.fitting import fit
+from jaxols._fit.loo_map import shortcut
+from jaxols._fit.result import View
+from jaxols._inference.directions import loo_map
+from jaxols._inference.pairs import Square, sum_over_pairs
 from jaxols._inputs.faults import Checked, checked, warning
-from jaxols._ols.fitting import fit
-from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import accuracy, dot, nonzero, norms, sqrt, squares
-from jaxols._runtime.blocks import blockwise
+from jaxols._jax.arithmetic import accuracy, dot, nonzero, norms, sqrt, squares
+from jaxols._jax.blocks import blockwise
 from jaxols.causal._effect import Effect, effect
 from jaxols.causal._first_stage import stage_faults, strength_faults, with_instruments
 from jaxols.causal._study import Data, Study, check_study

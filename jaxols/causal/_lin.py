@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._design.leave_column import beyond_rows, beyond_span
-from jaxols._factor.problem import with_ones
 from jaxols._inputs.faults import Checked, checked, error
-from jaxols._runtime.blocks import blockwise
+from jaxols._jax.blocks import blockwise
+from jaxols._leave_out.column_algebra import beyond_rows, beyond_span
+from jaxols._linalg.problem import with_ones
 from jaxols.causal._effect import Effect, Jackknife, functional, jackknifed
 from jaxols.causal._study import Data, Study, check_flag, check_study
 

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._design.leave_column import beyond_rows
-from jaxols._design.rank_loss import mixtures
-from jaxols._design.solution import as_matrix
+from jaxols._fit.result import View
+from jaxols._fit.solution import as_matrix
 from jaxols._inputs.faults import Checked, checked, error, warning
 from jaxols._inputs.gram import rows_of
-from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import cross, finite, lengths, nonzero
-from jaxols._runtime.blocks import blockwise
+from jaxols._jax.arithmetic import cross, finite, lengths, nonzero
+from jaxols._jax.blocks import blockwise
+from jaxols._leave_out.column_algebra import beyond_rows
+from jaxols._leave_out.rank_loss import mixtures
 from jaxols.causal._effect import Effect, effect
 from jaxols.causal._study import Data, Study, check_study, overflow
 

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._design.directions import quadratic_forms
-from jaxols._design.operators import Operators
-from jaxols._design.refits import with_projector
+from jaxols._fit.operators import Operators
+from jaxols._fit.refits import with_projector
+from jaxols._fit.result import View
+from jaxols._inference import quantiles
+from jaxols._inference.directions import quadratic_forms
 from jaxols._inputs import frames
 from jaxols._inputs.faults import Checked, checked, clear, warning
-from jaxols._ols import quantiles
-from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import dot, epsilon, nonzero, norms, sqrt
-from jaxols._runtime.blocks import blockwise
+from jaxols._jax.arithmetic import dot, epsilon, nonzero, norms, sqrt
+from jaxols._jax.blocks import blockwise
 from jaxols.causal._study import Data, Study, check_study, overflow
 
 

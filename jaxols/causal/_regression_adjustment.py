@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._design.leave_column import missed
-from jaxols._factor.problem import with_ones
+from jaxols._inference.critical import check_bound, valid_bound
 from jaxols._inputs.faults import Checked, checked
-from jaxols._ols.critical import check_bound, valid_bound
-from jaxols._runtime.blocks import blockwise
+from jaxols._jax.blocks import blockwise
+from jaxols._leave_out.column_algebra import missed
+from jaxols._linalg.problem import with_ones
 from jaxols.causal._effect import Effect, functional, jackknifed
 from jaxols.causal._study import Data, Study, check_flag, check_study
 

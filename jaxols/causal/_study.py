@@ -8,18 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
-from jaxols._design.solution import as_matrix
-from jaxols._factor.gram import is_semidefinite, is_symmetric
-from jaxols._factor.problem import Problem
+from jaxols._fit.fitting import fit
+from jaxols._fit.options import converted, explain, prepare
+from jaxols._fit.result import View
+from jaxols._fit.solution import as_matrix
+from jaxols._inference.critical import check_alpha, valid_alpha
 from jaxols._inputs import index
 from jaxols._inputs.faults import Fault, error
 from jaxols._inputs.gram import Gram, rows_of
 from jaxols._inputs.labels import Groups, from_labels
-from jaxols._ols.critical import check_alpha, valid_alpha
-from jaxols._ols.fitting import fit
-from jaxols._ols.options import converted, explain, prepare
-from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import (
+from jaxols._jax.arithmetic import (
     accuracy,
     dot,
     epsilon,
@@ -28,6 +26,8 @@ from jaxols._runtime.arithmetic import (
     norms,
     offset_noise,
 )
+from jaxols._linalg.from_gram import is_semidefinite, is_symmetric
+from jaxols._linalg.problem import Problem
 
 NO_OUTCOME = object()
 

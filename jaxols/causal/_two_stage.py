@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxols._fit.result import View
 from jaxols._inputs.faults import Checked, checked
-from jaxols._ols.groups import leave_groups, occupied
-from jaxols._ols.result import View
-from jaxols._runtime.arithmetic import accuracy, dot, nonzero, norms
-from jaxols._runtime.blocks import blockwise
+from jaxols._jax.arithmetic import accuracy, dot, nonzero, norms
+from jaxols._jax.blocks import blockwise
+from jaxols._leave_out.groups import leave_groups, occupied
 from jaxols.causal._effect import Effect, Jackknife, jackknifed
 from jaxols.causal._first_stage import stage_faults, strength_faults, with_instruments
 from jaxols.causal._study import Data, Study, check_study

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxols._factor.orthogonal import gram_schmidt, principal_rows
-from jaxols._runtime.arithmetic import dot, squares
+from jaxols._jax.arithmetic import dot, squares
+from jaxols._linalg.orthogonal import gram_schmidt, principal_rows
 from jaxols.sim._arguments import as_count, as_key
 from jaxols.sim._normal import normal
 

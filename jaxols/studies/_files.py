@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxols._runtime import native
+from jaxols._jax import native
 from jaxols.sim._performance import Measure
 from jaxols.studies._plots import STYLE
 from jaxols.studies._study import Results, Study

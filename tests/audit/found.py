@@ -8,9 +8,9 @@ import numpy as np
 
 import jaxols
 from audit.exact import PENALTIES, clusters, contrasts, folds
+from jaxols._fit.result import View
+from jaxols._inference.methods import CR2, HC3
 from jaxols._inputs.labels import from_labels
-from jaxols._ols.methods import CR2, HC3
-from jaxols._ols.result import View
 
 
 class Slope(NamedTuple):

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from audit import awkward, exact
-from jaxols._design import operators
+from jaxols._fit import operators
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-7}
 ROUNDINGS = 16

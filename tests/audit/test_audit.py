@@ -10,8 +10,8 @@ import jaxols
 import reference
 from audit import awkward, exact, found, judge
 from audit.awkward import FIRST_KINDS, KINDS, SETUPS, draw
-from jaxols._design.leave_one import _typical, beyond_doubt, directly, unrefitted
-from jaxols._design.operators import Operators
+from jaxols._fit.loo_map import _typical, beyond_doubt, directly, unrefitted
+from jaxols._fit.operators import Operators
 from lowerings import lowering
 
 SEEDS = range(4 * len(KINDS))

@@ -10,7 +10,7 @@ import reference
 from jaxols._check import designs, refits, steps
 from jaxols._check.report import TOLERANCES
 from jaxols._cli import main
-from jaxols._design.operators import refits_are_cheap
+from jaxols._fit.operators import refits_are_cheap
 
 each_shape = pytest.mark.parametrize("shape", designs.SHAPES.values(), ids=designs.SHAPES)
 

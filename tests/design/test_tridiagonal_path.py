@@ -6,8 +6,8 @@ import pytest
 
 import jaxols
 import reference
-from jaxols._design.tridiagonal_path import press_path
-from jaxols._ols.result import View
+from jaxols._fit.result import View
+from jaxols._leave_out.tridiagonal_path import press_path
 
 N, P, RIDGES = 9, 14, np.array([0, 1e-6, 1, 1e4, 1e12])
 

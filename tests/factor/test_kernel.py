@@ -17,7 +17,7 @@ import jaxols
 import random_problems
 import reference
 from designs import low_rank, normal, tall_and_wide
-from jaxols._runtime import native
+from jaxols._jax import native
 from lowerings import lowering, needs_kernel
 from reference import assert_close
 

@@ -9,7 +9,7 @@ import scipy
 import jaxols
 import reference
 from designs import low_rank, normal
-from jaxols._runtime import native
+from jaxols._jax import native
 from lowerings import needs_kernel
 from reference import assert_close
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxols
 from designs import normal
-from jaxols._factor.decompositions import singular
+from jaxols._linalg.decompositions import singular
 from lowerings import lowering
 
 

@@ -15,7 +15,7 @@ def method(request):
     """Small designs are refitted where that spares compiling; large ones take the shortcuts."""
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "shortcuts":
-            patch.setattr("jaxols._design.operators._CHEAP", 0)
+            patch.setattr("jaxols._fit.operators._CHEAP", 0)
         jax.clear_caches()
         yield
     jax.clear_caches()

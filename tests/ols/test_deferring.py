@@ -10,7 +10,7 @@ import pytest
 
 import jaxols
 from designs import DESIGNS, WIDE, every_design, normal
-from jaxols._ols import deferring
+from jaxols._fit import deferring
 from lowerings import needs_kernel
 from reference import assert_close
 

@@ -11,7 +11,7 @@ from scipy import stats
 import jaxols
 import ridge_limit
 from designs import DESIGNS, fitted, normal
-from jaxols._ols.critical import f_tail
+from jaxols._inference.critical import f_tail
 from reference import assert_close, with_ones
 
 GROUPS = np.arange(12) % 6

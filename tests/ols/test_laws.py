@@ -239,7 +239,7 @@ def test_every_public_function_says_which_laws_it_obeys():
     assert not listed & set(EXEMPT)
     claimed = {law.split("-")[0] for statistic in TABLE.values() for law in statistic.laws.split()}
     assert claimed == set(LAWS)
-    assert {*jaxols._ols.methods.METHODS} == {method for method, _ in laws.METHODS}
+    assert {*jaxols._inference.methods.METHODS} == {method for method, _ in laws.METHODS}
 
 
 @pytest.mark.long

@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 
 import jaxols
-from jaxols._ols.online import online_init, online_update
+from jaxols._fit.online import online_init, online_update
 
 N, P = 24, 6
 

@@ -15,7 +15,7 @@ from sklearn.model_selection import LeaveOneOut
 import jaxols
 import reference
 from designs import DESIGNS, fitted, low_rank, normal, tall_and_wide
-from jaxols._ols.quantiles import largest
+from jaxols._inference.quantiles import largest
 from reference import assert_close
 
 

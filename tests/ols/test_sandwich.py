@@ -13,8 +13,8 @@ import jaxols
 import reference
 import ridge_limit
 from designs import DESIGNS, TALL, WIDE, every_design, fitted, low_rank, normal, tall_and_wide
-from jaxols._design.pairs import Square, sum_over_pairs
-from jaxols._ols import critical
+from jaxols._inference import critical
+from jaxols._inference.pairs import Square, sum_over_pairs
 from lowerings import lowering
 from reference import assert_close
 

@@ -61,8 +61,8 @@ def test_wheel_holds_the_package_and_nothing_else(wheel):
     with zipfile.ZipFile(wheel) as archive:
         names = {name for name in archive.namelist() if ".dist-info/" not in name}
     sources = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("jaxols/**/*.py")}
-    kernels = {name for name in names if re.fullmatch(r"jaxols/_runtime/kernel-\w+\.so", name)}
-    assert "jaxols/_runtime/kernel-portable.so" in kernels
+    kernels = {name for name in names if re.fullmatch(r"jaxols/_jax/kernel-\w+\.so", name)}
+    assert "jaxols/_jax/kernel-portable.so" in kernels
     assert {name for name in names if name[-1] != "/"} == sources | kernels | {"jaxols/py.typed"}
     assert "-py3-none-" in wheel.name
 

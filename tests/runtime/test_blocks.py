@@ -10,7 +10,7 @@ import pytest
 import jaxols
 from audit.awkward import KINDS, Setup, draw
 from designs import TALL, WIDE, normal, tall_and_wide
-from jaxols._runtime import blocks
+from jaxols._jax import blocks
 from lowerings import needs_kernel
 from reference import assert_close
 

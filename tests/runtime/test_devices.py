@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxols._runtime import batch, devices, native
+from jaxols._jax import batch, devices, native
 from lowerings import needs_kernel
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxols._factor.roots import inverse_root
-from jaxols._factor.unpenalized import Span
-from jaxols._runtime import elementary
+from jaxols._jax import elementary
+from jaxols._linalg.roots import inverse_root
+from jaxols._linalg.unpenalized import Span
 from reference import assert_close
 
 each_dtype = pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-12), ("float32", 1e-5)])

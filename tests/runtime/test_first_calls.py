@@ -7,10 +7,10 @@ import pytest
 
 import jaxols
 from designs import fitted
-from jaxols._runtime import program as programs
-from jaxols._runtime.program import program
-from jaxols._runtime.removal import without_repairs
-from jaxols._runtime.repair import repair
+from jaxols._jax import compiling as programs
+from jaxols._jax.compiling import program
+from jaxols._jax.removal import without_repairs
+from jaxols._jax.repair import repair
 from reference import assert_close
 
 

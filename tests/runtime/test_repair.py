@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxols._runtime.operation import Operation
-from jaxols._runtime.repair import repair
+from jaxols._jax.operation import Operation
+from jaxols._jax.repair import repair
 from lowerings import lowering
 
 

@@ -12,7 +12,7 @@ import pytest
 import jaxols
 import reference
 from designs import DESIGNS, WIDE, low_rank, normal, tall_and_wide
-from jaxols._runtime import batch, devices
+from jaxols._jax import batch, devices
 from lowerings import lowering
 from reference import assert_close
 

@@ -9,7 +9,7 @@ import pytest
 import jaxols
 import reference
 from designs import low_rank, normal
-from jaxols._factor.whitener import whitener
+from jaxols._linalg.whitener import whitener
 from lowerings import needs_kernel
 from reference import assert_close
 

@@ -11,7 +11,7 @@ import jaxols
 import reference
 from designs import normal
 from jaxols import sim
-from jaxols._factor import routes
+from jaxols._linalg import routes
 from jaxols.sim._engine import runner
 from lowerings import lowering
 from reference import assert_close

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxols import sim
 from jaxols._inputs import limits
-from jaxols._runtime import native
+from jaxols._jax import native
 from jaxols.sim._engine import runner, sizing
 from jaxols.sim._engine.program import Program
 from jaxols.sim._engine.trial import Traced

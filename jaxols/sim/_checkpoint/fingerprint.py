@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxols._runtime import native
+from jaxols._jax import native
 from jaxols.sim._checkpoint.format import checksum
 from jaxols.sim._engine.callbacks import Callback
 from jaxols.sim._engine.jaxprs import python_function

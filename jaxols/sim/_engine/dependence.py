@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxols._runtime.primitive import pruned
+from jaxols._jax.primitive import pruned
 from jaxols.sim._engine.jaxprs import equations, python_function
 
 # These only move entries about, and so move a mask alike.

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxols import _inputs
-from jaxols._runtime.primitive import call_pruned, pruned
-from jaxols._runtime.removal import has_repairs, without_repairs
+from jaxols._jax.primitive import call_pruned, pruned
+from jaxols._jax.removal import has_repairs, without_repairs
 from jaxols.sim._arguments import untraceable
 from jaxols.sim._engine import callbacks, jaxprs
 from jaxols.sim._results import flatten

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from jaxols._runtime import native
+from jaxols._jax import native
 from jaxols.sim._engine.runner import Runner
 from jaxols.sim._results import Stacked
 

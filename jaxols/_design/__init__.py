@@ -1,1 +1,0 @@
-"""A factored design, its operators, and what leaving out rows or columns does."""

@@ -1,0 +1,1 @@
+"""Fits and designs: their options, operators, refits and pickles."""

@@ -1,0 +1,93 @@
+"""`Design`: a factored X, as a pytree. `Operators` puts it to use."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxols._fit import labeling, storage
+from jaxols._linalg.factors import Factors
+from jaxols._linalg.problem import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Design:
+    """A factored X, as `factor` returns it: all the work that does not depend on y.
+
+    Attributes:
+        rank: The rank of the whole design, intercept included.
+        status: A `Status`, as an integer array.
+        ok: Whether the design can be used.
+    """
+
+    rank: Array
+    status: Array
+    _factors: Factors
+    _labels: Array  # see `labeling`; None until a public function returns the design
+
+    @property
+    def ok(self) -> Array:
+        return self.status <= int(Status.STABLE)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """A `deferred` design is completed by the first look at its factors."""
+            state = vars(self)
+            if name == "_factors" and (later := state.get("_later")):
+                state["_factors"] = later[1]()
+                state.pop("_later", None)
+            if name not in state:
+                raise AttributeError(f"'Design' object has no attribute {name!r}")
+            return state[name]
+
+    def __repr__(self) -> str:
+        X = self._factors.X
+        if not hasattr(X, "shape"):
+            return "Design(...)"
+        return f"Design(shape={X.shape}, dtype={X.dtype}, rank={self.rank})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.describe(self._factors) | labeling.stored(self._labels)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        f = storage.refactor(state)
+        labels = labeling.restored(state, f.status.shape, f.columns.width - f.columns.intercept)
+        labels = storage.placed(labels, on_host=isinstance(f.X, np.ndarray))
+        vars(self).update(vars(design_from(f)), _labels=labels)
+
+    # Copies need not factor again, as a pickle does.
+    def __copy__(self) -> Self:
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
+
+
+def design_from(factors: Factors) -> Design:
+    return Design(factors.rank, factors.status, factors, None)  # type: ignore[arg-type]
+
+
+def deferred(outline: Design, factors: Callable[[], Factors]) -> Design:
+    """A design whose `factors` wait until they are needed. An `outline` has no X or inverse."""
+    design = object.__new__(Design)
+    vars(design).update(vars(outline), _later=(outline._factors, factors))
+    del vars(design)["_factors"]
+    return design
+
+
+def in_outline(design: Design) -> Design:
+    """For code that reads neither X nor its inverse, and so need not complete a `deferred` one."""
+    later = vars(design).get("_later")
+    return Design(design.rank, design.status, later[0], design._labels) if later else design
+
+
+def with_labels(design: Design, labels: Array) -> Design:
+    labeled = object.__new__(Design)
+    vars(labeled).update(vars(design), _labels=labels)
+    return labeled

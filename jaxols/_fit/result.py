@@ -1,0 +1,237 @@
+"""`Fit`, and the view of it that the statistics work on."""
+
+import copy
+import dataclasses
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxols import _inputs
+from jaxols._fit import storage
+from jaxols._fit.design import Design, in_outline, with_labels
+from jaxols._fit.labeling import Labeling, unpack
+from jaxols._fit.operators import Operators
+from jaxols._fit.solution import HeldOut, Solution, as_matrix, solve
+from jaxols._inputs import gram, names
+from jaxols._jax.arithmetic import finite, nan_unless
+from jaxols._jax.compiling import program
+from jaxols._linalg.problem import Status, with_ones
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A least-squares fit, as `fit` returns it. Unless `ok`, its numbers are NaN.
+
+    Attributes:
+        coef: One coefficient for each column of X, then the intercept if there is one.
+        intercept: The last coefficient, or zero without an intercept.
+        residuals: y minus its fitted values, in y's units.
+        rank: The rank of the whole design, intercept included.
+        ok: Whether the fit succeeded.
+        status: A `Status`, as an integer array.
+        design: The factored X, ready for other responses.
+    """
+
+    coef: Array
+    intercept: Array
+    residuals: Array
+    status: Array
+    design: Design
+    _y: Array
+    _loo: HeldOut
+    # For `blockwise`. It is no field, so that a copy, whose arrays may differ, has none.
+    _source: ClassVar[Any] = None
+
+    @property
+    def rank(self) -> Array:
+        return self.design.rank
+
+    @property
+    def ok(self) -> Array:
+        return self.status <= int(Status.STABLE)
+
+    def __repr__(self) -> str:
+        if _inputs.traced(self.status, self.coef) or getattr(self.status, "shape", None) != ():
+            return f"Fit(coef.shape={getattr(self.coef, 'shape', None)})"
+        ops = Operators(in_outline(self.design))
+        n, p, intercept = ops.n, ops.p - ops.intercept, ops.intercept
+        columns = f"Gram, covariates={p - n}" if ops.dual else f"{p=}"
+        return (
+            f"Fit({n=}, {columns}, {intercept=}, rank={self.rank}, "
+            f"status={Status(int(self.status)).name}, dtype={self.coef.dtype})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        solution = Solution(self.coef, self.intercept, self.residuals, self.status, self._y, None)  # type: ignore[arg-type]
+        arrays = {**solution._asdict(), "loo": self._loo._asdict()}
+        return {"design": self.design, **storage.to_host(arrays)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        design = state["design"]
+        status = state["status"]
+        if "norms" in state.get("loo", ()):
+            arrays = {name: state[name] for name in Solution._fields}
+            solution = Solution(**{**arrays, "loo": HeldOut(**state["loo"])})
+        else:  # from a release that held less of the solution
+            stored = state["_y" if "_y" in state else "y"]
+            y = np.where(_expanded(status <= Status.STABLE, stored), stored, np.nan)
+            kept = {name: state[name] for name in ("coef", "intercept", "residuals", "status")}
+            solution = storage.recompute(solve, status, y, design, y)._replace(y=stored, **kept)
+        solution = storage.placed(solution, on_host=isinstance(design.status, np.ndarray))
+        vars(self).update(vars(fit_from(design, solution)))
+
+    # Copies need not factor again, as a pickle does.
+    def __copy__(self) -> Self:
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
+
+
+def _expanded(flags: Any, like: Any) -> np.ndarray:
+    return np.reshape(flags, np.shape(flags) + (1,) * (like.ndim - np.ndim(flags)))
+
+
+def fit_from(design: Design, s: Solution) -> Fit:
+    return Fit(s.coef, s.intercept, s.residuals, s.status, design, s.y, s.loo)
+
+
+def _hides_undefined(design: Design) -> bool:
+    """Whether the user has left columns unpenalized, which a single row may hold up."""
+    columns = in_outline(design)._factors.columns
+    return len(columns.free) > columns.intercept
+
+
+def _mark_undefined(loo: HeldOut, mark: float) -> Array:
+    defined = loo.defined if loo.residuals.ndim == 1 else loo.defined[:, None]
+    return jnp.where(defined, loo.residuals, mark)
+
+
+def solved(design: Design, s: Solution) -> Fit:
+    """A new fit. If healthy it stores no NaN, at which `jax.debug_nans` would stop."""
+    if _hides_undefined(design):
+        s = s._replace(loo=s.loo._replace(residuals=_mark_undefined(s.loo, 0)))
+    return fit_from(design, s)
+
+
+@program
+def _with_undefined(loo: HeldOut) -> Array:
+    return _mark_undefined(loo, jnp.nan)
+
+
+def held_out_residuals(fit: Fit) -> Array:
+    """The leave-one-out residuals, with NaN where they are undefined."""
+    loo = fit._loo
+    return _with_undefined(loo) if _hides_undefined(fit.design) else jnp.asarray(loo.residuals)
+
+
+Result = TypeVar("Result", bound=Design | Fit)
+
+
+def labeled(result: Result, labeling: Labeling) -> Result:
+    if isinstance(result, Fit):
+        return dataclasses.replace(result, design=labeled(result.design, labeling))  # type: ignore[return-value]
+    return with_labels(result, labeling.packed())  # type: ignore[return-value]
+
+
+def bare(fit: Fit) -> Fit:
+    """For code that reads neither X nor its inverse, which a large fit has not yet stored."""
+    check_fit(fit)
+    return dataclasses.replace(fit, design=in_outline(fit.design))
+
+
+def labels_of(value: Design | Fit) -> Labeling:
+    return unpack(design_of(value)._labels)
+
+
+class View(Operators):
+    """A fit's operators and data: finite even if it failed, and with an axis of responses."""
+
+    def __init__(self, fit: Fit) -> None:
+        check_fit(fit)
+        super().__init__(fit.design)
+        self.fit, self.single, self.loo = fit, fit._y.ndim == 1, fit._loo
+
+    @property
+    def ok(self) -> Array:
+        return self.fit.ok
+
+    @property
+    def y(self) -> Array:
+        return as_matrix(self.fit._y)
+
+    @property
+    def scaled_y(self) -> Array:
+        return self.weigh(self.y)
+
+    @property
+    def scaled_residuals(self) -> Array:
+        return self.weigh(as_matrix(jnp.where(self.ok, self.fit.residuals, 0)))
+
+    @property
+    def coef(self) -> Array:
+        return as_matrix(jnp.where(self.ok, self.fit.coef, 0))
+
+    def result(self, a: Array, ok: ArrayLike = True) -> Array:
+        """`a` as users get it: NaN on failure, and without a last axis if y had none."""
+        a = nan_unless(self.ok & ok, a)
+        return a[..., 0] if self.single else a
+
+    def new_rows(self, X_new: Array) -> tuple[Array, Array]:
+        """Finite test rows with their ones, and a column that says which were finite."""
+        rows = jnp.atleast_2d(X_new)
+        good = jnp.all(jnp.isfinite(rows), axis=1, keepdims=True)
+        return with_ones(finite(rows[:, :-1] if self.dual else rows), self.intercept), good
+
+    def new_diagonal(self, X_new: Array) -> Array:
+        """The test rows' products with themselves. Only a Gram matrix has or needs them."""
+        rows = jnp.atleast_2d(X_new)
+        return finite(rows[:, -1]) if self.dual else jnp.zeros(len(rows), rows.dtype)
+
+
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be the result of jaxols.fit; got {type(fit).__name__}.")
+    design_of(fit)
+
+
+def design_of(value: Any) -> Design:
+    """The design of a `Fit`, or a `Design` itself."""
+    design = value.design if isinstance(value, Fit) else value
+    if not isinstance(design, Design):
+        raise TypeError(f"expected a result of jaxols.factor or fit; got {type(value).__name__}.")
+    if value.status.ndim:
+        raise ValueError(
+            f"got a batch of shape {value.status.shape}: apply this function under jax.vmap too."
+        )
+    return design
+
+
+def needs_columns(value: Design | Fit, name: str) -> None:
+    if Operators(design_of(value)).dual:
+        raise TypeError(f"{name} is about X's own columns, which a fit to a Gram does not have.")
+
+
+def check_new_rows(fit: Fit, X_new: Any, needs_diagonal: str | None = None) -> Array:
+    """`X_new` in the fit's dtype and order of columns, with its shape and values checked."""
+    if (view := View(bare(fit))).dual:
+        return gram.new_rows(X_new, len(fit._y), labels_of(fit).columns, fit.coef, needs_diagonal)
+    rows = names.rows_like("X_new", X_new, labels_of(fit).columns, fit.coef)
+    p = len(fit.coef) - view.intercept
+    if rows.ndim not in (1, 2) or rows.shape[-1] != p:
+        raise ValueError(
+            f"X_new must have shape (t, {p}) or ({p},), like X and without a column of ones, "
+            f"but has shape {rows.shape}. Use jax.vmap for a batch."
+        )
+    _inputs.check_values("X_new", rows)
+    return rows
+
+
+def per_row(a: Array, X_new: Array) -> Array:
+    """Drop the axis of test rows if `X_new` had none."""
+    return a[0] if X_new.ndim == 1 else a

@@ -1,0 +1,64 @@
+"""The compiled programs behind `factor` and `fit`."""
+
+import numpy as np
+from jax import Array
+
+from jaxols import _inputs
+from jaxols._fit.design import Design
+from jaxols._fit.one_step import factorize_and_solve
+from jaxols._fit.options import explain
+from jaxols._fit.refits import with_rank
+from jaxols._fit.result import Fit, Result, labels_of, solved
+from jaxols._fit.solution import solve
+from jaxols._inputs import names
+from jaxols._jax.arithmetic import offset_noise
+from jaxols._jax.compiling import program
+from jaxols._linalg.factorize import factorize
+from jaxols._linalg.problem import Problem, Status
+
+
+@program
+def factor_problem(problem: Problem) -> Design:
+    return with_rank(factorize(problem), problem)
+
+
+@program
+def fit_design(design: Design, y: Array) -> Fit:
+    return solved(design, solve(design, y))
+
+
+@program
+def fit_problem(problem: Problem, y: Array) -> Fit:
+    factors, solution = factorize_and_solve(problem, y)
+    return solved(with_rank(factors, problem), solution)
+
+
+def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:
+    """float32 takes a column for a constant if it varies only in its last digits."""
+    X, columns = np.asarray(problem.X), problem.columns
+    X = X if problem.weights is None else X[np.asarray(problem.weights) > 0]
+    if int(result.rank) >= min(len(X), columns.width):
+        return
+    noise = offset_noise(X.dtype) if columns.intercept else float(problem.rtol)
+    spread, mean = X.std(0, dtype=float), np.abs(X.mean(0, dtype=float))
+    flat = (X.max(0) > X.min(0)) & (spread < 2 * noise * mean)
+    if flat.any():
+        j, named = flat.argmax(), names.decode(labels_of(result).columns)
+        _inputs.warn(
+            f"Column {named[j] if named else int(j)!r} of X varies by {spread[j]:.2g} about a mean "
+            f"of {mean[j]:.3g}, which float32 cannot tell from a constant, and the fit has lost "
+            "rank. Subtract the mean before rounding to float32, or use float64."
+        )
+
+
+def explained(result: Result, problem: Problem, y: Array | None = None) -> Result:
+    """Raise for a bad value and warn of too few digits, unless inside a transformation."""
+    if _inputs.traced(problem, y, result.status):
+        return result
+    status = int(result.status)
+    if status == Status.BAD_INPUT or (status == Status.UNTRUSTED and problem.columns.dual):
+        explain(problem)
+        _inputs.check_values("y", y)
+    if status == Status.STABLE and problem.X.dtype == np.float32 and not problem.columns.dual:
+        _warn_of_flat_columns(result, problem)
+    return result

@@ -1,0 +1,119 @@
+"""Vectors of the form N u + G v, with no n×n array when tall.
+
+A variance adds up the squares of y's products with such vectors, one for each row or cluster.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxols._fit.loo_map import Shortcut, refitted_row
+from jaxols._fit.operators import Operators
+from jaxols._fit.refits import refit_each
+from jaxols._inference.pairs import Square
+from jaxols._jax.arithmetic import dot, nonzero, squares
+
+
+class Frame(NamedTuple):
+    """On the live rows N = I - F Fᵀ, G = Z Fᵀ and G² = Z Zᵀ, with min(n, p) columns."""
+
+    F: Array
+    Z: Array
+
+
+def _whole_null(ops: Operators) -> Array:
+    return ops.null(jnp.eye(ops.n, dtype=ops.X.dtype)).T
+
+
+def _frame_of(ops: Operators) -> Frame:
+    if ops.wide:
+        F = jnp.eye(ops.n, dtype=ops.X.dtype) - _whole_null(ops).T
+    else:
+        F = jnp.hstack([ops.span.basis, ops.inverse.plain.Q])
+    F = jnp.where(ops.live[:, None], F, 0)
+    return Frame(F, ops.inverse_gram(F))
+
+
+def frame(ops: Operators) -> Frame:
+    if not ops.wide:
+        return _frame_of(ops)
+    interpolating = Frame(jnp.diag(ops.live.astype(ops.X.dtype)), ops.whole_inverse_gram())
+    return ops.repair(~ops.factors.null_is_zero(), interpolating, _frame_of)
+
+
+def is_squat(ops: Operators) -> bool:
+    """Whether an n×n array is no larger than a frame's F and Z, and so can take their place."""
+    return ops.n <= 2 * ops.p
+
+
+def whole(ops: Operators) -> tuple[Array, Array]:
+    """N and G. Near n = p every row of N is short, and I - F Fᵀ would cancel."""
+    if not ops.wide:
+        return _whole_null(ops), ops.inverse_gram(jnp.eye(ops.n, dtype=ops.X.dtype)).T
+    G = ops.whole_inverse_gram()
+    return ops.repair(~ops.factors.null_is_zero(), jnp.zeros_like(G), _whole_null), G
+
+
+def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
+    """u and v, as columns, for which row i of the leave-one-out map M is u_i N[i] + v_i G[i]."""
+    over = jnp.where(loo.diagonal > 0, 1 / nonzero(loo.diagonal), 0)[:, None]
+    return jnp.where(loo.one[:, None], 0, over), jnp.where(loo.one[:, None], 1, ops.gain()) * over
+
+
+def _refitted(ops: Operators, loo: Shortcut, rows: Array, F: Array | None = None) -> Array:
+    """`rows` of M, or of M F, with those that are in doubt from refits."""
+
+    def refit(ops: Operators, i: Array, F: Array | None) -> Array:
+        row = refitted_row(ops, i)[0]
+        return row if F is None else dot(row, F)
+
+    if not (ops.wide or ops.factors.high_leverage.size):
+        return rows
+    return refit_each(ops, loo.doubtful & (loo.diagonal > 0), rows, refit, F)
+
+
+def _whole(ops: Operators, loo: Shortcut) -> Array:
+    """M itself."""
+    (u, v), (N, G) = _coefficients(ops, loo), whole(ops)
+    return _refitted(ops, loo, u * N + v * G)
+
+
+def _in_frame(ops: Operators, loo: Shortcut) -> tuple[Array, Array, Array]:
+    """F, and f and z for which M is (z - f) Fᵀ off its diagonal."""
+    (u, v), (F, Z) = _coefficients(ops, loo), frame(ops)
+    return F, u * F, _refitted(ops, loo, v * Z, F)
+
+
+def loo_map(ops: Operators, loo: Shortcut) -> Square:
+    """M."""
+    F, f, z = _in_frame(ops, loo)
+    return Square(z - f, F, jnp.ones_like(loo.diagonal))
+
+
+def loo_products(ops: Operators, loo: Shortcut, diagonal: Array) -> Square:
+    """M Mᵀ, given its diagonal."""
+    if is_squat(ops):
+        M = _whole(ops, loo)
+        return Square(M, M, diagonal)
+    _, f, z = _in_frame(ops, loo)
+    if ops.factors.ridge is None and not ops.factors.high_leverage.size:  # z is zero
+        return Square(f, -f, diagonal)
+    return Square(jnp.hstack([f, z]), jnp.hstack([-f, z]), diagonal)
+
+
+def residual_diagonal(ops: Operators, loo: Shortcut) -> Array:
+    """R_ii, accurate however small."""
+    return jnp.where(loo.one, ops.gain(), 1) * loo.diagonal
+
+
+def quadratic_forms(ops: Operators, D: Array) -> tuple[Array, Array]:
+    """dᵀNd and dᵀGd for each of D's many rows. As squared lengths, they are accurate when small."""
+    if not ops.wide:
+        return squares(ops.null(D.T), 0), jnp.sum(D.T * ops.inverse_gram(D.T), axis=0)
+    G_forms = squares(dot(D, ops.inverse_gram_root()), 1)
+
+    def null_forms(ops: Operators, D: Array) -> Array:
+        return squares(dot(D, _whole_null(ops).T), 1)
+
+    return ops.repair(~ops.factors.null_is_zero(), jnp.zeros_like(G_forms), null_forms, D), G_forms

@@ -1,0 +1,295 @@
+"""A fit as a table for people."""
+
+import dataclasses
+import functools
+import html
+from collections.abc import Iterable, Sequence, Set
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxols import _inputs
+from jaxols._fit.refits import ranked
+from jaxols._fit.released import completed_summary
+from jaxols._fit.result import Fit, View, check_fit, labels_of, needs_columns
+from jaxols._inference.critical import check_alpha
+from jaxols._inference.methods import check_method
+from jaxols._inference.sandwich import Sandwich
+from jaxols._inputs import frames
+from jaxols._inputs.faults import Checked, checked
+from jaxols._inputs.labels import Groups
+from jaxols._inputs.names import decode
+from jaxols._jax.arithmetic import squares
+from jaxols._jax.compiling import program
+from jaxols._leave_out.column_algebra import describe
+from jaxols._leave_out.groups import occupied
+from jaxols._leave_out.rows import check_leak, press
+from jaxols._linalg.problem import Status
+
+_MOST_ROWS = 40
+_EDGE_ROWS = 12  # shown at each end of a longer table
+_MOST_RESPONSES = 4
+_LONGEST_NAME = 40
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """The table that `summary` makes. `print` it, or let a notebook show it.
+
+    A long table is shown by its two ends; the arrays always hold every row.
+
+    Attributes:
+        names: One name for each coefficient.
+        coef: The coefficients.
+        standard_error: Their standard errors.
+        lower: The lower ends of their intervals.
+        upper: The upper ends.
+        estimable: Whether the data determines each coefficient. If not, its value is the one
+            that the smallest norm or the ridge picks among many that fit equally well.
+        df: The degrees of freedom of each interval; infinite for a normal one.
+        p_value: For the two-sided test that each coefficient's mean is zero. NaN where the
+            standard error is only rounding, as in an exact fit.
+    """
+
+    names: tuple[str, ...]
+    coef: np.ndarray
+    standard_error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    estimable: np.ndarray
+    df: np.ndarray
+    p_value: np.ndarray
+    _facts: tuple[str, ...]
+    _loo_error: np.ndarray
+    _level: str
+    _dist: str
+    _marks: tuple[str, ...]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(completed_summary(state))
+
+    def _tables(self) -> list[tuple[str, list[list[str]]]]:
+        """A caption and rows of cells, the header first, for each response that is shown."""
+        p, many = len(self.names), self.coef.ndim > 1
+        tests = {"df": self.df, "p-value": self.p_value} if self._dist == "t" else {}
+        values = np.stack(
+            [self.coef, self.standard_error, self.lower, self.upper, *tests.values()], 1
+        )
+        shown = range(p) if p <= _MOST_ROWS else [*range(_EDGE_ROWS), *range(p - _EDGE_ROWS, p)]
+        tables = []
+        for k, error in enumerate(self._loo_error.ravel()[:_MOST_RESPONSES]):
+            table = values[..., k] if many else values
+            rows = [[_printable(self.names[j]), *(f"{v:.4g}" for v in table[j])] for j in shown]
+            header = ["", "coef", "std. error", f"{self._level} lower", f"{self._level} upper"]
+            header += tests
+            if any(self._marks):
+                rows = [[*row, self._marks[j]] for row, j in zip(rows, shown, strict=True)]
+                header.append("")
+            if len(shown) < p:
+                rows.insert(_EDGE_ROWS, [f"... {p - len(shown):,} more", *[""] * len(header[1:])])
+            caption = f"Response {k}. " * many + f"LOO mean squared error: {error:.6g}"
+            tables.append((caption, [header, *rows]))
+        return tables
+
+    def __str__(self) -> str:
+        lines = list(self._facts)
+        for caption, rows in self._tables():
+            first, *rest = (max(map(len, column)) for column in zip(*rows, strict=True))
+            lines += [caption, ""]
+            for name, *cells in rows:
+                padded = (cell.rjust(width) for cell, width in zip(cells, rest, strict=True))
+                lines.append("  ".join([name.ljust(first), *padded]).rstrip())
+            lines.append("")
+        return "\n".join(lines[:-1])
+
+    __repr__ = __str__
+
+    def to_html(self) -> str:
+        """The table as HTML, with every name escaped."""
+
+        def row(tag: str, cells: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        parts = ["<p>" + "<br>".join(map(html.escape, self._facts)) + "</p>"]
+        for caption, (header, *rows) in self._tables():
+            body = "".join(row("td", cells) for cells in rows)
+            parts.append(
+                f"<table><caption>{caption}</caption><thead>{row('th', header)}</thead>"
+                f"<tbody>{body}</tbody></table>"
+            )
+        # Notebooks would otherwise typeset whatever lies between two dollar signs.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+    _repr_html_ = to_html
+
+
+def _printable(name: str) -> str:
+    name = "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
+
+
+def _names(names: Any, fit: Fit, intercept: bool) -> tuple[str, ...]:
+    codes = labels_of(fit).columns
+    p, own = len(codes), decode(codes)
+    if names is None:
+        names = own
+    elif frames.is_frame(names):
+        names = frames.column_names(names)
+    if isinstance(names, str | Set) or not isinstance(names, Iterable | None):
+        raise TypeError(f"names must be a sequence with a name for each column; got {names!r}.")
+    given = tuple(f"x{j}" for j in range(p)) if names is None else tuple(map(str, names))
+    if len(given) not in (p, p + intercept):
+        raise ValueError(f"names has {len(given)} entries, but X has {p} columns.")
+    if own and list(given[:p]) != own and sorted(given[:p]) == sorted(own):
+        _inputs.warn("names lists X's columns in another order than the fit's. Leave names out.")
+    return (*given, "intercept")[: p + intercept]
+
+
+class _Facts(NamedTuple):
+    rows: Array
+    ridge: Array
+    loo_error: Array
+    lone_rows: Array  # of leverage one
+    clusters: Array | None
+
+
+@program
+def _facts(fit: Fit, groups: Groups | None) -> _Facts:
+    view = View(fit)
+    lone = jnp.sum(view.live & (view.factors.null_diagonal == 0))
+    clusters = None if groups is None else occupied(view, groups)
+    return _Facts(view.count, view.ridge, press(fit) / squares(view.root), lone, clusters)
+
+
+class _Spread(NamedTuple):
+    errors: Any
+    df: Any
+    slack: Any  # that the intervals need, where the errors are only rounding
+    exact: Any
+    lone: Any  # the coefficients that rest on one row or cluster
+
+
+@functools.partial(checked, static_argnums=(1, 3))
+def _spread(fit: Fit, method: type[Sandwich], groups: Groups | None, dist: str) -> Checked[_Spread]:
+    sandwich = method(view := View(fit), groups)
+    df, *errors = sandwich.degrees_of_freedom() if dist == "t" else (jnp.inf,)
+    spread = _Spread(
+        view.result(sandwich.errors, sandwich.defined),
+        view.result(jnp.full_like(sandwich.errors, df), sandwich.defined),
+        view.result(sandwich.slack()),
+        view.result(sandwich.exact.astype(sandwich.a.dtype)) > 0,
+        sandwich.resting()[0].holds[:, 0],
+    )
+    return Checked(spread, [*sandwich.faults(), *errors])
+
+
+def _tests(coef: np.ndarray, spread: _Spread, alpha: float) -> list[np.ndarray]:
+    """The intervals' ends and the p-values."""
+    from scipy import special  # slow to import
+
+    errors, normal = spread.errors, np.isinf(spread.df)
+    nu = np.where(normal, 1, spread.df).astype(float)
+    quantile = -np.where(normal, special.ndtri(alpha / 2), special.stdtrit(nu, alpha / 2))
+    half = quantile * errors + spread.slack
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = -np.abs(np.where((coef == 0) & (errors == 0), 0, coef / errors), dtype=float)
+    p_value = 2 * np.where(normal, special.ndtr(t), special.stdtr(nu, t))
+    p_value = np.where(spread.exact, np.nan, p_value)
+    return [a.astype(coef.dtype) for a in (coef - half, coef + half, p_value)]
+
+
+@program
+def _estimable(fit: Fit) -> Array:
+    about = describe(ranked(View(fit)))
+    return ~(about.replaceable | about.duplicate)
+
+
+def _regime(rank: int, n: int, p: int, ridge: float) -> str:
+    if rank == n:
+        regime = "full row rank" if ridge > 0 else "full row rank: the fit interpolates"
+    else:
+        regime = "full column rank" if rank == p else "rank-deficient"
+    if ridge > 0:
+        return f"{regime}, with ridge {ridge:.4g}"
+    return regime if rank == p else f"{regime}, with the smallest norm"
+
+
+def summary(
+    fit: Fit,
+    *,
+    names: Sequence[Any] | None = None,
+    method: str = "hc3",
+    alpha: float = 0.05,
+    clusters: Any = None,
+    dist: str = "normal",
+) -> Summary:
+    """Tabulate the coefficients with their standard errors and intervals, as text and as HTML.
+
+    `names` labels the columns of X, and defaults to a frame's own. `method`, `clusters` and `dist`
+    are as in `confidence_interval`; with `dist="t"` the table shows `df` and `p_value` too. The
+    intervals target `identified_coef`. Without a ridge, that is the true value of each coefficient
+    that is `estimable`; the others are marked. So are those that rest on one row or cluster, as a
+    dummy for it does: do not trust their errors.
+
+    Example:
+        >>> fit = jaxols.fit([[0.0], [1.0], [2.0], [3.0]], [0.0, 2.0, 1.0, 4.0], intercept=True)
+        >>> print(jaxols.summary(fit, names=["dose"]))
+        Least squares: n = 4, p = 1 and an intercept, rank 2
+        Regime: full column rank
+        Standard errors: hc3; solver: cholesky
+        LOO mean squared error: 2.21655
+        <BLANKLINE>
+                   coef  std. error  95% lower  95% upper
+        dose        1.1      0.6462    -0.1665      2.366
+        intercept   0.1      0.6767     -1.226      1.426
+    """
+    if _inputs.traced(fit, alpha, clusters):
+        raise TypeError("summary needs concrete values: call it outside jit, vmap and grad.")
+    check_fit(fit)
+    needs_columns(fit, "summary")
+    route = Status(int(fit.status)).name
+    if Status[route] > Status.STABLE:
+        raise ValueError(f"The fit failed with status {route}; jaxols.Status says what to try.")
+    view = View(fit)
+    p, intercept = view.p - view.intercept, view.intercept
+    labels = _names(names, fit, intercept)
+    check_alpha(alpha, fit.coef)
+    chosen, groups = check_method(fit, method, clusters, dist)
+    coef, spread = np.asarray(fit.coef), jax.device_get(_spread(fit, chosen, groups, dist))
+    check_leak(fit)
+    count, ridge, loo_error, lone, units = jax.device_get(_facts(fit, groups))
+    rank, clustered = int(fit.rank), "" if groups is None else f", in {int(units):,} clusters"
+    estimable = np.ones(view.p, bool) if rank == view.p else np.asarray(_estimable(fit))
+    columns = f"{p:,} and an intercept" if intercept else f"{p:,}"
+    facts = [
+        f"Least squares: n = {int(count):,}, p = {columns}, rank {rank:,}",
+        f"Regime: {_regime(rank, int(count), view.p, float(ridge))}",
+        f"Standard errors: {method}{clustered}; solver: {route.lower()}",
+    ]
+    if rank < view.p or ridge > 0:
+        facts.append("The intervals are for the mean of coef, not for the true coefficients.")
+    if not estimable.all():
+        facts.append(f"Not estimable: {np.sum(~estimable):,} of {view.p:,} coefficients.")
+    resting = f"rests on one {'row' if groups is None else 'cluster'}"
+    marks = np.where(estimable, np.where(spread.lone, resting, ""), "not estimable").tolist()
+    if resting in marks:
+        facts.append(f"The noise in a coefficient that {resting} cannot be estimated from it.")
+    if spread.exact.any():
+        facts.append("No p-value where a standard error is only rounding, as in an exact fit.")
+    if lone and ridge == 0 and rank < count:
+        rows = "1 row has" if lone == 1 else f"{lone:,} rows have"
+        facts.append(f"{rows} leverage one, and a residual of zero whatever y is.")
+    if np.isnan(loo_error).any():
+        facts.append("NaN: the unpenalized columns lose rank without one of the rows.")
+    elif np.isnan(spread.errors).any():
+        why = "the variance is negative" if method == "kss" else "it needs one of the clusters"
+        facts.append(f"NaN: a coefficient has no standard error, as {why}.")
+    if loo_error.size > _MOST_RESPONSES:
+        facts.append(f"The first {_MOST_RESPONSES} of {loo_error.size} responses are shown.")
+    lower, upper, p_value = _tests(coef, spread, float(alpha))
+    level = f"{100 * (1 - float(alpha)):.6g}%"
+    numbers = coef, spread.errors, lower, upper, estimable, spread.df, p_value
+    return Summary(labels, *numbers, tuple(facts), loo_error, level, dist, tuple(marks))

@@ -1,0 +1,99 @@
+"""`jax.jit` for the public functions, whose first call should not keep its user waiting."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from jaxols._jax import elementary
+from jaxols._jax.devices import platform
+from jaxols._jax.removal import without_repairs
+from jaxols._jax.sharding import with_automatic_axes
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SMALL = 2**15  # the entries in an array at which the code's quality starts to show
+_DEBUGGING = "debug_nans", "debug_infs", "disable_jit"
+# These trade the speed of a CPU's code for that of compiling it.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+with jax.core.eval_context():
+    _OUTSIDE = get_opaque_trace_state()
+
+
+def outside() -> bool:
+    """Whether this is outside every transformation, and JAX is not looking for bad values."""
+    debugging = any(getattr(jax.config, f"jax_{name}") for name in _DEBUGGING)
+    return get_opaque_trace_state() == _OUTSIDE and not debugging
+
+
+def _accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _drop_unknown_options() -> bool:
+    """An option may vanish from XLA. Asking costs as much as compiling a fit, so it waits."""
+    unknown = [name for name, value in _QUICK.items() if not _accepted(name, value)]
+    for name in unknown:
+        _QUICK.pop(name, None)
+    return bool(unknown)
+
+
+def _is_small(args: Any) -> bool:
+    return all(a.size <= _SMALL for a in jax.tree.leaves(args) if isinstance(a, Array | np.ndarray))
+
+
+def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = False) -> F:
+    """`jax.jit`, for a function of positional arguments that may be sharded in any way.
+
+    Outside any transformation, its repairs are compiled only once some call needs one, and a small
+    one is compiled in haste unless it is for use `in_loops`.
+    """
+
+    @functools.wraps(f)
+    def whole(*args: Any) -> Any:
+        return with_automatic_axes(f, *args)
+
+    @functools.wraps(f)
+    def lean(*args: Any) -> Any:
+        with elementary.preferred(_is_small(args) and not in_loops):
+            return with_automatic_axes(lambda *args: without_repairs(lambda: f(*args)), *args)
+
+    @functools.cache
+    def compiled(version: Callable[..., Any], options: Any = ()) -> Callable[..., Any]:
+        return jax.jit(version, static_argnums=static_argnums, compiler_options=dict(options))
+
+    def run(version: Callable[..., Any], hasty: bool, args: Any) -> Any:
+        try:
+            return compiled(version, tuple(_QUICK.items()) * hasty)(*args)
+        except jax.errors.JaxRuntimeError:
+            if not (hasty and _drop_unknown_options()):
+                raise
+        return run(version, hasty, args)
+
+    @functools.wraps(f)
+    def call(*args: Any) -> Any:
+        if not outside():
+            # A cached trace would carry that preference into other programs, or miss it.
+            return (f if elementary.are_preferred() else compiled(whole))(*args)
+        hasty = not in_loops and _is_small(args) and platform() == "cpu"
+        result, needed = run(lean, hasty, args)
+        if not needed:
+            return result
+        del result  # which may be as large as X
+        return run(whole, hasty, args)
+
+    return cast(F, call)

@@ -1,0 +1,1 @@
+"""Factoring a design, and the derivative of that."""

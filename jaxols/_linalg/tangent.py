@@ -1,0 +1,128 @@
+"""How a matrix's pseudoinverse changes when the matrix does."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxols._jax.arithmetic import accuracy, cross, dot, epsilon
+from jaxols._linalg.pseudoinverse import Halves, NullSpace, Pseudoinverse
+
+
+class Moving(NamedTuple):
+    value: Array
+    change: Array
+
+
+class Moved(NamedTuple):
+    """A change in the halves that keeps Q = M W, though not Q's columns orthonormal."""
+
+    W: Array
+    dQ: Array
+    dW: Array | None = None
+
+
+class Given(Protocol):
+    """M with its zeros, before T was projected out. Its products are right up to T's span."""
+
+    def times(self, x: Array) -> Array:
+        """M x."""
+
+    def lean(self) -> Array:
+        """M† dM times the projector on M's null space."""
+
+    def moved(self, h: Halves, off_null: Array | bool) -> Moved:
+        """With W refined, so that an entry which meets M's large ones has its own digits."""
+
+
+def _halved(S: Array) -> Array:
+    """The triangle that adds up to a symmetric S with its transpose.
+
+    Any such matrix would do below, but a triangle keeps W's later columns, which may be far longer,
+    out of the earlier ones.
+    """
+    return jnp.triu(S, 1) + S * jnp.eye(len(S), dtype=S.dtype) / 2
+
+
+def needs_care(found: Pseudoinverse, expected: NullSpace | None = None) -> Array:
+    """Whether M has lost rank, or is so ill conditioned that the square of that would show."""
+    W = found.plain.W
+    lengths = jnp.max(jnp.abs(lax.stop_gradient(W)), axis=0, initial=0)
+    ratio = jnp.max(lengths, initial=0) / jnp.min(lengths, initial=jnp.inf, where=lengths > 0)
+    graded = ratio > (accuracy(W.dtype) / epsilon(W.dtype) / 16) ** 0.5
+    return graded | (found.rank + (expected.size if expected else 0) < len(W))
+
+
+def _refined(
+    f: Halves, change: Halves, S: Array, ridge: Moving | None, beside: Moving | None
+) -> Array:
+    """dQ once more, from two things that hold: QᵀQ + ridge WᵀW projects, and Q is off `beside`.
+
+    In M's heavy rows dQ is the small difference of large terms, and these settle it.
+    """
+    (W, Q), (dW, dQ) = f, change
+    idle, rest = jnp.eye(len(W), dtype=W.dtype) - cross(Q, Q), jnp.zeros_like(S)
+    if ridge is not None:
+        idle -= cross(ridge.value * W, W)
+        rest = cross(W, ridge.value * dW + ridge.change / 2 * W)
+    # The projector turns. S would magnify even the square of its rounding, hence the fourth power.
+    idle = dot(idle, idle)
+    rest += dot(idle, idle, S)
+    for _ in range(2):
+        if beside is not None:
+            dQ -= dot(beside.value, cross(beside.value, dQ) + cross(beside.change, Q))
+        misfit = cross(Q, dQ) + rest
+        dQ -= dot(Q, _halved(misfit + misfit.T))
+    return dQ
+
+
+def pseudoinverse_tangent(
+    found: Pseudoinverse,
+    dM: Array,
+    ridge: Moving | None = None,
+    *,
+    careful: bool = True,
+    known: Moving | None = None,
+    beside: Moving | None = None,
+    given: Given | None = None,
+) -> Pseudoinverse:
+    """The derivative at constant rank, by products of the results, so that it nests.
+
+    Differentiating the SVD or QR themselves gives NaN at repeated singular values. Unless M
+    `needs_care`, its null space is spanned by the basis `known` and by coordinates that are zero
+    in dM. Its columns are orthogonal to the basis `beside`.
+    """
+    plain, ridged = found.plain, found.ridged
+    # How the row space leans into the null space, on which `basis` times its transpose projects.
+    seen, given = cross(plain.Q, dM), given if careful else None
+    if careful:
+        basis, lean = found.null, given.lean() if given else dot(plain.W, seen, found.null)
+    else:
+        basis, turn = known or (plain.W[:, :0],) * 2
+        lean = dot(basis, cross(basis, turn)) - turn
+
+    def change(f: Halves, ridge: Moving | None, leans: Array | bool = True) -> Halves:
+        # With care both halves take S from one product. Its rounding then acts as a change in dM,
+        # where two roundings of it would cost the square of the condition number.
+        W, moved, drift = given.moved(f, leans) if given else Moved(f.W, dot(dM, f.W))
+        S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), W)
+        if given and beside:  # Q is off it only to epsilon times M's condition
+            S -= dot(cross(f.Q, beside.value), cross(beside.value, moved))
+        if ridge is not None:
+            S += cross(W, ridge.change / 2 * W + (0 if drift is None else ridge.value * drift))
+        S = -_halved(S + S.T)
+        dW = jnp.where(leans, dot(basis, cross(lean, W)), 0) + dot(f.W, S)
+        dW += 0 if drift is None else drift
+        turned = dot(f.Q, S)
+        if given:  # S may be huge where Q has only rounding in place of M's zeros
+            turned = jnp.where(leans, given.times(dot(W, S)), turned)
+        rough = Halves(dW, moved + turned)
+        return Halves(dW, _refined(Halves(W, f.Q), rough, S, ridge, beside)) if careful else rough
+
+    turn = dot(basis, lean.T)
+    return found._replace(
+        plain=change(plain, None),
+        ridged=ridged and change(ridged, ridge, ~found.ridge_covers_null),
+        null=-turn - turn.T,
+        error=jnp.zeros_like(found.error),
+    )

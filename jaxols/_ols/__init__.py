@@ -1,1 +1,0 @@
-"""The statistics, one topic a file."""

@@ -1,1 +1,0 @@
-"""JAX plumbing: the primitive, batches, rare work, arithmetic, and loading the kernel."""
