@@ -57,11 +57,11 @@ def clustered_errors(X: np.ndarray, y: np.ndarray, labels: np.ndarray, ridge: fl
     A = ridge_operator(X, ridge)
     R = np.eye(len(y)) - X @ A[:-1] - A[-1]
 
-    def pull(rows: np.ndarray) -> np.ndarray:
+    def score(rows: np.ndarray) -> np.ndarray:
         U, _, Vt = np.linalg.svd(R[rows], full_matrices=False)
         return A[:, rows] @ U @ Vt @ y
 
-    return np.linalg.norm([pull(labels == label) for label in np.unique(labels)], axis=0)
+    return np.linalg.norm([score(labels == label) for label in np.unique(labels)], axis=0)
 
 
 def gradient(f: Callable[[np.ndarray], float], size: int) -> np.ndarray:

@@ -16,12 +16,12 @@ from jaxols._fit.options import converted, explain, prepare
 from jaxols._fit.result import (
     Fit,
     View,
-    bare,
     check_new_rows,
     design_of,
     labeled,
     labels_of,
     per_row,
+    without_factors,
 )
 from jaxols._fit.solving import explained, factor_problem, fit_design, fit_problem
 from jaxols._inputs import index
@@ -178,7 +178,9 @@ def predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
         >>> print(f"{jaxols.predict(fit, [2.0]):.1f}")
         5.0
     """
-    return over_new_rows(lambda rows: _predict(bare(fit), rows), check_new_rows(fit, X_new))
+    return over_new_rows(
+        lambda rows: _predict(without_factors(fit), rows), check_new_rows(fit, X_new)
+    )
 
 
 @program

@@ -29,7 +29,7 @@ class LeaveOne(NamedTuple):
 
     residuals: Array  # M v
     norms: Array  # the squared norm of each row of M
-    one: Array  # where the row of M comes from G
+    has_leverage_one: Array  # where the row of M comes from G
     defined: Array  # false where T loses rank without the row
     refitted: Array
 
@@ -39,7 +39,7 @@ class Shortcut(NamedTuple):
 
     residuals: Array
     norms: Array
-    one: Array
+    has_leverage_one: Array
     diagonal: Array  # G_ii where `one`, and R_ii elsewhere
     doubtful: Array
 
@@ -186,7 +186,9 @@ def unrefitted(ops: Operators, v: Array) -> LeaveOne:
     """The shortcut alone, with `refitted` at the rows that should be."""
     quick, defined = shortcut(ops, v), ~ops.factors.essential()
     doubtful = quick.doubtful & ops.design.ok & (not ops.dual)
-    return LeaveOne(quick.residuals, quick.norms, quick.one & defined, defined, doubtful)
+    return LeaveOne(
+        quick.residuals, quick.norms, quick.has_leverage_one & defined, defined, doubtful
+    )
 
 
 def leave_one(ops: Operators, v: Array) -> LeaveOne:

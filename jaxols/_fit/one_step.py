@@ -96,7 +96,9 @@ def _with_refit(problem: Problem, solved: Solved, rest: Operators, i: Array) -> 
     row = from_row(row_of_map(problem, rest, i), rest, (f.span.rank, f.rank), v)
     residuals = nan_unless(row.defined, row.residuals / (1 if root is None else root[i]))
     residuals = residuals.reshape(solution.y.shape[1:])
-    new = HeldOut(residuals, row.residuals, row.defined, row.norms, row.one, row.refitted)
+    new = HeldOut(
+        residuals, row.residuals, row.defined, row.norms, row.has_leverage_one, row.refitted
+    )
     loo = jax.tree.map(lambda a, entry: a.at[i].set(entry), solution.loo, new)
     return Solved(f, solution._replace(loo=loo))
 
@@ -123,7 +125,7 @@ def _stable(problem: Problem, y: Array, status: Array, *, wanted: Solved) -> Sol
 
     def step(state: tuple[Solved, Array]) -> tuple[Solved, Array]:
         solved, i = state
-        least_rank = solved.factors.rank - solved.solution.loo.one[i]
+        least_rank = solved.factors.rank - solved.solution.loo.has_leverage_one[i]
         rest = by_stable_route(without_rows(problem, places == i, least_rank))  # at first, no row
         solved = lax.cond(
             i < 0,

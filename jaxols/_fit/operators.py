@@ -18,7 +18,7 @@ from jaxols._fit.design import Design
 from jaxols._jax.arithmetic import by_rows, cross, dot, nonzero, norms, squares, with_slope_of
 from jaxols._jax.repair import repair
 from jaxols._linalg.problem import weigh
-from jaxols._linalg.pseudoinverse import Halves
+from jaxols._linalg.pseudoinverse import InverseFactors
 
 T = TypeVar("T")
 
@@ -64,7 +64,7 @@ class Operators:
         return self.factors.count
 
     @property
-    def ridged(self) -> Halves:
+    def ridged(self) -> InverseFactors:
         return self.inverse.ridged or self.inverse.plain
 
     def repair(

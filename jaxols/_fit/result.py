@@ -21,6 +21,9 @@ from jaxols._jax.arithmetic import finite, nan_unless
 from jaxols._jax.compiling import program
 from jaxols._linalg.problem import Status, with_ones
 
+# What a pickle calls the fields of `HeldOut`.
+_STORED_LOO = "residuals", "weighted", "defined", "norms", "one", "refitted"
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +71,7 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         solution = Solution(self.coef, self.intercept, self.residuals, self.status, self._y, None)  # type: ignore[arg-type]
-        arrays = {**solution._asdict(), "loo": self._loo._asdict()}
+        arrays = {**solution._asdict(), "loo": dict(zip(_STORED_LOO, self._loo, strict=True))}
         return {"design": self.design, **storage.to_host(arrays)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -76,7 +79,7 @@ class Fit:
         status = state["status"]
         if "norms" in state.get("loo", ()):
             arrays = {name: state[name] for name in Solution._fields}
-            solution = Solution(**{**arrays, "loo": HeldOut(**state["loo"])})
+            solution = Solution(**{**arrays, "loo": HeldOut(*map(state["loo"].get, _STORED_LOO))})
         else:  # from a release that held less of the solution
             stored = state["_y" if "_y" in state else "y"]
             y = np.where(_expanded(status <= Status.STABLE, stored), stored, np.nan)
@@ -139,7 +142,7 @@ def labeled(result: Result, labeling: Labeling) -> Result:
     return with_labels(result, labeling.packed())  # type: ignore[return-value]
 
 
-def bare(fit: Fit) -> Fit:
+def without_factors(fit: Fit) -> Fit:
     """For code that reads neither X nor its inverse, which a large fit has not yet stored."""
     check_fit(fit)
     return dataclasses.replace(fit, design=in_outline(fit.design))
@@ -219,7 +222,7 @@ def needs_columns(value: Design | Fit, name: str) -> None:
 
 def check_new_rows(fit: Fit, X_new: Any, needs_diagonal: str | None = None) -> Array:
     """`X_new` in the fit's dtype and order of columns, with its shape and values checked."""
-    if (view := View(bare(fit))).dual:
+    if (view := View(without_factors(fit))).dual:
         return gram.new_rows(X_new, len(fit._y), labels_of(fit).columns, fit.coef, needs_diagonal)
     rows = names.rows_like("X_new", X_new, labels_of(fit).columns, fit.coef)
     p = len(fit.coef) - view.intercept

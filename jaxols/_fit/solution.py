@@ -20,7 +20,7 @@ class HeldOut(NamedTuple):
     weighted: Array  # in scaled rows, with an axis of responses, and zero in place of NaN
     defined: Array  # false at the rows without which the unpenalized columns lose rank
     norms: Array  # squared, of the rows of the matrix that maps y to `weighted`
-    one: Array  # the rows without which X loses rank; arbitrary with a ridge
+    has_leverage_one: Array  # the rows without which X loses rank; arbitrary with a ridge
     refitted: Array  # the rows at which the shortcut doubted itself
 
 
@@ -63,7 +63,7 @@ def solve(
         jnp.where(ok, weighted, 0),
         loo.defined,
         loo.norms,
-        loo.one,
+        loo.has_leverage_one,
         loo.refitted,
     )
     intercept = coef[-1] if ops.intercept else jnp.zeros_like(coef[-1])

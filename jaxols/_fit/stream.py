@@ -128,8 +128,8 @@ def _realign(basis: Array, x: Array, size: Array, gain: Array, rtol: Array) -> A
     miss = x - dot(basis.T, basis, x)
     noise = rtol * (size + dot(jnp.abs(basis).T, jnp.abs(basis), size))
     miss = _orthogonalize(basis, jnp.where(jnp.abs(miss) > noise, miss, 0))
-    pull = dot(basis, gain)
-    angle, axis = jnp.arctan(norms(pull, 0) * norms(miss, 0)), _unit(pull)
+    direction = dot(basis, gain)
+    angle, axis = jnp.arctan(norms(direction, 0) * norms(miss, 0)), _unit(direction)
     turn = jnp.sin(angle) * _unit(miss) + (jnp.cos(angle) - 1) * dot(axis, basis)
     return basis + jnp.outer(axis, turn)
 

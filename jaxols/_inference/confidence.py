@@ -10,7 +10,7 @@ from jaxols._fit.result import Fit, View, check_new_rows, per_row
 from jaxols._inference import critical
 from jaxols._inference.methods import check_method
 from jaxols._inference.sandwich import Sandwich
-from jaxols._inputs.faults import Checked, Fault, checked, clear, given, warning
+from jaxols._inputs.faults import Checked, Fault, checked, clear, provided, warning
 from jaxols._inputs.labels import Groups
 from jaxols._jax.arithmetic import dot
 from jaxols._jax.batch import over_new_rows
@@ -75,7 +75,7 @@ def _confidence_interval(
         return Interval(*(per_row(view.result(center + a, ok), X_new) for a in (-half, half)))
 
     ok = good & valid & sandwich.defined & clear(errors)
-    faults = given(view.ok, [*sandwich.faults(), *errors, *hidden, lone, noiseless])
+    faults = provided(view.ok, [*sandwich.faults(), *errors, *hidden, lone, noiseless])
     return Checked(interval(ok), faults, interval(ok & ~rests & clear([*hidden, noiseless])))
 
 

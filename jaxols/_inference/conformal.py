@@ -33,7 +33,9 @@ def crossings(view: View, loo: Shortcut, rows: Array, diagonal: Array) -> tuple[
     # q is (1 + |c|² + g / ridge) R_ii, in a form that holds as the ridge goes to zero.
     R_ii, ridged = residual_diagonal(view, loo), view.ridge > 0
     over_ridge = jnp.where(ridged, loo.diagonal / nonzero(view.ridge), 0)
-    over_ridge = jnp.where(loo.one, loo.diagonal * view.unit() * view.unit(), over_ridge)
+    over_ridge = jnp.where(
+        loo.has_leverage_one, loo.diagonal * view.unit() * view.unit(), over_ridge
+    )
     q = R_ii[:, None] * (1 + squares(c, 0))[None] + over_ridge[:, None] * g[None]
     length = sqrt(q + c * c)
     stretch = jnp.where(c > 0, q / nonzero(length + jnp.abs(c)), length - c)
@@ -42,7 +44,7 @@ def crossings(view: View, loo: Shortcut, rows: Array, diagonal: Array) -> tuple[
 
     # A new row with a direction to itself has a score of zero beside a row that has a residual.
     beyond = g > 0 if view.dual else beyond_rows(view, x, c)
-    fitted_exactly = (beyond & ~ridged)[None] & ~loo.one[:, None]
+    fitted_exactly = (beyond & ~ridged)[None] & ~loo.has_leverage_one[:, None]
     r = R_ii[:, None] * view.loo.weighted
     side = jnp.where(r > 0, jnp.inf, -jnp.inf).astype(r.dtype)
     side = jnp.where(jnp.abs(r) > 32 * epsilon(r.dtype) * norms(view.scaled_y, 0)[None], side, 0)

@@ -42,7 +42,7 @@ def frame(ops: Operators) -> Frame:
     return ops.repair(~ops.factors.null_is_zero(), interpolating, _frame_of)
 
 
-def is_squat(ops: Operators) -> bool:
+def is_nearly_square(ops: Operators) -> bool:
     """Whether an n×n array is no larger than a frame's F and Z, and so can take their place."""
     return ops.n <= 2 * ops.p
 
@@ -58,7 +58,9 @@ def whole(ops: Operators) -> tuple[Array, Array]:
 def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
     """u and v, as columns, for which row i of the leave-one-out map M is u_i N[i] + v_i G[i]."""
     over = jnp.where(loo.diagonal > 0, 1 / nonzero(loo.diagonal), 0)[:, None]
-    return jnp.where(loo.one[:, None], 0, over), jnp.where(loo.one[:, None], 1, ops.gain()) * over
+    return jnp.where(loo.has_leverage_one[:, None], 0, over), jnp.where(
+        loo.has_leverage_one[:, None], 1, ops.gain()
+    ) * over
 
 
 def _refitted(ops: Operators, loo: Shortcut, rows: Array, F: Array | None = None) -> Array:
@@ -93,7 +95,7 @@ def loo_map(ops: Operators, loo: Shortcut) -> Square:
 
 def loo_products(ops: Operators, loo: Shortcut, diagonal: Array) -> Square:
     """M Mᵀ, given its diagonal."""
-    if is_squat(ops):
+    if is_nearly_square(ops):
         M = _whole(ops, loo)
         return Square(M, M, diagonal)
     _, f, z = _in_frame(ops, loo)
@@ -104,7 +106,7 @@ def loo_products(ops: Operators, loo: Shortcut, diagonal: Array) -> Square:
 
 def residual_diagonal(ops: Operators, loo: Shortcut) -> Array:
     """R_ii, accurate however small."""
-    return jnp.where(loo.one, ops.gain(), 1) * loo.diagonal
+    return jnp.where(loo.has_leverage_one, ops.gain(), 1) * loo.diagonal
 
 
 def quadratic_forms(ops: Operators, D: Array) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxols._inference.clusters.scores import Pulls
-from jaxols._inference.directions import is_squat
+from jaxols._inference.clusters.scores import ClusterScores
+from jaxols._inference.directions import is_nearly_square
 from jaxols._inference.pairs import Square, sum_over_pairs
 from jaxols._jax.arithmetic import cross, dot, nonzero
 from jaxols._linalg.whitener import whitener
@@ -41,16 +41,16 @@ def joint_by_row(products: Square, a: Array, rank: Array) -> Array:
 class _Clusters:
     """p_g·p_h = left_g·right_h. Where h is g, that counts only if `kept`, and `own` adds to it."""
 
-    def __init__(self, pulls: Pulls) -> None:
-        self.u, self.v, self.F, self.Z, lengths, refitted = pulls.vectors()
-        self.total, self.squat = pulls.groups.total, is_squat(pulls.ops)
-        u = jnp.zeros_like(self.u) if self.squat else self.u
+    def __init__(self, scores: ClusterScores) -> None:
+        self.u, self.v, self.F, self.Z, lengths, refitted = scores.vectors()
+        self.total, self.nearly_square = scores.groups.total, is_nearly_square(scores.ops)
+        u = jnp.zeros_like(self.u) if self.nearly_square else self.u
         self.own = jnp.where(refitted, self.v, u), jnp.where(refitted, lengths, u)
-        self.kept = (~pulls.groups.any(refitted)).astype(u.dtype)
+        self.kept = (~scores.groups.any(refitted)).astype(u.dtype)
 
     def sides(self, u: Array, v: Array) -> tuple[Array, Array]:
         f, z = u[:, None] * self.F, v[:, None] * self.Z
-        if self.squat:
+        if self.nearly_square:
             return (p := self.total(f + z)), p
         f, z = self.total(f), self.total(z)
         return jnp.hstack([f, z]), jnp.hstack([-f, z])
@@ -63,8 +63,8 @@ def _overlap(K: Square) -> Array:
     return sum_over_pairs(K, jnp.ones_like(K.diagonal)[:, None])[0]
 
 
-def each_by_cluster(pulls: Pulls) -> Array:
-    clusters = _Clusters(pulls)
+def each_by_cluster(scores: ClusterScores) -> Array:
+    clusters = _Clusters(scores)
 
     def one(u: Array, v: Array, own: Array) -> Array:
         K = clusters.products(*clusters.sides(u, v), own)
@@ -75,9 +75,9 @@ def each_by_cluster(pulls: Pulls) -> Array:
     return lax.map(lambda each: one(*each), (clusters.u.T, clusters.v.T, own.T))
 
 
-def joint_by_cluster(pulls: Pulls, rank: Array) -> Array:
+def joint_by_cluster(scores: ClusterScores, rank: Array) -> Array:
     """The total variance is Σ tr(B B) + tr(B)² over the pairs of clusters, for B = P_gᵀP_h."""
-    clusters = _Clusters(pulls)
+    clusters = _Clusters(scores)
     left, right = lax.map(lambda each: clusters.sides(*each), (clusters.u.T, clusters.v.T))
     q, count, _ = left.shape
     kept = (clusters.kept[None] * left).reshape(q, -1)

@@ -85,23 +85,23 @@ def restate(view: View, contrasts: Array, value: Array) -> Hypothesis:
 
 
 def distance(sandwich: Sandwich, hypothesis: Hypothesis) -> tuple[Array, list[Fault]]:
-    """gapsᵀ V⁻¹ gaps for each response. V is inverted through its pulls, to keep its digits."""
+    """gapsᵀ V⁻¹ gaps for each response. V is inverted through its scores, to keep its digits."""
     view, rank, q = sandwich.view, hypothesis.rank, len(hypothesis.gaps)
 
-    def one(pulls: Array, negative: Array, gaps: Array, blur: Array) -> tuple[Array, Array]:
+    def one(scores: Array, negative: Array, gaps: Array, noise_floor: Array) -> tuple[Array, Array]:
         found = noisy_pseudoinverse(
-            pulls, jnp.full(q, norms(pulls, 0).max()), view.factors.cutoff()
+            scores, jnp.full(q, norms(scores, 0).max()), view.factors.cutoff()
         )
         W, Q = found.plain
         signs = jnp.eye(q, dtype=Q.dtype) - 2 * cross(Q, jnp.where(negative[:, None], Q, 0))
         C, positive = whitener(signs, limit=1e-3)
-        regular = positive & (found.rank == rank) & (blur * norms(W, 0).max() < 1)
+        regular = positive & (found.rank == rank) & (noise_floor * norms(W, 0).max() < 1)
         return squares(dot(C, W.T, gaps)), regular
 
-    negative = sandwich.by_row() < 0 if sandwich.groups is None else sandwich.pulls[:, 0] > jnp.inf
+    negative = sandwich.by_row() < 0 if sandwich.groups is None else sandwich.scores[:, 0] > jnp.inf
     gaps = hypothesis.gaps / nonzero(sandwich.scale)
     statistic, regular = jax.vmap(one, (2, 1, 1, 0))(
-        sandwich.pulls, negative, gaps, sandwich.blur[0]
+        sandwich.scores, negative, gaps, sandwich.noise_floor[0]
     )
     faults = [
         error(

@@ -10,7 +10,7 @@ from jaxols._fit.result import Fit, View, check_fit
 from jaxols._inference.directions import residual_diagonal
 from jaxols._inference.exact_fits import rounding
 from jaxols._inference.noise import interpolation
-from jaxols._inputs.faults import Checked, checked, given, warning
+from jaxols._inputs.faults import Checked, checked, provided, warning
 from jaxols._inputs.memory import check_fits
 from jaxols._jax.arithmetic import lengths, nonzero, norms, sqrt, squares
 from jaxols._jax.blocks import blockwise
@@ -50,16 +50,16 @@ def _influence(fit: Fit) -> Checked[Influence]:
     R_squares = loo.norms * R_ii**2
     H_squares = jnp.where(view.ridge > 0, jnp.maximum(h - R_ii + R_squares, 0), h)[:, None]
     rank, unit = view.design.rank.astype(r.dtype), nonzero(norms(view.scaled_y, 0))[None]
-    df, blur = view.count.astype(r.dtype) - rank, rounding(view)[None] / unit
+    df, noise_floor = view.count.astype(r.dtype) - rank, rounding(view)[None] / unit
     e, r = e / unit, r / unit
     total, left = squares(r, 0)[None], _squares_without_each(view, e, r, R_squares, unit)
     scaled = e / nonzero(sqrt(left / jnp.maximum(df - 1, 1)))
 
     A = view.columns()
     A = A / nonzero(lengths(A.T))[:, None]
-    noisy = total > blur**2
+    noisy = total > noise_floor**2
     ok = ~view.leverage_is_one()[:, None] & (df > 0) & noisy
-    external = ok & (df > 1) & (left > blur**2)
+    external = ok & (df > 1) & (left > noise_floor**2)
     found = Influence(
         view.result(e * e * H_squares * df / nonzero(rank * total), ok),
         view.result(scaled / nonzero(sqrt(loo.norms))[:, None], external),
@@ -74,7 +74,7 @@ def _influence(fit: Fit) -> Checked[Influence]:
             "is given as NaN.",
         ),
     ]
-    return Checked(found, given(view.ok, faults))
+    return Checked(found, provided(view.ok, faults))
 
 
 def influence(fit: Fit) -> Influence:

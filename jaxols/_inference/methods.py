@@ -17,7 +17,7 @@ from jaxols._fit.operators import Operators
 from jaxols._fit.refits import with_projector
 from jaxols._fit.result import Fit, View, check_fit, labels_of
 from jaxols._inference import freedom
-from jaxols._inference.clusters.scores import BY_CR2, BY_JACKKNIFE, Pulls, Rule
+from jaxols._inference.clusters.scores import BY_CR2, BY_JACKKNIFE, ClusterScores, Rule
 from jaxols._inference.directions import loo_products, residual_diagonal
 from jaxols._inference.exact_fits import is_exact
 from jaxols._inference.noise import informative, interpolation, variance
@@ -62,9 +62,9 @@ class _Satterthwaite(Sandwich):
         """w."""
 
     @cached_property
-    def clustered(self) -> Pulls:
+    def clustered(self) -> ClusterScores:
         assert self.groups is not None
-        return Pulls(self.view, self.groups, self.unit, self.rule)
+        return ClusterScores(self.view, self.groups, self.unit, self.rule)
 
     def by_row(self) -> Array:
         return self.weights()[:, None] * self.held_out**2
@@ -114,7 +114,7 @@ class Homoskedastic(Sandwich):
 
 
 class HC0(Sandwich):
-    """s_i = r_i², and a cluster pulls by a_gᵀr_g; on n - rank, or the clusters less one."""
+    """s_i = r_i², and a cluster's score is a_gᵀr_g; on n - rank, or the clusters less one."""
 
     name, takes_clusters = "hc0", True
 
@@ -164,7 +164,7 @@ class HC2(_Satterthwaite):
 
 
 class HC3(_Satterthwaite):
-    """The jackknife: s_i = ẽ_i², and a cluster pulls by the contrast's fall without it."""
+    """The jackknife: s_i = ẽ_i², and a cluster's score is the contrast's fall without it."""
 
     name, takes_clusters, holds_out, rule = "hc3", True, True, BY_JACKKNIFE
 
@@ -187,7 +187,7 @@ class HC3(_Satterthwaite):
 
 
 class CR2(_Satterthwaite):
-    """s_i = ẽ_i² / |M[i]|², and a cluster pulls by a_gᵀ ((R²)_gg)^(†/2) r_g.
+    """s_i = ẽ_i² / |M[i]|², and a cluster's score is a_gᵀ ((R²)_gg)^(†/2) r_g.
 
     With more rows than columns and no ridge, what rests on one row or cluster is left out.
     Otherwise a ridge of zero is the limit of small ones.

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._fit.result import Fit, View, bare, check_fit
+from jaxols._fit.result import Fit, View, check_fit, without_factors
 from jaxols._inputs.faults import Checked, Fault, checked, error
 from jaxols._jax.arithmetic import nonzero, squares
 from jaxols._leave_out.rows import check_leak
@@ -26,7 +26,7 @@ def informative(view: View) -> Array:
 
     Among more rows than columns, the residual at a leverage of one holds a whole coefficient.
     """
-    return view.loo.defined & ~(view.loo.one & view.overdetermined())
+    return view.loo.defined & ~(view.loo.has_leverage_one & view.overdetermined())
 
 
 def variance(view: View, method: str, unit: Array | float = 1) -> tuple[Array, Array]:
@@ -69,4 +69,4 @@ def noise_variance(fit: Fit, *, method: str = "loo") -> Float[Array, "*targets"]
     check_fit(fit)
     if method == "loo":
         check_leak(fit)
-    return _noise_variance(fit if method == "residual" else bare(fit), method)
+    return _noise_variance(fit if method == "residual" else without_factors(fit), method)

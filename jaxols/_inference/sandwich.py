@@ -12,7 +12,7 @@ from jaxols._fit.operators import Operators
 from jaxols._fit.result import View
 from jaxols._inference.clusters.blocks import alone
 from jaxols._inference.exact_fits import is_exact, rounding
-from jaxols._inputs.faults import Fault, clear, error, given, warning
+from jaxols._inputs.faults import Fault, clear, error, provided, warning
 from jaxols._inputs.labels import Groups
 from jaxols._jax.arithmetic import accuracy, cross, nonzero, norms, offset_noise, sqrt, squares
 from jaxols._leave_out.groups import occupied
@@ -23,7 +23,7 @@ _MATERIAL = 0.01  # the share of a variance that can go unestimated without misl
 class Sandwich(abc.ABC):
     """The variance of contrasts cᵀcoef = aᵀy: the columns of `contrasts`, or else each coefficient.
 
-    It is Σ a_i² s_i by rows, and the sum of each cluster's squared pull by clusters. Methods work
+    It is Σ a_i² s_i by rows, and the sum of each cluster's squared score by clusters. Methods work
     on `unit`, of length one, and on y over `y_size`, or squares could leave the dtype's range.
     Numbers are finite always. They have an axis of contrasts, and then one of responses.
     """
@@ -56,7 +56,7 @@ class Sandwich(abc.ABC):
         """s, by row and response."""
 
     def by_cluster(self, groups: Groups) -> Array:
-        """The pulls, by cluster, contrast and response."""
+        """The scores, by cluster, contrast and response."""
         raise NotImplementedError
 
     def needs(self) -> list[Fault]:
@@ -83,7 +83,7 @@ class Sandwich(abc.ABC):
     # What follows from that.
 
     @cached_property
-    def pulls(self) -> Array:
+    def scores(self) -> Array:
         """By row or cluster, contrast and response. Their squares add up to the variance."""
         if self.groups is not None:
             return self.by_cluster(self.groups)
@@ -92,7 +92,7 @@ class Sandwich(abc.ABC):
     @cached_property
     def variances(self) -> Array:
         if self.groups is not None:
-            return squares(self.pulls, 0)
+            return squares(self.scores, 0)
         return cross(squares(self.unit, 0)[None] if self.pooled else self.unit**2, self.by_row())
 
     @cached_property
@@ -111,14 +111,14 @@ class Sandwich(abc.ABC):
         return self.applies & ~(self.variances < 0)
 
     def faults(self) -> list[Fault]:
-        return given(self.view.ok, self.needs())
+        return provided(self.view.ok, self.needs())
 
     def covariance(self) -> tuple[Array, Array]:
         """By pair of contrasts and by response, and where it is defined."""
         if self.groups is None:
             each = jax.vmap(lambda s: cross(self.unit * s[:, None], self.unit), 1, 2)(self.by_row())
         else:
-            each = jax.vmap(lambda pulls: cross(pulls, pulls), 2, 2)(self.pulls)
+            each = jax.vmap(lambda scores: cross(scores, scores), 2, 2)(self.scores)
         each = each * self.scale[:, None] * self.scale[None]
         negative = jnp.eye(len(each), dtype=bool)[..., None] & (each < 0)
         defined = self.applies[None] & self.applies[:, None] & ~negative
@@ -137,7 +137,7 @@ class Sandwich(abc.ABC):
         )
 
     @cached_property
-    def blur(self) -> Array:
+    def noise_floor(self) -> Array:
         """The root of a variance that rounding could make, as a row."""
         return (
             rounding(self.view)[None]
@@ -148,7 +148,7 @@ class Sandwich(abc.ABC):
     @cached_property
     def exact(self) -> Array:
         """Where the standard error is only rounding."""
-        small = (jnp.abs(self.variances) <= self.blur**2) | is_exact(self.view)[None]
+        small = (jnp.abs(self.variances) <= self.noise_floor**2) | is_exact(self.view)[None]
         return small & self.applies & (self.a_size > 0)[:, None]
 
     def slack(self) -> Array:
@@ -156,9 +156,11 @@ class Sandwich(abc.ABC):
         if self.view.n > self.view.p:
             return jnp.where(self.exact, self.a_size[:, None] * rounding(self.view)[None], 0)
         # A wide fit is exact where T is, and y's size tells that without a pass over the data.
-        blur = 4 * offset_noise(self.a.dtype)
+        noise_floor = 4 * offset_noise(self.a.dtype)
         return jnp.where(
-            jnp.abs(self.variances) <= blur**2, blur * self.view.n**0.5 * self.scale, 0
+            jnp.abs(self.variances) <= noise_floor**2,
+            noise_floor * self.view.n**0.5 * self.scale,
+            0,
         )
 
     def noiseless(self) -> Fault:
@@ -176,7 +178,7 @@ class Sandwich(abc.ABC):
         if view.n <= view.p:
             part = 0 * unit
         elif self.groups is None:
-            part = jnp.where((view.loo.one | ~view.loo.defined)[:, None], unit, 0)
+            part = jnp.where((view.loo.has_leverage_one | ~view.loo.defined)[:, None], unit, 0)
         else:
             part = self.alone(self.groups)
         share = jnp.where(view.overdetermined(), squares(part, 0), 0)[:, None]

@@ -13,7 +13,7 @@ from jaxols._inference.critical import f_tail
 from jaxols._inference.hypothesis import check_hypothesis, distance, restate
 from jaxols._inference.methods import check_method
 from jaxols._inference.sandwich import Sandwich
-from jaxols._inputs.faults import Checked, checked, clear, error, given
+from jaxols._inputs.faults import Checked, checked, clear, error, provided
 from jaxols._inputs.labels import Groups
 from jaxols._jax.arithmetic import nan_unless, nonzero
 from jaxols._jax.blocks import blockwise
@@ -91,7 +91,7 @@ def _test(
         return WaldTest(found, hypothesis.rank, p_value)
 
     ok = good & clear(faults)
-    return Checked(test(ok), given(view.ok, [*faults, lone]), test(ok & ~rests.any()))
+    return Checked(test(ok), provided(view.ok, [*faults, lone]), test(ok & ~rests.any()))
 
 
 def wald_test(

@@ -43,7 +43,7 @@ def clear(faults: Iterable[Fault]) -> Array:
     return ~functools.reduce(operator.or_, (fault.holds for fault in faults), jnp.bool_(False))
 
 
-def given(condition: Array, faults: Iterable[Fault]) -> list[Fault]:
+def provided(condition: Array, faults: Iterable[Fault]) -> list[Fault]:
     """The faults, where `condition` holds too."""
     return [dataclasses.replace(fault, holds=fault.holds & condition) for fault in faults]
 

@@ -15,7 +15,7 @@ from jaxols._jax import devices
 
 T = TypeVar("T")
 
-ABREAST = 32  # the fewest problems that an accelerator takes at a time, if there are as many
+FEWEST_AT_ONCE = 32  # the fewest problems that an accelerator takes at a time, if there are as many
 _MOST_TURNS = 16  # of `redo` on an accelerator, where each turn costs hundreds of launches
 # A slice of a batch may fill this share of a device, as its work reserves up to ten times as much.
 _SLICE_SHARE = 1 / 32
@@ -114,7 +114,7 @@ def _slices(batch: Batch, args: Any) -> int:
     if symbolic(batch.size, *sizes):
         return 1
     room = int((devices.device_bytes() or _UNKNOWN_MEMORY) * _SLICE_SHARE)
-    return -(-batch.size // max(room // max(1, *sizes), ABREAST))
+    return -(-batch.size // max(room // max(1, *sizes), FEWEST_AT_ONCE))
 
 
 def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
@@ -155,23 +155,27 @@ def redo(
 
     if symbolic(batch.size) or batch.size > 1:
         queue, count = jnp.argsort(~needed).astype(jnp.int32), jnp.sum(needed, dtype=jnp.int32)
-        abreast = 1 if cpu else _abreast(batch.size)
+        at_once = 1 if cpu else _at_once(batch.size)
 
         def step(turn: Array, value: T) -> T:
-            if abreast == 1:
+            if at_once == 1:
                 return put(value, queue[turn], one(value, queue[turn]))
-            chosen = queue[jnp.minimum(turn * abreast + lax.iota(jnp.int32, abreast), count - 1)]
+            chosen = queue[jnp.minimum(turn * at_once + lax.iota(jnp.int32, at_once), count - 1)]
             return put(value, chosen, jax.vmap(one, (None, 0))(value, chosen))
 
-        value = lax.fori_loop(jnp.int32(0), -(-count // abreast), step, value)
+        value = lax.fori_loop(jnp.int32(0), -(-count // at_once), step, value)
     elif batch.size == 1:  # the compiler would hoist the work out of a loop, and always do it
         first, given = jnp.int32(0), value
         value = lax.cond(needed[0], lambda: put(given, first, one(given, first)), lambda: given)
     return jax.tree.map(batch.unflatten, value)
 
 
-def _abreast(size: int) -> int:
-    return ABREAST if symbolic(size) else min(size, max(ABREAST, -(-size // _MOST_TURNS)))
+def _at_once(size: int) -> int:
+    return (
+        FEWEST_AT_ONCE
+        if symbolic(size)
+        else min(size, max(FEWEST_AT_ONCE, -(-size // _MOST_TURNS)))
+    )
 
 
 @custom_vmap
@@ -185,8 +189,8 @@ def _anywhere_rule(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(flag)), False
 
 
-def varying(tree: T, *witnesses: Any) -> T:
-    """Inside `shard_map`, mark every leaf as differing between devices if any leaf or witness does.
+def varying(tree: T, *others: Any) -> T:
+    """Inside `shard_map`, mark every leaf as differing between devices if any here does.
 
     Branches, loop carries and derivative rules must agree on that mark.
     """
@@ -194,7 +198,7 @@ def varying(tree: T, *witnesses: Any) -> T:
     def axes(leaf: Array) -> frozenset[Any]:
         return jax.typeof(leaf).manual_axis_type.varying
 
-    union = frozenset().union(*map(axes, jax.tree.leaves((tree, witnesses))))
+    union = frozenset().union(*map(axes, jax.tree.leaves((tree, others))))
     if not union:
         return tree
     return jax.tree.map(lambda a: lax.pcast(a, tuple(union - axes(a)), to="varying"), tree)

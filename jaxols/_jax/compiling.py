@@ -68,7 +68,7 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
         return with_automatic_axes(f, *args)
 
     @functools.wraps(f)
-    def lean(*args: Any) -> Any:
+    def unrepaired(*args: Any) -> Any:
         with elementary.preferred(_is_small(args) and not in_loops):
             return with_automatic_axes(lambda *args: without_repairs(lambda: f(*args)), *args)
 
@@ -90,7 +90,7 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
             # A cached trace would carry that preference into other programs, or miss it.
             return (f if elementary.are_preferred() else compiled(whole))(*args)
         hasty = not in_loops and _is_small(args) and platform() == "cpu"
-        result, needed = run(lean, hasty, args)
+        result, needed = run(unrepaired, hasty, args)
         if not needed:
             return result
         del result  # which may be as large as X

@@ -100,7 +100,7 @@ class _Use(Call):
 
     @property
     def has_repairs(self) -> bool:
-        return self.operation.repairs and not self.lean
+        return self.operation.repairs and not self.skips_repairs
 
     def widens(self, platform: str) -> bool:
         return self.operation.escalates and platform != "other"  # a TPU has no float64

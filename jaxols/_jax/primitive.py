@@ -39,7 +39,7 @@ class Call(abc.ABC):
     types: tuple[jax.ShapeDtypeStruct, ...]  # of one problem's results
     x64: bool  # the mode where it was called, which may have ended by the time a rule runs
     depth: int = 0  # the number of batch axes
-    lean: bool = False  # whether it skips its repairs, and says in a last result if it needed any
+    skips_repairs: bool = False  # if so, a last result says whether it needed any
 
     @abc.abstractmethod
     def plain(self, *arrays: Array, platform: str) -> list[Array]:
@@ -80,7 +80,7 @@ class Call(abc.ABC):
 
     def without_repairs(self, arrays: Sequence[Array]) -> tuple[list[Array], Array]:
         """The results, and whether any problem needed a repair."""
-        *results, needed = dataclasses.replace(self, lean=True).bind(arrays)
+        *results, needed = dataclasses.replace(self, skips_repairs=True).bind(arrays)
         return results, needed
 
     def one_problem(self, avals: Any) -> list[jax.ShapeDtypeStruct]:
@@ -115,7 +115,7 @@ def call_pruned(f: Callable[..., T], *args: Any) -> T:
 
 
 def _whole(call: Call) -> Call:
-    return dataclasses.replace(call, lean=False)
+    return dataclasses.replace(call, skips_repairs=False)
 
 
 @_primitive.def_impl
@@ -140,11 +140,11 @@ def _types(*avals: Any, call: Call) -> list[Any]:
         return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)
 
     results = [result((*batch, *a.shape), a.dtype) for a in call.types]
-    return [*results, result((), np.dtype(bool))] if call.lean else results
+    return [*results, result((), np.dtype(bool))] if call.skips_repairs else results
 
 
 def _batch(arrays: Any, axes: Axes, *, call: Call) -> tuple[list[Array], Axes]:
-    if not call.lean:
+    if not call.skips_repairs:
         return call.batch(arrays, axes)
     out_axes: list[int | None] = []
 
@@ -183,7 +183,7 @@ def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
         call, read = call.narrowed(used, avals)
     return read, equation.replace(
         invars=list(itertools.compress(equation.invars, read)),
-        outvars=list(itertools.compress(equation.outvars, [*used, call.lean])),
+        outvars=list(itertools.compress(equation.outvars, [*used, call.skips_repairs])),
         params={"call": call},
     )
 
@@ -193,24 +193,30 @@ def _inline(ctx: Any, f: Callable[..., list[Array]], operands: Any) -> Any:
     mesh = shared_mesh(ctx.avals_in)
     with use_abstract_mesh(mesh) if mesh else contextlib.nullcontext():
         anywhere = mesh and jax.NamedSharding(mesh, jax.P())
-        bare = [jax.core.ShapedArray(a.shape, a.dtype, sharding=anywhere) for a in ctx.avals_in]
-        return mlir.lower_fun(f, multiple_results=True)(ctx.replace(avals_in=bare), *operands)
+        unsharded = [
+            jax.core.ShapedArray(a.shape, a.dtype, sharding=anywhere) for a in ctx.avals_in
+        ]
+        return mlir.lower_fun(f, multiple_results=True)(ctx.replace(avals_in=unsharded), *operands)
 
 
 def _lower_plain(ctx: Any, *operands: Any, call: Call, platform: str) -> Any:
     plain = functools.partial(_whole(call).plain, platform=platform)
 
-    def lean(*arrays: Array) -> list[Array]:
+    def unrepaired(*arrays: Array) -> list[Array]:
         results, needed = without_repairs(functools.partial(plain, *arrays))
         return [*results, needed]
 
     with jax.enable_x64(call.x64 or call.widens(platform)):
-        return _inline(ctx, functools.partial(call_pruned, lean) if call.lean else plain, operands)
+        return _inline(
+            ctx,
+            functools.partial(call_pruned, unrepaired) if call.skips_repairs else plain,
+            operands,
+        )
 
 
 def _lower(ctx: Any, *operands: Any, call: Call, platform: str) -> Any:
     def never_needed(f: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-        return (lambda *arrays: [*f(*arrays), jnp.bool_(False)]) if call.lean else f
+        return (lambda *arrays: [*f(*arrays), jnp.bool_(False)]) if call.skips_repairs else f
 
     if not call.types:  # only its flag was read
         return _inline(ctx, never_needed(lambda *arrays: []), operands)
@@ -222,7 +228,7 @@ def _lower(ctx: Any, *operands: Any, call: Call, platform: str) -> Any:
     target = platform == "cpu" and not exported and native.load().target
     if not target or (attributes := call.for_kernel(ctx.avals_in, sharded=bool(mesh))) is None:
         return _lower_plain(ctx, *operands, call=call, platform=platform)
-    if call.lean:  # the kernel makes its own repairs, which need no compiling
+    if call.skips_repairs:  # the kernel makes its own repairs, which need no compiling
         return _inline(ctx, never_needed(lambda *arrays: _whole(call).bind(arrays)), operands)
     return jax.ffi.ffi_lowering(target)(ctx, *operands, depth=call.depth, **attributes)
 

@@ -140,7 +140,7 @@ def _both_left_out(ops: Operators, v: Array, coef: Array) -> tuple[Array, Array]
     Dropping column j adds a aᵀ / (XᵀX + ridge)⁻¹_jj to R, where a is row j of A.
     """
     about, loo = describe(ops), shortcut(ops, v)
-    unit, gain, one = ops.unit(), ops.gain(), loo.one[None]
+    unit, gain, one = ops.unit(), ops.gain(), loo.has_leverage_one[None]
     A, A0 = ops.columns() / unit, ops.columns(plain=True) / unit
     inverse, replaceable = (about.inverse / unit / unit)[:, None], about.replaceable[:, None]
     size = nonzero(jnp.where(replaceable, about.null[:, None] + gain * inverse, inverse))

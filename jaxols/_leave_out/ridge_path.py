@@ -16,7 +16,7 @@ from jaxols._linalg.decompositions import singular
 from jaxols._linalg.factorize import factorize
 from jaxols._linalg.factors import Factors
 from jaxols._linalg.problem import Status
-from jaxols._linalg.pseudoinverse import Halves
+from jaxols._linalg.pseudoinverse import InverseFactors
 
 
 class Spectrum(NamedTuple):
@@ -24,26 +24,28 @@ class Spectrum(NamedTuple):
 
     rotation: Array
     sizes: Array
-    turned: Halves
+    turned: InverseFactors
 
 
 def spectrum(design: Design) -> Spectrum:
     W, Q = lax.stop_gradient(design._factors.inverse.plain)
     sizes, rotation = singular(W)
-    return Spectrum(rotation, sizes, Halves(by_rows(W, rotation.T), by_rows(Q, rotation.T)))
+    return Spectrum(rotation, sizes, InverseFactors(by_rows(W, rotation.T), by_rows(Q, rotation.T)))
 
 
-def _shrink(plain: Halves, ridge: Array, found: Spectrum) -> tuple[Halves, Array]:
+def _shrink(plain: InverseFactors, ridge: Array, found: Spectrum) -> tuple[InverseFactors, Array]:
     """W C, Q C and C, where C Cᵀ inverts I + ridge WᵀW: a factor for each direction."""
     factors = 1 / jnp.hypot(1, jnp.sqrt(ridge) * found.sizes)[None]
-    return Halves(*(a * factors for a in found.turned)), found.rotation * factors
+    return InverseFactors(*(a * factors for a in found.turned)), found.rotation * factors
 
 
-def _shrink_tangent(results: tuple[Halves, Array], args: Any, dargs: Any) -> tuple[Halves, Array]:
+def _shrink_tangent(
+    results: tuple[InverseFactors, Array], args: Any, dargs: Any
+) -> tuple[InverseFactors, Array]:
     ((W, Q), C), ridge, ((dW, dQ), dridge, _) = results, args[1], dargs
     S = ridge * dot(W.T, dW, C)
     S = (S + S.T + dridge * dot(W.T, W)) / 2
-    return Halves(dot(dW, C) - dot(W, S), dot(dQ, C) - dot(Q, S)), -dot(C, S)
+    return InverseFactors(dot(dW, C) - dot(W, S), dot(dQ, C) - dot(Q, S)), -dot(C, S)
 
 
 _shrunk = Operation(_shrink, lambda plain, ridge, found: (plain, plain.W), tangent=_shrink_tangent)

@@ -13,11 +13,11 @@ from jaxols._fit.refits import refit_each, without_row
 from jaxols._fit.result import (
     Fit,
     View,
-    bare,
     check_fit,
     check_new_rows,
     held_out_residuals,
     per_row,
+    without_factors,
 )
 from jaxols._inputs.faults import Checked, checked, warning
 from jaxols._inputs.memory import check_fits
@@ -45,7 +45,7 @@ def _check_centering(fit: Fit) -> Checked[None]:
 
 
 def may_leak(fit: Fit) -> bool:
-    view = View(bare(fit))
+    view = View(without_factors(fit))
     if _inputs.traced(view.fit) or view.intercept:
         return False
     return view.weighted or int(fit.rank) == view.n - 1
@@ -89,7 +89,7 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
         18.0
     """
     check_leak(fit)
-    return _press(bare(fit))
+    return _press(without_factors(fit))
 
 
 def _refitted(ops: Operators, i: Array, v: Array, rows: Array | None) -> Array:

@@ -17,14 +17,14 @@ from jaxols._jax.arithmetic import (
     nonzero,
     squares,
 )
-from jaxols._linalg.pseudoinverse import Halves, NullSpace, Pseudoinverse, Target
+from jaxols._linalg.pseudoinverse import InverseFactors, NullSpace, Pseudoinverse, Target
 from jaxols._linalg.whitener import inflation, whitener
 
 _MOST_PASSES = 6
 
 
 class _Pass(NamedTuple):
-    halves: Halves
+    parts: InverseFactors
     gram: Array  # of Q, and of the rows stacked under it
     done: Array
     passes: Array
@@ -36,7 +36,7 @@ def _orthonormalize(
     under: Callable[[Array], Array],
     go_on: Callable[[Array], Array],
     definite: Array,
-) -> tuple[Halves, Array]:
+) -> tuple[InverseFactors, Array]:
     """Cholesky QR, repeated until Q is orthonormal (Fukaya and others, 2020), and whether it is.
 
     `under(W)` is the Gram matrix of any rows stacked under M, times W. Unless `gram` is known to be
@@ -47,23 +47,23 @@ def _orthonormalize(
     shift = epsilon(M.dtype) * k**0.5 * (4 + min(m, 1024) ** 0.5)  # above the Gram's rounding
 
     def whiten(state: _Pass) -> _Pass:
-        (W, Q), K = state.halves, state.gram
+        (W, Q), K = state.parts, state.gram
         last = squares(K - eye) < 0.5
         K += jnp.where(last | (definite & (state.passes == 0)), 0, shift * K * eye)
         R = lax.linalg.cholesky(K, symmetrize_input=False).T
         W, inverse = jnp.split(lax.linalg.triangular_solve(R, jnp.vstack([W, eye])), 2)
         rough = dot(Q, inverse)
         Q = rough + dot(Q - dot(rough, R), inverse)
-        return _Pass(Halves(W, Q), cross(Q, Q) + under(W), last, state.passes + 1)
+        return _Pass(InverseFactors(W, Q), cross(Q, Q) + under(W), last, state.passes + 1)
 
     scale = lax.rsqrt(jnp.diag(gram))[None]
-    start = Halves(eye * scale, M * scale), gram * scale * scale.T
+    start = InverseFactors(eye * scale, M * scale), gram * scale * scale.T
     end = lax.while_loop(
-        lambda state: ~state.done & (state.passes < _MOST_PASSES) & go_on(state.halves.W),
+        lambda state: ~state.done & (state.passes < _MOST_PASSES) & go_on(state.parts.W),
         whiten,
         _Pass(*start, jnp.bool_(False), jnp.int32(0)),
     )
-    return end.halves, end.done
+    return end.parts, end.done
 
 
 def _stiff(sizes: Array, Q: Array, roots: Array | None, precision: DTypeLike) -> Array:
@@ -118,8 +118,8 @@ class _Gram(NamedTuple):
 
 
 class _Found(NamedTuple):
-    plain: Halves
-    ridged: Halves | None
+    plain: InverseFactors
+    ridged: InverseFactors | None
     error: Array
     trusted: Array
 
@@ -138,16 +138,16 @@ def _one_pass(target: Target, gram: _Gram, top: Array | float) -> tuple[_Found, 
     """Also whether the factorization went through at all. `top` is at least `_largest`."""
     M, ridge = target.M, target.ridge
 
-    def halves(C: Array) -> Halves:
+    def parts(C: Array) -> InverseFactors:
         W = gram.off_null(C.T)
-        return Halves(W, dot(M, W))
+        return InverseFactors(W, dot(M, W))
 
     eps, (C, definite) = epsilon(M.dtype), whitener(gram.K, limit=0.5)
     error, condition = gram.error(C), gram.condition(C.T)
     trusted = gram.in_range() & definite & (error + eps * condition < accuracy(target.precision))
     trusted &= target.rtol * condition * top < 1  # the stable route would find the same rank
-    ridged = None if ridge is None else halves(whitener(gram.ridged(ridge), limit=0.5).C)
-    return _Found(halves(C), ridged, error, trusted), definite
+    ridged = None if ridge is None else parts(whitener(gram.ridged(ridge), limit=0.5).C)
+    return _Found(parts(C), ridged, error, trusted), definite
 
 
 def _more_passes(target: Target, gram: _Gram, needed: Array, definite: Array) -> _Found:
@@ -158,13 +158,15 @@ def _more_passes(target: Target, gram: _Gram, needed: Array, definite: Array) ->
     def full_rank(W: Array) -> Array:
         return jnp.maximum(rtol, epsilon(M.dtype)) * top * gram.condition(W) < 1
 
-    def halves(W: Array, Q: Array) -> Halves:
+    def parts(W: Array, Q: Array) -> InverseFactors:
         # W magnifies M's rounding along `beside`, by as much as the condition number.
-        return Halves(gram.off_null(W), Q if beside is None else Q - dot(beside, cross(beside, Q)))
+        return InverseFactors(
+            gram.off_null(W), Q if beside is None else Q - dot(beside, cross(beside, Q))
+        )
 
     (W, Q), done = _orthonormalize(M, gram.K, gram.under, lambda W: needed & full_rank(W), definite)
     done &= full_rank(W) & ~_stiff(rounding.sizes(M) * scale, Q, rounding.row_scales, precision)
-    found = _Found(halves(W, Q), None, jnp.zeros((), M.dtype), done)
+    found = _Found(parts(W, Q), None, jnp.zeros((), M.dtype), done)
     if ridge is None:
         return found
 
@@ -172,21 +174,21 @@ def _more_passes(target: Target, gram: _Gram, needed: Array, definite: Array) ->
         return gram.under(W) + _gram_of(jnp.sqrt(ridge) * W)
 
     (W, Q), also = _orthonormalize(M, gram.ridged(ridge), under, lambda W: done, definite)
-    return found._replace(ridged=halves(W, Q), trusted=done & also)
+    return found._replace(ridged=parts(W, Q), trusted=done & also)
 
 
 def _ridge_alone(target: Target, gram: _Gram, ridge: Array) -> _Found:
     """One pass on MᵀM + ridge, whatever M's rank. It must be accurate in the data's own dtype."""
     shifted = gram._replace(K=gram.ridged(ridge), sizes=gram.sizes + ridge, even=gram.even + ridge)
-    halves, _, error, trusted = _one_pass(target._replace(ridge=None), shifted, len(gram.K) ** 0.5)[
+    parts, _, error, trusted = _one_pass(target._replace(ridge=None), shifted, len(gram.K) ** 0.5)[
         0
     ]
     precision = target.precision
     trusted &= error * (epsilon(precision) / epsilon(error.dtype)) < accuracy(precision)
     if target.beside is not None:  # a tall design needs its projector where the leverage is high
-        leverage = squares(target.beside, 1) + squares(halves.Q, 1)
+        leverage = squares(target.beside, 1) + squares(parts.Q, 1)
         trusted &= jnp.all(1 - leverage >= cancellation_floor(error, precision))
-    return _Found(halves, halves, error, trusted)
+    return _Found(parts, parts, error, trusted)
 
 
 def _first_trusted(first: _Found, second: _Found) -> _Found:

@@ -13,7 +13,7 @@ from jaxols._jax.arithmetic import accuracy, cross, dot, epsilon, nan_unless, no
 from jaxols._jax.batch import varying
 from jaxols._jax.primitive import is_float
 from jaxols._jax.repair import repair
-from jaxols._linalg import unprojected as given
+from jaxols._linalg import unprojected
 from jaxols._linalg.factors import Factors
 from jaxols._linalg.problem import Problem, sanitize, weigh
 from jaxols._linalg.pseudoinverse import Pseudoinverse
@@ -80,7 +80,9 @@ def _changes(
         careful=careful,
         known=Moving(B, dspan.basis) if f.wide and not fixed else None,
         beside=Moving(B, dspan.basis) if B.shape[1] and not f.wide else None,
-        given=given.Wide(f, dX, droot, dZ, dspan.basis) if f.wide else given.Tall(f, dweighted),
+        unprojected=unprojected.Wide(f, dX, droot, dZ, dspan.basis)
+        if f.wide
+        else unprojected.Tall(f, dweighted),
     )
     ddiagonal = jnp.where(f.null_diagonal > 0, _diagonal_tangent(f, dspan, dinverse, careful), 0)
     changes = {"span": dspan, "slopes": dslopes, "inverse": dinverse, "null_diagonal": ddiagonal}

@@ -30,7 +30,7 @@ from jaxols._jax.repair import repair
 from jaxols._linalg.factors import Factors, factor_shapes
 from jaxols._linalg.leverage import from_columns
 from jaxols._linalg.problem import Columns, Problem, Status, is_valid, sanitize, weigh
-from jaxols._linalg.pseudoinverse import Halves, Pseudoinverse
+from jaxols._linalg.pseudoinverse import InverseFactors, Pseudoinverse
 from jaxols._linalg.routes import factorize_columns
 from jaxols._linalg.stable import noisy_pseudoinverse
 from jaxols._linalg.unpenalized import Span, span_from, span_of_one
@@ -128,23 +128,23 @@ def _by_eigenvalues(A: Array, rounding: _Rounding, ridge: Array | None, rtol: Ar
         rounding.sizes[:, None] * features, None, ridge, least, Columns(len(A), False, ()), "svd"
     )
     found = factorize_columns(problem).inverse
-    halves = found.plain.W, found.ridged and found.ridged.W
+    parts = found.plain.W, found.ridged and found.ridged.W
     semidefinite = values.min() >= -_allowance(rtol, len(A)) - least * top - rounding.offset
-    return _Inverse(*halves, found.null, found.rank, found.ridge_covers_null, semidefinite)
+    return _Inverse(*parts, found.null, found.rank, found.ridge_covers_null, semidefinite)
 
 
 def _tangent(found: _Inverse, args: Any, dargs: Any) -> _Inverse:
     """At constant rank, by products of the results."""
     dA, dridge = (dargs[0] + dargs[0].T) / 2, dargs[2]
-    lean = dot(found.null, dA, found.plain, found.plain.T)  # of the range, into the null space
+    into_null = dot(found.null, dA, found.plain, found.plain.T)  # of the range, into the null space
 
-    def change(W: Array, moved: Array, leans: Array | bool = True) -> Array:
-        return jnp.where(leans, dot(lean, W), 0) - dot(W, cross(W, moved)) / 2
+    def change(W: Array, moved: Array, off_null: Array | bool = True) -> Array:
+        return jnp.where(off_null, dot(into_null, W), 0) - dot(W, cross(W, moved)) / 2
 
     plain, ridged = change(found.plain, dot(dA, found.plain)), found.ridged
     if ridged is not None:
         ridged = change(ridged, dot(dA, ridged) + dridge * ridged, ~found.covers)
-    return found._replace(plain=plain, ridged=ridged, null=-lean - lean.T)
+    return found._replace(plain=plain, ridged=ridged, null=-into_null - into_null.T)
 
 
 def _shapes(A: Any, rounding: Any, ridge: Any, rtol: Any) -> _Inverse:
@@ -222,13 +222,11 @@ def _by_cholesky(f: Factors) -> tuple[_Inverse, Array, Array]:
 
 
 def _with(f: Factors, found: _Inverse, error: Array) -> Factors:
-    def halves(W: Array) -> Halves:
-        return Halves(W, weigh(f.root, W))
+    def parts(W: Array) -> InverseFactors:
+        return InverseFactors(W, weigh(f.root, W))
 
-    ridged = None if found.ridged is None else halves(found.ridged)
-    inverse = Pseudoinverse(
-        halves(found.plain), ridged, found.null, found.rank, found.covers, error
-    )
+    ridged = None if found.ridged is None else parts(found.ridged)
+    inverse = Pseudoinverse(parts(found.plain), ridged, found.null, found.rank, found.covers, error)
     return dataclasses.replace(f, rank=f.span.rank + found.rank, inverse=inverse)
 
 

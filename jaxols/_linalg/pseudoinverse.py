@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxols._jax.arithmetic import dot, nonzero
 
 
-class Halves(NamedTuple):
+class InverseFactors(NamedTuple):
     """An inverse of M as W Qᵀ, with Q = M W. Without a ridge, Q Qᵀ projects on M's range.
 
     Only products that survive a common rotation of W's and Q's columns are well defined.
@@ -27,8 +27,8 @@ class Pseudoinverse(NamedTuple):
     as full, as they would for M stacked on the ridge's root. `refits.ranked` has the true ones.
     """
 
-    plain: Halves
-    ridged: Halves | None
+    plain: InverseFactors
+    ridged: InverseFactors | None
     null: Array  # projects on M's null space
     rank: Array
     ridge_covers_null: Array  # `ridged` is large enough to invert on the null space too
@@ -63,9 +63,9 @@ def pseudoinverse_shapes(m: int, k: int, dtype: Any, *, ridged: bool) -> Pseudoi
     def array(*shape: int, dtype: Any = dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    halves = Halves(array(k, k), array(m, k))
+    parts = InverseFactors(array(k, k), array(m, k))
     flags = array(dtype=jnp.int32), array(dtype=bool)
-    return Pseudoinverse(halves, halves if ridged else None, array(k, k), *flags, array())
+    return Pseudoinverse(parts, parts if ridged else None, array(k, k), *flags, array())
 
 
 class NullSpace(NamedTuple):

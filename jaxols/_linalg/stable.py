@@ -15,7 +15,7 @@ from jaxols._jax.operation import Operation
 from jaxols._linalg.decompositions import over, pivoted_lu, pivoted_qr, product, singular
 from jaxols._linalg.null_vectors import unscaled
 from jaxols._linalg.pseudoinverse import (
-    Halves,
+    InverseFactors,
     Pseudoinverse,
     Rounding,
     Target,
@@ -123,9 +123,9 @@ def stable_route(target: Target) -> Pseudoinverse:
         penalty = jnp.diag(jnp.where(keep | covers, jnp.sqrt(ridge), 1))
         stacked, R, order = pivoted_qr(jnp.vstack([R, penalty]))
         covered = jnp.where((keep | covers)[None], V, 0)
-        ridged = Halves(over(covered[:, order], R[:, order]), product(Q, stacked[:k]))
+        ridged = InverseFactors(over(covered[:, order], R[:, order]), product(Q, stacked[:k]))
     rank, null = jnp.sum(keep, dtype=jnp.int32), product(dropped, dropped.T)
-    return Pseudoinverse(Halves(W, Q), ridged, null, rank, covers, jnp.zeros((), M.dtype))
+    return Pseudoinverse(InverseFactors(W, Q), ridged, null, rank, covers, jnp.zeros((), M.dtype))
 
 
 def _noisy_pseudoinverse(M: Array, sizes: Array, rtol: Array) -> Pseudoinverse:

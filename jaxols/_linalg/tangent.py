@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._jax.arithmetic import accuracy, cross, dot, epsilon
-from jaxols._linalg.pseudoinverse import Halves, NullSpace, Pseudoinverse
+from jaxols._linalg.pseudoinverse import InverseFactors, NullSpace, Pseudoinverse
 
 
 class Moving(NamedTuple):
@@ -15,23 +15,23 @@ class Moving(NamedTuple):
 
 
 class Moved(NamedTuple):
-    """A change in the halves that keeps Q = M W, though not Q's columns orthonormal."""
+    """A change in the factors that keeps Q = M W, though not Q's columns orthonormal."""
 
     W: Array
     dQ: Array
     dW: Array | None = None
 
 
-class Given(Protocol):
+class Unprojected(Protocol):
     """M with its zeros, before T was projected out. Its products are right up to T's span."""
 
     def times(self, x: Array) -> Array:
         """M x."""
 
-    def lean(self) -> Array:
+    def into_null(self) -> Array:
         """M† dM times the projector on M's null space."""
 
-    def moved(self, h: Halves, off_null: Array | bool) -> Moved:
+    def moved(self, h: InverseFactors, off_null: Array | bool) -> Moved:
         """With W refined, so that an entry which meets M's large ones has its own digits."""
 
 
@@ -54,7 +54,7 @@ def needs_care(found: Pseudoinverse, expected: NullSpace | None = None) -> Array
 
 
 def _refined(
-    f: Halves, change: Halves, S: Array, ridge: Moving | None, beside: Moving | None
+    f: InverseFactors, change: InverseFactors, S: Array, ridge: Moving | None, beside: Moving | None
 ) -> Array:
     """dQ once more, from two things that hold: QᵀQ + ridge WᵀW projects, and Q is off `beside`.
 
@@ -84,7 +84,7 @@ def pseudoinverse_tangent(
     careful: bool = True,
     known: Moving | None = None,
     beside: Moving | None = None,
-    given: Given | None = None,
+    unprojected: Unprojected | None = None,
 ) -> Pseudoinverse:
     """The derivative at constant rank, by products of the results, so that it nests.
 
@@ -93,33 +93,44 @@ def pseudoinverse_tangent(
     in dM. Its columns are orthogonal to the basis `beside`.
     """
     plain, ridged = found.plain, found.ridged
-    # How the row space leans into the null space, on which `basis` times its transpose projects.
-    seen, given = cross(plain.Q, dM), given if careful else None
+    # How the row space turns into the null space, on which `basis` times its transpose projects.
+    seen, unprojected = cross(plain.Q, dM), unprojected if careful else None
     if careful:
-        basis, lean = found.null, given.lean() if given else dot(plain.W, seen, found.null)
+        basis, into_null = (
+            found.null,
+            unprojected.into_null() if unprojected else dot(plain.W, seen, found.null),
+        )
     else:
         basis, turn = known or (plain.W[:, :0],) * 2
-        lean = dot(basis, cross(basis, turn)) - turn
+        into_null = dot(basis, cross(basis, turn)) - turn
 
-    def change(f: Halves, ridge: Moving | None, leans: Array | bool = True) -> Halves:
-        # With care both halves take S from one product. Its rounding then acts as a change in dM,
+    def change(
+        f: InverseFactors, ridge: Moving | None, off_null: Array | bool = True
+    ) -> InverseFactors:
+        # With care both factors take S from one product. Its rounding then acts as a change in dM,
         # where two roundings of it would cost the square of the condition number.
-        W, moved, drift = given.moved(f, leans) if given else Moved(f.W, dot(dM, f.W))
+        W, moved, drift = (
+            unprojected.moved(f, off_null) if unprojected else Moved(f.W, dot(dM, f.W))
+        )
         S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), W)
-        if given and beside:  # Q is off it only to epsilon times M's condition
+        if unprojected and beside:  # Q is off it only to epsilon times M's condition
             S -= dot(cross(f.Q, beside.value), cross(beside.value, moved))
         if ridge is not None:
             S += cross(W, ridge.change / 2 * W + (0 if drift is None else ridge.value * drift))
         S = -_halved(S + S.T)
-        dW = jnp.where(leans, dot(basis, cross(lean, W)), 0) + dot(f.W, S)
+        dW = jnp.where(off_null, dot(basis, cross(into_null, W)), 0) + dot(f.W, S)
         dW += 0 if drift is None else drift
         turned = dot(f.Q, S)
-        if given:  # S may be huge where Q has only rounding in place of M's zeros
-            turned = jnp.where(leans, given.times(dot(W, S)), turned)
-        rough = Halves(dW, moved + turned)
-        return Halves(dW, _refined(Halves(W, f.Q), rough, S, ridge, beside)) if careful else rough
+        if unprojected:  # S may be huge where Q has only rounding in place of M's zeros
+            turned = jnp.where(off_null, unprojected.times(dot(W, S)), turned)
+        rough = InverseFactors(dW, moved + turned)
+        return (
+            InverseFactors(dW, _refined(InverseFactors(W, f.Q), rough, S, ridge, beside))
+            if careful
+            else rough
+        )
 
-    turn = dot(basis, lean.T)
+    turn = dot(basis, into_null.T)
     return found._replace(
         plain=change(plain, None),
         ridged=ridged and change(ridged, ridge, ~found.ridge_covers_null),

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from jaxols._jax.arithmetic import cross, dot, epsilon, nonzero, norms, on_kernel, squares
 from jaxols._jax.operation import Operation
-from jaxols._linalg.pseudoinverse import Halves, Pseudoinverse
+from jaxols._linalg.pseudoinverse import InverseFactors, Pseudoinverse
 from jaxols._linalg.tangent import pseudoinverse_tangent
 
 
@@ -40,7 +40,7 @@ class Span(NamedTuple):
         return (_in_one_step if on_kernel(self.basis, v) else _off_span)(self.basis, v)
 
     def as_pseudoinverse(self) -> Pseudoinverse:
-        halves, zero = Halves(self.W, self.basis), jnp.zeros((), self.W.dtype)
+        halves, zero = InverseFactors(self.W, self.basis), jnp.zeros((), self.W.dtype)
         return Pseudoinverse(halves, None, self.null, self.rank, zero, zero)
 
     def tangent(self, dT: Array, *, careful: bool) -> "Span":
@@ -87,6 +87,6 @@ def partial_out(
     # A column in T's span leaves noise, which could pass for signal beside smaller columns.
     spanned = _is_noise(Z, size, precision) & (size > 0)
     if root is not None:  # what is left may be small only because its rows are light
-        bare = nonzero(root)[:, None]
-        spanned &= _is_noise(Z / bare, dot(norms(T / bare, 0), jnp.abs(slopes)), precision)
+        roots = nonzero(root)[:, None]
+        spanned &= _is_noise(Z / roots, dot(norms(T / roots, 0), jnp.abs(slopes)), precision)
     return jnp.where(spanned[None], 0, Z), slopes, jnp.where(spanned, 0, size)

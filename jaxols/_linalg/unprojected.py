@@ -13,11 +13,11 @@ from jax import Array, lax
 from jaxols._jax.arithmetic import cross, dot, nonzero, with_slope_of
 from jaxols._linalg.factors import Factors
 from jaxols._linalg.problem import weigh
-from jaxols._linalg.pseudoinverse import Halves
+from jaxols._linalg.pseudoinverse import InverseFactors
 from jaxols._linalg.tangent import Moved
 
 
-def _solve(h: Halves, times: Callable[[Array], Array], target: Array) -> Array:
+def _solve(h: InverseFactors, times: Callable[[Array], Array], target: Array) -> Array:
     rough = dot(h.W, cross(h.Q, target))
     return rough + dot(h.W, cross(h.Q, target - times(rough)))
 
@@ -36,7 +36,7 @@ class Wide:
     def times(self, x: Array) -> Array:
         return self.f.columns.split(cross(weigh(self.f.root, x), self.f.X))[1].T
 
-    def lean(self) -> Array:
+    def into_null(self) -> Array:
         f, B = self.f, self.f.span.basis
         N = jnp.where(f.rank < f.count, f.inverse.null - dot(B, B.T), 0)
         # N's rounding at heavy rows would meet the inverse squares of the light rows' roots.
@@ -45,7 +45,7 @@ class Wide:
         turn = -dot(self.dB, B.T) + (0 if self.growth is None else weigh(self.growth, N))
         return _solve(f.inverse.plain, self.times, cross(self.dW, N)) + self._off_null(turn)
 
-    def moved(self, h: Halves, off_null: Array | bool) -> Moved:
+    def moved(self, h: InverseFactors, off_null: Array | bool) -> Moved:
         """Only a W that is `off_null` is orthogonal to T, and so blind to its projection."""
         step = lax.stop_gradient(dot(h.W, cross(h.Q, h.Q - self.times(h.W))))
         W = h.W + jnp.where(off_null, step, 0)
@@ -68,13 +68,13 @@ class Tall:
     def times(self, x: Array) -> Array:
         return weigh(self.f.root, dot(self.f.X, self._whole(x, jnp.zeros_like(self.f.slopes))))
 
-    def _step(self, h: Halves, misfit: Array) -> tuple[Array, Array]:
+    def _step(self, h: InverseFactors, misfit: Array) -> tuple[Array, Array]:
         """The coefficients of `misfit` on the penalized columns and on T, as constants."""
         f, (W, Q), misfit = lax.stop_gradient((self.f, h, misfit))
         step = dot(W, cross(Q, misfit))
         return step, f.span.solve(misfit) - dot(f.slopes, step)
 
-    def lean(self) -> Array:
+    def into_null(self) -> Array:
         """Most dependencies leave T out, and must not have it or any other column as rounding."""
         f, null = self.f, self.f.inverse.null
         T_norms, W_norms = f.columns.split(f.column_norms()[None])
@@ -84,7 +84,7 @@ class Tall:
         whole -= self._whole(*self._step(f.inverse.plain, weigh(f.root, dot(f.X, whole))))
         return _solve(f.inverse.plain, self.times, dot(self.dweighted, whole))
 
-    def moved(self, h: Halves, off_null: Array | bool) -> Moved:
+    def moved(self, h: InverseFactors, off_null: Array | bool) -> Moved:
         on_span = -dot(self.f.slopes, h.W)
         f, Q, whole = lax.stop_gradient((self.f, h.Q, self._whole(h.W, on_span)))
         X = weigh(f.root, f.X)

@@ -67,7 +67,7 @@ class Jackknife(NamedTuple):
 def functional(view: View, groups: Groups | None, x: Array) -> Jackknife:
     """Of `x·coef`. Each row's fall has an arbitrary sign."""
     sandwich = HC3(view, groups, x[:, None])
-    (lone, misleads), falls = sandwich.resting(), sandwich.pulls[:, 0] * sandwich.scale
+    (lone, misleads), falls = sandwich.resting(), sandwich.scores[:, 0] * sandwich.scale
     flags = sandwich.applies, lone.holds, misleads
     return Jackknife(dot(x, view.coef), falls, view.ok, *(flag[0, 0] for flag in flags))
 

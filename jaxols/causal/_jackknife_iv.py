@@ -30,7 +30,7 @@ def _cross_terms(short: View, long: View, w: Array) -> Array:
 def _jackknife_iv(study: Study) -> Checked[Effect]:
     data = Data(study)
     long = data.regress(with_instruments(study, data), data.treated)
-    lone = long.loo.one & long.live  # such a row has no prediction from the others
+    lone = long.loo.has_leverage_one & long.live  # such a row has no prediction from the others
     both, kept = jnp.column_stack([data.treated, data.y]), jnp.where(lone, 0, data.weights)
     short = View(fit(data.X, both, intercept=True, weights=kept))
     units = nonzero(norms(short.factors.off_span(short.scaled_y), 0))[None]

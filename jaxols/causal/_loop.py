@@ -26,7 +26,7 @@ def _extrapolates(view: View) -> Array:
         return jnp.bool_(False)
     generic = cross(view.X, mixtures(jnp.arange(view.n), view.X.dtype))
     hidden = beyond_rows(view, generic, view.solve_transposed(generic))
-    return view.overdetermined() & (hidden.any() | jnp.any(view.loo.one & view.live))
+    return view.overdetermined() & (hidden.any() | jnp.any(view.loo.has_leverage_one & view.live))
 
 
 @blockwise

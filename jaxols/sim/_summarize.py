@@ -81,8 +81,8 @@ def summarize(table: Any, by: str | Sequence[str] | None = None) -> dict[str, np
         draws = np.bincount(group[heads], np.bincount(draw, usable) > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             mean = np.bincount(group, values) / count
-            pulls = np.bincount(draw, np.where(usable, values - mean[group], 0))
-            error = np.sqrt(np.bincount(group[heads], pulls**2) * draws / (draws - 1)) / count
+            totals = np.bincount(draw, np.where(usable, values - mean[group], 0))
+            error = np.sqrt(np.bincount(group[heads], totals**2) * draws / (draws - 1)) / count
         while not summary.keys().isdisjoint(titles := (name, f"{name}.mcse", f"{name}.count")):
             name = f"result.{name}"
         summary |= zip(titles, (mean, np.where(draws > 1, error, np.nan), count), strict=True)

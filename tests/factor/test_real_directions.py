@@ -138,7 +138,7 @@ def test_a_refit_keeps_the_rank_without_a_row_whose_leverage_is_below_one(kernel
 
     X, y, rank, coef, loo = run(kernel, chained, WIDE)
     fits = [jaxols.fit(A, b, intercept=True) for A, b in zip(X, y, strict=True)]
-    below = np.array([not fit._loo.one[0] for fit in fits])
+    below = np.array([not fit._loo.has_leverage_one[0] for fit in fits])
     assert np.any(below & ([jaxols.factor(A[1:], intercept=True).rank for A in X] < rank))
     assert_exact(X[below], y[below], coef[below], loo[below])
 

@@ -189,7 +189,7 @@ def test_a_large_batch_reserves_little_for_its_rare_branches(differentiate, mult
 @pytest.mark.long
 def test_slices_of_a_batch_keep_its_order_and_its_shared_arguments(monkeypatch):
     monkeypatch.setattr(devices, "device_bytes", lambda: 1)
-    monkeypatch.setattr(batch, "ABREAST", 4)
+    monkeypatch.setattr(batch, "FEWEST_AT_ONCE", 4)
     X, y = (a[:5] for a in mixed_batch(WIDE))
     weights = np.exp(normal(5, 3, len(y[0])))
 

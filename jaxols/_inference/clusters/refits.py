@@ -1,8 +1,8 @@
 """One cluster's p_g from the fit without it, where the steps of `clusters.py` are in doubt.
 
-Let M map y to that fit's errors at the cluster's rows. The jackknife's pull is a_gᵀ M y. For CR2,
+Let M map y to that fit's errors at the cluster's rows. The jackknife's score is a_gᵀ M y. For CR2,
 let D hold the part of those rows of X that the others do not reach. Then R[g] = Σ⁻¹ M with
-Σ = M Mᵀ + DᵀD / ridge, and for Mᵀ = U T the pull is a_gᵀ polar(Σ T⁻¹) Uᵀ y.
+Σ = M Mᵀ + DᵀD / ridge, and for Mᵀ = U T the score is a_gᵀ polar(Σ T⁻¹) Uᵀ y.
 """
 
 import jax.numpy as jnp

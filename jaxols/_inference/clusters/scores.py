@@ -1,4 +1,4 @@
-"""The clusters' pulls p_gᵀy on a variance, and the vectors p_g, with refits where in doubt."""
+"""The clusters' scores p_gᵀy, and the vectors p_g, with refits where in doubt."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jaxols._fit.refits import ranked, refit_each
 from jaxols._inference.clusters import blocks as clusters
 from jaxols._inference.clusters.blocks import Directions, Quick
 from jaxols._inference.clusters.refits import Without
-from jaxols._inference.directions import frame, is_squat, whole
+from jaxols._inference.directions import frame, is_nearly_square, whole
 from jaxols._inputs.labels import Groups
 from jaxols._jax.arithmetic import cross, dot, epsilon, nonzero, norms
 from jaxols._leave_out.rank_loss import mixtures
@@ -29,7 +29,7 @@ BY_JACKKNIFE = Rule(clusters.jackknife, Without.jackknife)
 
 
 class Vectors(NamedTuple):
-    """p_g = N u_g + F Zᵀv_g, for the frame F. If X `is_squat`, p_g = F u_g + Zᵀv_g, and F is N."""
+    """p_g = N u_g + F Zᵀv_g, for the frame F. If X `is_nearly_square`, p_g = F u_g + Zᵀv_g, and F is N."""
 
     u: Array
     v: Array
@@ -39,7 +39,7 @@ class Vectors(NamedTuple):
     refitted: Array  # by row, as a column
 
 
-def _refitted_pull(
+def _refitted_score(
     rule: Rule, ops: Operators, group: Array, groups: Groups, a: Array, y: Array
 ) -> Array:
     rest = Without(ops, groups, group, a)
@@ -52,15 +52,15 @@ def _refitted_vectors(
 ) -> Vectors:
     rest = Without(ops, groups, group, a)
     E, P, outside, yes = rest.E, rule.refit(rest), rest.outside, jnp.ones((ops.n, 1), bool)
-    if is_squat(ops):
+    if is_nearly_square(ops):
         return Vectors(outside, a, F, dot(E, P.T), jnp.zeros_like(a), ~yes)
     p, (W, Q) = dot(P, cross(E, a)), clusters.null_columns(ops, E)[1].plain
     u, lengths = dot(E, dot(W, cross(Q[: ops.n], ops.null(p)))), dot(E, cross(P, p))
     return Vectors(u + outside, a, F, dot(E, cross(P, F)), lengths + outside, yes)
 
 
-class Pulls:
-    """The clusters' pulls on the columns of a, and the `quick` directions that they start from."""
+class ClusterScores:
+    """The clusters' scores for the columns of a, and the `quick` directions that they start from."""
 
     def __init__(self, ops: Operators, groups: Groups, a: Array, rule: Rule) -> None:
         self.ops, self.groups, self.a, self.rule = (ops := ranked(ops)), groups, a, rule
@@ -81,8 +81,10 @@ class Pulls:
     def _doubtful(self, noise: Array, typical: Array | float) -> Array:
         total, gain = self.groups.total, self.ops.gain()
         # Where N_gg is singular, a small ridge is either left out beside it or blurred by it.
-        blur = jnp.minimum(gain, epsilon(gain.dtype) / nonzero(gain)) * total(self.u * typical)
-        noise = total(noise) + jnp.where(self.alone[:, None], blur, 0)
+        ridge_error = jnp.minimum(gain, epsilon(gain.dtype) / nonzero(gain)) * total(
+            self.u * typical
+        )
+        noise = total(noise) + jnp.where(self.alone[:, None], ridge_error, 0)
         sizes = total(self.generic * typical)
         return self.quick.doubtful | too_large(noise, sizes / 4).any(1)
 
@@ -90,21 +92,21 @@ class Pulls:
         """By cluster, by column of a and by response."""
         ops, groups, a = self.ops, self.groups, self.a
         Ny, Gy, (u, v, _) = ops.null(y), ops.inverse_gram(y), self._directions()
-        pulls = groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
+        scores = groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
 
         product, entries = inverse_gram_noise(ops, y)
         typical = ops.root[:, None] * mean_size(ops, ops.factors.off_span(y))[None]
         noise = self.v * (product + entries[:, None] * typical)
         noise += self.u * epsilon(a.dtype) * norms(Ny, 0)[None] / ops.n**0.5
 
-        refit = functools.partial(_refitted_pull, self.rule)
-        return refit_each(ops, self._doubtful(noise, typical), pulls, refit, groups, a, y)
+        refit = functools.partial(_refitted_score, self.rule)
+        return refit_each(ops, self._doubtful(noise, typical), scores, refit, groups, a, y)
 
     def vectors(self) -> Vectors:
         """A constant to differentiation."""
         design, a, (u, v, _) = lax.stop_gradient((self.ops.design, self.a, self._directions()))
         ops, groups = Operators(design), self.groups
-        F, Z = whole(ops) if is_squat(ops) else frame(ops)
+        F, Z = whole(ops) if is_nearly_square(ops) else frame(ops)
         quick = Vectors(u, v, F, Z, jnp.zeros_like(a), jnp.zeros_like(a[:, :1], bool))
         doubtful = self._doubtful(self._block_noise(), 1)
         refit = functools.partial(_refitted_vectors, self.rule)

@@ -24,11 +24,11 @@ struct Design {
   Tolerances tolerances;
   Span span;
   double* span_leverage = nullptr;
-  double* free_norms = nullptr;  // of T's columns
-  double* bare_norms = nullptr;  // the same without the weights
-  Matrix along;                  // the penalized columns' coordinates on the span
-  Matrix slopes;                 // T† W
-  Pseudoinverse inverse;         // of Zᵀ when wide, and of Z when tall
+  double* free_norms = nullptr;        // of T's columns
+  double* unweighted_norms = nullptr;  // the same without the weights
+  Matrix along;                        // the penalized columns' coordinates on the span
+  Matrix slopes;                       // T† W
+  Pseudoinverse inverse;               // of Zᵀ when wide, and of Z when tall
 
   bool Ok() const { return status <= kStable; }
   Index Rank() const { return span.rank + inverse.rank; }
@@ -51,14 +51,14 @@ struct Design {
 
   // A v at a ridge of zero, without refinement.
   Coefficients RoughSolve(const Matrix& v) const {
-    const Halves& f = inverse.plain;
+    const InverseFactors& f = inverse.plain;
     const Matrix rest = Copy(v), on_span = span.Remove(rest);
     return Assemble(wide ? f.Expand(Dots(rest, f.Wt)) : Times(f.Project(rest), f.Wt), on_span);
   }
 
   // Aᵀ x, for one row x of X.
   Matrix SolveTransposed(const Coefficients& x) const {
-    const Halves& f = inverse.ridged;
+    const InverseFactors& f = inverse.ridged;
     const Matrix reduced = Copy(x.penalized);
     AddProduct(reduced, x.free, slopes, -1);
     const Matrix a = OffSpan(wide ? f.TimesW(f.Project(reduced)) : f.Expand(f.TimesWt(reduced)));
@@ -135,7 +135,7 @@ Span SpanOf(const Matrix& Tt, Solver solver, const Finite& finite, Design& desig
       Invert(Transpose(Tt), {Zeros(0, t), {}, {}}, Zeros(0, design.n), {},
              {nullptr, nullptr, design.root}, design.tolerances, solver, finite, design.status);
   if (!found.found) return {};
-  const Halves& f = found.plain;
+  const InverseFactors& f = found.plain;
   const Matrix Qt = f.HasQ() ? Transpose(f.Q) : Times(f.Wt, Tt, Skip::kAboveLeft);
   // One Newton-Schulz step squares Cholesky's loss of orthogonality.
   const Matrix polish = Copy(Identity(t, t), 1.5);
@@ -153,7 +153,7 @@ inline bool IsNoise(const Matrix& M, Index j, double size, const Design& design)
   for (Index i = 0; i < design.n; ++i) rest[i] /= design.root[i];
   size = 0;
   for (Index t = 0; t < design.slopes.rows; ++t)
-    size += design.bare_norms[t] * std::abs(design.slopes[t][j]);
+    size += design.unweighted_norms[t] * std::abs(design.slopes[t][j]);
   return Norm(rest, design.n) <= noise * size;
 }
 
@@ -193,13 +193,13 @@ template <typename Finite>
 void Factorize(const Matrix& Tt, const Matrix& M, Solver solver, double share, double strictness,
                const Finite& finite, Design& design) {
   design.status = solver == kStableOnly ? kStable : kCholesky;
-  design.free_norms = design.bare_norms = RowNorms(Tt);
+  design.free_norms = design.unweighted_norms = RowNorms(Tt);
   if (design.weighted) {
-    const Matrix bare = Copy(Tt);
+    const Matrix unweighted = Copy(Tt);
     for (Index t = 0; t < Tt.rows; ++t) {
-      for (Index i = 0; i < design.n; ++i) bare[t][i] /= design.root[i];
+      for (Index i = 0; i < design.n; ++i) unweighted[t][i] /= design.root[i];
     }
-    design.bare_norms = RowNorms(bare);
+    design.unweighted_norms = RowNorms(unweighted);
   }
   if (!AllFinite(design.free_norms, Tt.rows)) design.status = finite() ? kOverflow : kBadInput;
   if (design.Ok()) design.span = SpanOf(Tt, solver, finite, design);

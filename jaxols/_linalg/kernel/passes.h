@@ -58,13 +58,13 @@ inline double SquaredDistanceFromIdentity(const Matrix& K) {
   return sum;
 }
 
-// The halves of M stacked on `under` and on a ridge's root, or none if `full_rank(Wt)` fails on the
-// way. `gram` is the upper triangle of that stack's Gram matrix.
+// The factors of M stacked on `under` and on a ridge's root, or none if `full_rank(Wt)` fails on
+// the way. `gram` is the upper triangle of that stack's Gram matrix.
 template <typename FullRank>
-Halves Orthonormalize(const Matrix& M, const Matrix& gram, const Matrix& under, double ridge,
-                      bool definite, const FullRank& full_rank) {
+InverseFactors Orthonormalize(const Matrix& M, const Matrix& gram, const Matrix& under,
+                              double ridge, bool definite, const FullRank& full_rank) {
   const Index k = M.columns;
-  const Halves f{Identity(k, k), M, Copy(M)};
+  const InverseFactors f{Identity(k, k), M, Copy(M)};
   const Matrix K = Copy(gram);
   const double shift = kEpsilon * std::sqrt(k) * (4 + std::sqrt(std::min<Index>(M.rows, 1024)));
   for (int pass = 0; pass < kMostPasses; ++pass) {

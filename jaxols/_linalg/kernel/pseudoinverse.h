@@ -7,7 +7,7 @@ namespace jaxols {
 
 // The inverse of M is W Qᵀ, with Q = M W. Q costs as much as the Gram matrix did, so one
 // Cholesky pass leaves it as that product.
-struct Halves {
+struct InverseFactors {
   Matrix Wt;  // Wᵀ: lower triangular unless there is a Q
   Matrix M, Q;
 
@@ -37,8 +37,8 @@ struct Halves {
 };
 
 struct Pseudoinverse {
-  Halves plain, ridged;  // the same without a ridge
-  Matrix null;           // orthonormal rows that span M's null space
+  InverseFactors plain, ridged;  // the same without a ridge
+  Matrix null;                   // orthonormal rows that span M's null space
   Index rank = 0;
   bool ridge_covers_null = false;
   bool ranked = true;  // if not, `plain` is a copy of `ridged`, and the rank counts as full

@@ -10,7 +10,8 @@ namespace jaxols {
 
 // The squared length of each row of Q, added to `base`. It stores Q on the way, if that is wanted.
 template <typename Real>
-double* VisitQ(const Halves& f, const double* base, const Part<Real>& Q, const Index* places) {
+double* VisitQ(const InverseFactors& f, const double* base, const Part<Real>& Q,
+               const Index* places) {
   double* squares = base ? ZeroRow(f.M.rows) : nullptr;
   if (f.M.rows < Q.rows) Q.Fill(0);
   if (!Q && !base) return squares;
@@ -63,7 +64,7 @@ struct PseudoinverseFields {
   // All but the Qs. `filled` is the null space that the Cholesky route filled in, and `places`
   // says where M's columns belong.
   void Write(Index i, const Pseudoinverse& found, const Span& filled, const Index* places) const {
-    const auto store = [&](const Part<Real>& part, const Halves& f) {
+    const auto store = [&](const Part<Real>& part, const InverseFactors& f) {
       if (!part) return;
       const Scratch scratch;
       const Matrix Wt = Copy(f.Wt);
@@ -147,7 +148,8 @@ struct SolutionFields {
               loo = a.Out<Real>("solution.loo.residuals"),
               weighted_loo = a.Out<Real>("solution.loo.weighted"),
               loo_norms = a.Out<Real>("solution.loo.norms");
-  Field<bool> defined = a.Out<bool>("solution.loo.defined"), one = a.Out<bool>("solution.loo.one"),
+  Field<bool> defined = a.Out<bool>("solution.loo.defined"),
+              one = a.Out<bool>("solution.loo.has_leverage_one"),
               refitted = a.Out<bool>("solution.loo.refitted");
   Field<std::int32_t> status = a.Out<std::int32_t>("solution.status");
   Wanted wanted{bool{residuals(0)},

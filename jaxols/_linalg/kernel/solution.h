@@ -25,7 +25,7 @@ struct Wanted {
 
 // G is handled in units of this squared, which keeps it within range. One Cholesky pass's W is
 // triangular, and its guard leaves the diagonal within a few digits of the largest entry.
-inline double Unit(const Halves& f) {
+inline double Unit(const InverseFactors& f) {
   return Nonzero(f.HasQ() ? Largest(f.Wt) : Largest(Diagonal(f.Wt), f.Wt.rows));
 }
 
@@ -60,7 +60,7 @@ inline double* GramRowSquares(const Matrix& F, bool triangular) {
 
 inline Solution SolveWide(const Design& design, const Matrix& y, const NullDiagonal& null,
                           const Wanted& wanted) {
-  const Halves& f = design.inverse.ridged;
+  const InverseFactors& f = design.inverse.ridged;
   const Matrix rest = Copy(y), on_span = design.span.Remove(rest), s = f.TimesWt(rest);
   const double unit = Unit(f), gain = design.ridge.value * unit * unit;
   Assign(s, s, 1 / unit);
@@ -85,11 +85,11 @@ inline Solution SolveWide(const Design& design, const Matrix& y, const NullDiago
     out.exposure = of_inverse, out.spread = ZeroRow(y.rows);
     for (Index i = 0; i < design.n; ++i) out.top += G[i] * Square(design.root[i]);
     out.top /= design.n;
-    double* bare = ZeroRow(design.n);
+    double* unweighted = ZeroRow(design.n);
     for (Index r = 0; r < y.rows; ++r) {
       for (Index i = 0; i < design.n; i += kLanes)
-        At(bare + i) = At(design.root + i) * At(Gy[r] + i);
-      out.spread[r] = Norm(bare, design.n) / std::sqrt(design.n);
+        At(unweighted + i) = At(design.root + i) * At(Gy[r] + i);
+      out.spread[r] = Norm(unweighted, design.n) / std::sqrt(design.n);
     }
     out.loo = rest;
     for (Index r = 0; r < y.rows; ++r) {
@@ -132,7 +132,7 @@ inline void MendLeaveOne(const Design& design, const Matrix& y, const NullDiagon
 
 // The squared length of each row of a tall R, which a ridge keeps from being a projection.
 inline double* ResidualRowSquares(const Design& design, const double* leverage, bool exact) {
-  const Halves& f = design.inverse.ridged;
+  const InverseFactors& f = design.inverse.ridged;
   double* squares = ZeroRow(design.n);
   for (Index i = 0; i < design.n; ++i) squares[i] = 1 - leverage[i];
   if (!exact || design.ridge.value == 0) return squares;
@@ -147,7 +147,7 @@ inline double* ResidualRowSquares(const Design& design, const double* leverage, 
 // `leverage` is that at the design's ridge, and is read only for leave-one-out.
 inline Solution SolveTall(const Design& design, const Matrix& y, const NullDiagonal& null,
                           const double* leverage, const Wanted& wanted) {
-  const Halves& f = design.inverse.ridged;
+  const InverseFactors& f = design.inverse.ridged;
   const Matrix rest = Copy(y), on_span = design.span.Remove(rest), s = f.Project(rest);
   // A refinement recovers the digits that forming the Gram matrix lost.
   Add(rest, f.Expand(s), -1);

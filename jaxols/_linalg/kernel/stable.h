@@ -61,8 +61,8 @@ inline Matrix QrByElimination(const Matrix& M, const Rounding& rounding, const M
 
   const Lu lu(columns, sizes, t);
   const Matrix L = Transpose(lu.Lt);
-  const Halves f = Orthonormalize(L, Cross(L, L, Skip::kBelowResult), Zeros(0, t + rank), 0, false,
-                                  [](const Matrix& W) { return AllFinite(W); });
+  const InverseFactors f = Orthonormalize(L, Cross(L, L, Skip::kBelowResult), Zeros(0, t + rank), 0,
+                                          false, [](const Matrix& W) { return AllFinite(W); });
   if (!f.HasQ()) return {};
   const Matrix R = Zeros(rank, rank), inner = Cross(f.Q, L);
   for (Index i = 0; i < rank; ++i) {
@@ -87,9 +87,9 @@ inline Matrix Present(const Matrix& basis) {
   return rows.Rows(0, count);
 }
 
-// The halves at a ridge, from the QR of M's triangle stacked on the penalty.
-inline Halves WithRidge(const Halves& plain, const Matrix& triangle, const Matrix& row_space,
-                        double ridge) {
+// The factors at a ridge, from the QR of M's triangle stacked on the penalty.
+inline InverseFactors WithRidge(const InverseFactors& plain, const Matrix& triangle,
+                                const Matrix& row_space, double ridge) {
   const Index rank = triangle.rows, k = plain.Wt.rows;
   const Matrix stacked = Zeros(rank, 2 * rank), mixed = Zeros(2 * rank, k), Wt = Zeros(k, k);
   for (Index j = 0; j < rank; ++j) {

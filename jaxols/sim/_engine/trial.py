@@ -80,15 +80,15 @@ class Traced:
         """`replicate`, without repairs if it can be, and last whether it needed any of those."""
         if not self.skips_repairs:
             return [*self.replicate(inputs, index), jnp.bool_(False)]
-        return self._lean(inputs, index)
+        return self._unrepaired(inputs, index)
 
     @functools.cached_property
-    def _lean(self) -> Callable[..., list[jax.Array]]:
-        def lean(inputs: Any, index: jax.Array) -> list[jax.Array]:
+    def _unrepaired(self) -> Callable[..., list[jax.Array]]:
+        def unrepaired(inputs: Any, index: jax.Array) -> list[jax.Array]:
             results, needed = without_repairs(lambda: self.replicate(inputs, index))
             return [*results, needed]
 
-        return jax.jit(functools.partial(call_pruned, lean))
+        return jax.jit(functools.partial(call_pruned, unrepaired))
 
     def batches_safely(self) -> bool:
         """Whether `vmap` on a CPU does the work of a loop and no more."""
