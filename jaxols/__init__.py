@@ -21,9 +21,10 @@ from jaxols._inference.wald import FTest, WaldTest, f_test, wald_test
 from jaxols._inputs.gram import Gram
 from jaxols._jax import serialization as _serialization
 from jaxols._jax.native import load_kernel
-from jaxols._leave_out.columns import loco_coefs, loco_press, loco_weights
+from jaxols._leave_out.columns import loco_coefs, loco_weights
 from jaxols._leave_out.folds import cv_residuals
 from jaxols._leave_out.learning import Learned, minimize_loo
+from jaxols._leave_out.loco_press import loco_press
 from jaxols._leave_out.ridge_cv import RidgeCV, ridge_cv
 from jaxols._leave_out.rows import loo_coefs, loo_predict, loo_residuals, press
 from jaxols._leave_out.sets import LeaveOut, leave_out

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxols import _inputs
 from jaxols._fit import storage
-from jaxols._fit import stream as online
+from jaxols._fit import stream as streams
 from jaxols._fit.stream import Stream, Sum
 from jaxols._inputs import frames, names
 from jaxols._jax.arithmetic import default_rtol, dot, finite, nan_unless
@@ -76,7 +76,7 @@ def _empty(
         rank=jnp.int32(0),
         count=jnp.int32(0),
         ok=jnp.bool_(True),
-        _stream=online.empty(k, width, m, dtype),
+        _stream=streams.empty(k, width, m, dtype),
         _mean=Sum(*jnp.zeros((2, width + m), dtype)) if intercept else None,
         _record=jnp.zeros((k, width + m), dtype),
         _max_rows=max_rows,
@@ -143,8 +143,8 @@ def _solve(stream: Stream, record: Array) -> Array:
     k, p = stream.basis.shape
     left, right = record[:, :p], record[:, p:]
     if k < p:
-        return online.solve(stream, lambda v: dot(left.T, left, v), dot(left.T, right))
-    return online.solve(stream, lambda v: dot(left, v), right)
+        return streams.solve(stream, lambda v: dot(left.T, left, v), dot(left.T, right))
+    return streams.solve(stream, lambda v: dot(left, v), right)
 
 
 @functools.partial(program, in_loops=True)
@@ -161,7 +161,7 @@ def _update(state: OnlineState, x: Array, y: Array) -> OnlineState:
 
     longest: Any = jnp.maximum(earlier + 1, p)
     rtol = jnp.asarray(default_rtol(x.dtype, longest))
-    stream = online.add_row(state._stream, row, size[:width], rtol)
+    stream = streams.add_row(state._stream, row, size[:width], rtol)
     if k < width:
         record = state._record.at[state.count].set(row, mode="drop")
     else:

@@ -17,7 +17,8 @@ from jaxols._fit.operators import Operators
 from jaxols._fit.refits import with_projector
 from jaxols._fit.result import Fit, View, check_fit, labels_of
 from jaxols._inference import freedom
-from jaxols._inference.clusters.scores import BY_CR2, BY_JACKKNIFE, ClusterScores, Rule
+from jaxols._inference.clusters import cr2, jackknife
+from jaxols._inference.clusters.scores import ClusterScores, Rule
 from jaxols._inference.directions import loo_products, residual_diagonal
 from jaxols._inference.exact_fits import is_exact
 from jaxols._inference.noise import informative, interpolation, variance
@@ -166,7 +167,7 @@ class HC2(_Satterthwaite):
 class HC3(_Satterthwaite):
     """The jackknife: s_i = ẽ_i², and a cluster's score is the contrast's fall without it."""
 
-    name, takes_clusters, holds_out, rule = "hc3", True, True, BY_JACKKNIFE
+    name, takes_clusters, holds_out, rule = "hc3", True, True, jackknife.RULE
 
     @cached_property
     def held(self) -> Held:
@@ -193,7 +194,7 @@ class CR2(_Satterthwaite):
     Otherwise a ridge of zero is the limit of small ones.
     """
 
-    name, takes_clusters, holds_out, rule = "cr2", True, True, BY_CR2
+    name, takes_clusters, holds_out, rule = "cr2", True, True, cr2.RULE
 
     def weights(self) -> Array:
         return jnp.where(informative(self.view), 1 / nonzero(self.view.loo.norms), 0)

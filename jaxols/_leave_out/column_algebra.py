@@ -10,9 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxols._fit.error_bounds import coef_sizes, inverse_gram_noise, solve_noise, too_large
-from jaxols._fit.loo_map import shortcut
-from jaxols._fit.one_step import factorize_and_solve
+from jaxols._fit.error_bounds import coef_sizes, solve_noise, too_large
 from jaxols._fit.operators import Operators
 from jaxols._fit.refits import factored, problem_of, refit_each, without_column
 from jaxols._jax.arithmetic import cross, dot, epsilon, lengths, nonzero, norms, sqrt, squares
@@ -132,56 +130,3 @@ def leave_columns(ops: Operators, v: Array, coef: Array, columns: Array) -> Arra
         return jnp.where(_units(ops, columns[i, None]) == 1, 0, found)
 
     return refit_each(ops, doubtful, refits.swapaxes(0, 1), refit, v, columns)
-
-
-def _both_left_out(ops: Operators, v: Array, coef: Array) -> tuple[Array, Array]:
-    """PRESS without each column, and where it is in doubt.
-
-    Dropping column j adds a aᵀ / (XᵀX + ridge)⁻¹_jj to R, where a is row j of A.
-    """
-    about, loo = describe(ops), shortcut(ops, v)
-    unit, gain, one = ops.unit(), ops.gain(), loo.has_leverage_one[None]
-    A, A0 = ops.columns() / unit, ops.columns(plain=True) / unit
-    inverse, replaceable = (about.inverse / unit / unit)[:, None], about.replaceable[:, None]
-    size = nonzero(jnp.where(replaceable, about.null[:, None] + gain * inverse, inverse))
-
-    # A row of leverage one keeps it, unless the column is all that tells it from the others.
-    sensitivity = ops.factors.null_sensitivity(jnp.arange(ops.n))
-    noise = ops.factors.cutoff() * sensitivity[None] * norms(A0, 1)[:, None]
-    keeps = one & ~replaceable & (jnp.abs(A0) <= noise)
-    a = jnp.where(keeps, -ops.inverse_gram(A0.T).T, A)
-    old = jnp.where(one & ~replaceable & ~keeps, gain, 1) * loo.diagonal[None]
-    share = jnp.where(about.duplicate[:, None], 0, jnp.where(replaceable & ~one, gain, 1) / size)
-    new, own = share * a, jnp.where(keeps, gain, 1) * a
-    total = nonzero(old + new * own)
-    residuals = old[..., None] * loo.residuals[None] + new[..., None] * (coef / unit)[:, None]
-    residuals = jnp.where(ops.live[None, :, None], residuals / total[..., None], 0)
-    press = squares(residuals, 1)
-
-    # The errors of a, and of the column's own size, carried through that ratio.
-    lengths = norms(A0, 1)[:, None]
-    blur = jnp.where(
-        keeps, inverse_gram_noise(ops, v).entries[None], solve_noise(ops) * sensitivity[None]
-    )
-    blur = jnp.abs(share / total) * (blur * lengths + about.error[:, None] * jnp.abs(a))
-    errors = jnp.abs(coef / unit)[:, None] + 2 * jnp.abs(own[..., None] * residuals)
-    errors = norms(jnp.where(ops.live[None], blur, 0)[..., None] * errors, 1)
-    return press, too_large(errors, jnp.sqrt(press)).any(1) | loo.doubtful.any()
-
-
-def leave_column_and_row(ops: Operators, v: Array, coef: Array) -> tuple[Array, Array]:
-    """PRESS without each column but an intercept, as `(p, m)`, and where it exists."""
-    press, doubtful = _both_left_out(ops, v, coef)
-    # T loses rank without an essential row, unless the column that needs the row is gone.
-    on_span, essential = dot(ops.span.W, ops.span.basis.T), ops.factors.essential()
-    needs = jnp.abs(on_span) > epsilon(v.dtype) ** 0.5 * norms(on_span, 1)[:, None]
-    released = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.all(needs | ~essential[None], axis=1))
-    defined = ~essential.any() | (released & ~describe(ops).duplicate)
-
-    def refit(ops: Operators, j: Array, v: Array) -> tuple[Array, Array]:
-        y = v / nonzero(ops.root)[:, None]
-        loo = factorize_and_solve(without_column(problem_of(ops), j), y).solution.loo
-        return squares(loo.weighted, 0), loo.defined.all()
-
-    width = ops.p - ops.intercept
-    return refit_each(ops, doubtful[:width], (press[:width], defined[:width]), refit, v)

@@ -15,8 +15,7 @@ from jaxols._inputs.faults import Checked, checked, error
 from jaxols._inputs.memory import check_fits
 from jaxols._jax.arithmetic import nan_unless, nonzero
 from jaxols._jax.compiling import program
-from jaxols._leave_out.column_algebra import describe, leave_column_and_row, leave_columns
-from jaxols._leave_out.rows import check_leak
+from jaxols._leave_out.column_algebra import describe, leave_columns
 
 
 def _width(fit: Fit) -> int:
@@ -78,25 +77,3 @@ def loco_weights(fit: Fit) -> Float[Array, " p"]:
     check_fit(fit)
     needs_columns(fit, "loco_weights")
     return _loco_weights(fit)
-
-
-@program
-def _loco_press(fit: Fit) -> Array:
-    view = View(fit)
-    press, defined = leave_column_and_row(ranked(view), view.scaled_y, view.coef)
-    return view.result(press, defined[:, None])
-
-
-def loco_press(fit: Fit) -> Float[Array, "p *targets"]:
-    """`press` without each column of X in turn: all n × p refits, in closed form.
-
-    `loco_press(fit) - press(fit)` is how much each column helps to predict unseen rows.
-
-    Example:
-        >>> fit = jaxols.fit([[1.0, 0.0], [2.0, 0.0], [3.0, 0.0]], [1.0, 2.0, 3.0])
-        >>> print(jaxols.loco_press(fit).round(3))
-        [14.  0.]
-    """
-    check_leak(fit)
-    needs_columns(fit, "loco_press")
-    return _loco_press(fit)

@@ -1,7 +1,7 @@
-"""For each cluster g and contrast a, the vector p_g = R[:, g] Γ a_g as N u_g + G v_g.
+"""Each cluster's block of R, and the vector p_g = R[:, g] Γ a_g that a method makes of it.
 
-Γ is (R²)_gg to the power -1/2 for CR2, and R_gg to the power -1 for the jackknife. The notes derive
-the steps, under "One cluster's direction".
+That is kept as N u_g + G v_g, so that no n×n array is needed. `cr2.py` and `jackknife.py` say what
+Γ is. The mathematical notes derive the steps, under "One cluster's direction".
 """
 
 import functools
@@ -48,7 +48,7 @@ class _Found(NamedTuple):
     doubtful: Array
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """A cluster's rows of the frame, of T's basis and of the contrasts; zeros pad them."""
 
     F: Array
@@ -57,7 +57,7 @@ class _Rows(NamedTuple):
     a: Array
 
 
-class _NullBlock(NamedTuple):
+class NullBlock(NamedTuple):
     """N_gg, as rest + rootᵀroot."""
 
     rest: Array
@@ -75,98 +75,75 @@ class _RidgeTerm(NamedTuple):
     vanishing: Array  # whether it only settles the null space of N_gg, so that its size cancels
 
 
-def _floor(ops: Operators) -> Array:
+def noise_floor(ops: Operators) -> Array:
     return 4 * lax.stop_gradient(ops.inverse.error + ops.factors.cutoff())
 
 
-def _identity(like: Array) -> Array:
+def identity(like: Array) -> Array:
     return jnp.eye(len(like), dtype=like.dtype)
 
 
 def within_span(ops: Operators, basis: Array) -> Array:
     """From a cluster's rows of T's basis: the projector on its vectors that lie in T's span."""
     if not can_lose_part(ops):
-        return 0 * _identity(basis)
-    return inverse_root(_identity(basis) - dot(basis, basis.T), _floor(ops)).null
+        return 0 * identity(basis)
+    return inverse_root(identity(basis) - dot(basis, basis.T), noise_floor(ops)).null
 
 
 def range_basis(ops: Operators, F: Array) -> Array:
     """Orthonormal columns or zeros that span a cluster's rows of the frame."""
-    return dot(F, inverse_root(cross(F, F), _floor(ops)).root)
+    return dot(F, inverse_root(cross(F, F), noise_floor(ops)).root)
 
 
-def _by_subtraction(ops: Operators, F: Array, basis: Array) -> _NullBlock:
+def _by_subtraction(ops: Operators, F: Array, basis: Array) -> NullBlock:
     """N_gg as I - F Fᵀ. It is in doubt if an eigenvalue has cancelled, though not to zero."""
-    block = _identity(F) - dot(F, F.T)
+    block = identity(F) - dot(F, F.T)
     # Little leverage in all bounds the eigenvalues, and the identity is quick to decompose.
-    found = inverse_root(jnp.where(squares(F) < 0.9, _identity(F), block), _floor(ops))
+    found = inverse_root(jnp.where(squares(F) < 0.9, identity(F), block), noise_floor(ops))
     doubtful = jnp.max(found.values) ** -2 < ops.factors.cancellation_floor() / 8
-    return _NullBlock(block, F.T[:0], found.null, doubtful)
+    return NullBlock(block, F.T[:0], found.null, doubtful)
 
 
 def null_columns(ops: Operators, basis: Array) -> tuple[Array, Pseudoinverse]:
     """N's whole columns along `basis`, over the projector on its padding; and their inverse."""
-    stacked = jnp.vstack([ops.null(basis), _identity(basis.T) - cross(basis, basis)])
+    stacked = jnp.vstack([ops.null(basis), identity(basis.T) - cross(basis, basis)])
     sensitivity = ops.factors.null_sensitivity(jnp.arange(ops.n))
     size = jnp.max(jnp.where(jnp.any(basis != 0, axis=1), sensitivity, 1))
     return stacked, noisy_pseudoinverse(stacked, jnp.full(len(basis.T), size), ops.factors.cutoff())
 
 
-def _from_columns(ops: Operators, F: Array, basis: Array) -> _NullBlock:
+def _from_columns(ops: Operators, F: Array, basis: Array) -> NullBlock:
     """N_gg from N's whole columns, which are free of cancellation."""
     stacked, inverse = null_columns(ops, basis)
     columns, padding, null = stacked[: ops.n], stacked[ops.n :], inverse.null
-    return _NullBlock(padding, columns - dot(columns, null), null, jnp.bool_(False))
+    return NullBlock(padding, columns - dot(columns, null), null, jnp.bool_(False))
 
 
-def _ridge_term(ops: Operators, Z: Array, null: Array, idle: Array) -> _RidgeTerm:
+def ridge_term(ops: Operators, Z: Array, null: Array, idle: Array) -> _RidgeTerm:
     """Along the projector `idle`, p_g is to be zero."""
     vanishing = (ops.gain() < epsilon(Z.dtype) ** 0.5) & (jnp.trace(null - idle) > 0.5)
-    acts = jnp.where(vanishing, null, _identity(Z)) - idle
+    acts = jnp.where(vanishing, null, identity(Z)) - idle
     root = cross(Z, acts)
     any_size = 1 / nonzero(lax.stop_gradient(jnp.abs(root).max()))
     return _RidgeTerm(acts, jnp.where(vanishing, any_size, ops.gain()), root, vanishing)
 
 
-def cr2(ops: Operators, rows: _Rows, N: _NullBlock) -> tuple[Array, Array]:
-    """u and v from Γ a, where (R²)_gg = N_gg + ridge² (G²)_gg."""
-    # With rows to spare it is Bell and McCaffrey's, which leaves out the null space of N_gg.
-    idle = jnp.where(ops.overdetermined(), N.null, within_span(ops, rows.span))
-    ridge = _ridge_term(ops, rows.Z, N.null, idle)
-    roots = jnp.vstack([N.root, ridge.scale * ridge.root])
-    adjusted = dot(inverse_root(N.rest + idle, _floor(ops), roots).root, rows.a)
-    return adjusted - dot(N.null, adjusted), ridge.scale * dot(ridge.acts, adjusted)
-
-
-def jackknife(ops: Operators, rows: _Rows, N: _NullBlock) -> tuple[Array, Array]:
-    """u and v from Γ a, where R_gg = N_gg + ridge G_gg."""
-    F, idle, regular = rows.F, within_span(ops, rows.span), _identity(N.null) - N.null
-    ridge = _ridge_term(ops, rows.Z, N.null, idle)
-    block = dot(regular, N.rest + cross(N.root, N.root), regular)
-    block += idle + ridge.scale * dot(ridge.acts, F, ridge.root)
-    found = inverse_root(block, 0 * _floor(ops))
-    half = found.root + found.null / epsilon(F.dtype) ** 0.5  # only rounding makes it singular
-    v = ridge.scale * dot(ridge.acts, half, half, rows.a)
-    left = rows.a - jnp.where(ridge.vanishing, dot(F, cross(rows.Z, v)), 0)
-    return dot(regular, half, half, left), v
-
-
-Adjustment = Callable[[Operators, _Rows, _NullBlock], tuple[Array, Array]]
+Adjustment = Callable[[Operators, Rows, NullBlock], tuple[Array, Array]]
 
 
 def _one_cluster(
     adjust: Adjustment,
-    null_block: Callable[[Operators, Array, Array], _NullBlock],
+    null_block: Callable[[Operators, Array, Array], NullBlock],
     ops: Operators,
     used: Array,
-    rows: _Rows,
+    rows: Rows,
 ) -> _Found:
     """For the cluster whose rows are `used` among `rows`."""
 
     def own(tree: T) -> T:
         return jax.tree.map(lambda a: jnp.where(used[:, None], a, jnp.zeros_like(a)), tree)
 
-    def solve(rows: _Rows, generic: Array, basis: Array) -> _Found:
+    def solve(rows: Rows, generic: Array, basis: Array) -> _Found:
         N = null_block(ops, rows.F, basis)
         directions = Directions(*adjust(ops, rows, N), alone=dot(N.null, rows.a))
         return _Found(directions, dot(N.null, generic), N.doubtful)
@@ -188,14 +165,14 @@ def _by_loop(
     groups: Groups,
     chosen: Array,
     found: T,
-    one: Callable[[Operators, Array, _Rows], T],
-    rows: _Rows,
+    one: Callable[[Operators, Array, Rows], T],
+    rows: Rows,
     *,
     rare: bool,
 ) -> T:
     """`found`, with `one(ops, a cluster's mask, rows)` at the rows of each chosen cluster."""
 
-    def cluster(ops: Operators, group: Array, groups: Groups, rows: _Rows) -> T:
+    def cluster(ops: Operators, group: Array, groups: Groups, rows: Rows) -> T:
         return one(ops, groups.holds(group), rows)
 
     return ops.repair(chosen, found, cluster, groups, rows, owners=groups.of_row, rare=rare)
@@ -203,7 +180,7 @@ def _by_loop(
 
 def quick_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustment) -> Quick:
     one = functools.partial(_one_cluster, adjust, _by_subtraction)
-    rows, zeros = _Rows(*frame(ops), ops.span.basis, a), jnp.zeros_like(a)
+    rows, zeros = Rows(*frame(ops), ops.span.basis, a), jnp.zeros_like(a)
     found = _Found(Directions(zeros, zeros, zeros), zeros[:, :1], zeros[:, :1] > 0)
     found = varying(found, rows, groups.of_row)
     if groups.tables is None:
@@ -211,13 +188,13 @@ def quick_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustmen
         found = _by_loop(ops, groups, present, found, one, rows, rare=False)
     for table in groups.tables or ():
         parts = jax.vmap(functools.partial(one, ops))(
-            table >= 0, _Rows(*(each[table] for each in rows))
+            table >= 0, Rows(*(each[table] for each in rows))
         )
         places = jnp.where(table >= 0, table, ops.n)
         found = jax.tree.map(lambda old, new, at=places: set_rows(old, at, new), found, parts)
 
     # An eigenvalue that was taken for zero may only be small. One product checks them all.
-    leaks = ~(norms(ops.null(found.probe), 0) <= _floor(ops) * norms(found.probe, 0))
+    leaks = ~(norms(ops.null(found.probe), 0) <= noise_floor(ops) * norms(found.probe, 0))
     doubtful = found.doubtful | ((found.probe != 0) & leaks[None])
     return Quick(found.directions, groups.any(doubtful[:, 0]) & ops.design.ok)
 
@@ -225,9 +202,9 @@ def quick_directions(ops: Operators, groups: Groups, a: Array, adjust: Adjustmen
 def with_care(
     ops: Operators, groups: Groups, a: Array, adjust: Adjustment, quick: Quick
 ) -> Directions:
-    rows = _Rows(*frame(ops), ops.span.basis, a)
+    rows = Rows(*frame(ops), ops.span.basis, a)
 
-    def careful(ops: Operators, used: Array, rows: _Rows) -> Directions:
+    def careful(ops: Operators, used: Array, rows: Rows) -> Directions:
         return _one_cluster(adjust, _from_columns, ops, used, rows).directions
 
     return _by_loop(ops, groups, quick.doubtful, quick.directions, careful, rows, rare=True)

@@ -1,9 +1,4 @@
-"""One cluster's p_g from the fit without it, where the steps of `clusters.py` are in doubt.
-
-Let M map y to that fit's errors at the cluster's rows. The jackknife's score is a_gᵀ M y. For CR2,
-let D hold the part of those rows of X that the others do not reach. Then R[g] = Σ⁻¹ M with
-Σ = M Mᵀ + DᵀD / ridge, and for Mᵀ = U T the score is a_gᵀ polar(Σ T⁻¹) Uᵀ y.
-"""
+"""The fit without one cluster, for where the steps of `blocks.py` are in doubt."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,9 +8,7 @@ from jaxols._fit.refits import factored, problem_without
 from jaxols._inference.clusters.blocks import range_basis, within_span
 from jaxols._inference.directions import frame
 from jaxols._inputs.labels import Groups
-from jaxols._jax.arithmetic import cross, dot, epsilon, nonzero, norms
-from jaxols._leave_out.column_algebra import unreached
-from jaxols._linalg.decompositions import over, pivoted_qr, polar
+from jaxols._jax.arithmetic import cross, dot
 
 
 def _basis(ops: Operators, used: Array, size: int) -> Array:
@@ -24,28 +17,6 @@ def _basis(ops: Operators, used: Array, size: int) -> Array:
         places = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32), 0)
         return (places[:, None] == 1 + lax.iota(jnp.int32, size)[None]).astype(ops.X.dtype)
     return range_basis(ops, jnp.where(used[:, None], frame(ops).F, 0))
-
-
-def _scaled_inverse(
-    ops: Operators, rest: Operators, x: Array, T: Array, order: Array
-) -> tuple[Array, Array]:
-    """A rotation V, and Vᵀ Σ T⁻¹, whose rows each keep their digits however small the ridge."""
-    k, eps = len(T), epsilon(T.dtype)
-    shrunk = rest.solve(dot(rest.columns(plain=True).T, x))[ops.penalized]
-    regular = T.T + over(ops.ridge * cross(shrunk, shrunk)[:, order], T[:, order])
-
-    lost = ops.inverse.rank - rest.inverse.rank
-    D = jnp.pad(unreached(rest, rest.reduce(x)), ((0, k), (0, 0)))
-    D = jnp.where(lax.iota(jnp.int32, k)[:, None] < lost, pivoted_qr(D).R, 0)
-    scale = nonzero(norms(norms(D, 0), 0))
-    V, R, _ = pivoted_qr(D.T / scale, in_order=True)
-    steep = dot(R, over(D[:, order] / scale, T[:, order]))
-    # A ridge of zero is stood in for by one that puts those rows far above the others.
-    lengths = norms(steep, 1)
-    enough = norms(regular, 1).max() / eps / jnp.min(jnp.where(lengths > 0, lengths, jnp.inf))
-    finite = (ops.ridge / scale / scale) * enough > 1
-    factor = jnp.where(finite, scale * scale / jnp.where(finite, ops.ridge, 1), enough)
-    return V, cross(V, regular) + factor * steep
 
 
 class Without:
@@ -60,15 +31,6 @@ class Without:
         self.E = E - dot(E, within_span(ops, cross(E, ops.span.basis)))
         self.x = cross(ops.weigh(ops.X), self.E)
 
-    def jackknife(self) -> Array:
+    def errors_map(self) -> Array:
+        """Mᵀ, where M maps y to this fit's errors at the cluster's rows."""
         return self.E - self.rest.solve_transposed(self.x)
-
-    def cr2(self) -> Array:
-        ops, rest, E = self.ops, self.rest, self.E
-        idle = jnp.eye(E.shape[1], dtype=E.dtype) - cross(E, E)
-        U, T, order = pivoted_qr(jnp.vstack([self.jackknife(), idle]))
-        V, Y = _scaled_inverse(ops, rest, self.x, T, order)
-        # V's first columns span what the other rows lose, which Bell and McCaffrey leave out.
-        lost = lax.iota(jnp.int32, len(V)) < ops.inverse.rank - rest.inverse.rank
-        V = jnp.where(lost[None] & ops.overdetermined(), 0, V)
-        return dot(U[: ops.n], dot(V, polar(Y)).T)

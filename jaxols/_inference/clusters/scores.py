@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxols._fit.error_bounds import inverse_gram_noise, mean_size, too_large
 from jaxols._fit.operators import Operators
 from jaxols._fit.refits import ranked, refit_each
-from jaxols._inference.clusters import blocks as clusters
+from jaxols._inference.clusters import blocks
 from jaxols._inference.clusters.blocks import Directions, Quick
 from jaxols._inference.clusters.refits import Without
 from jaxols._inference.directions import frame, is_nearly_square, whole
@@ -20,16 +20,17 @@ from jaxols._leave_out.rank_loss import mixtures
 
 
 class Rule(NamedTuple):
-    quick: clusters.Adjustment
+    """A method's Γ, from a cluster's block of R and from the fit without the cluster."""
+
+    quick: blocks.Adjustment
     refit: Callable[[Without], Array]
 
 
-BY_CR2 = Rule(clusters.cr2, Without.cr2)
-BY_JACKKNIFE = Rule(clusters.jackknife, Without.jackknife)
-
-
 class Vectors(NamedTuple):
-    """p_g = N u_g + F Zᵀv_g, for the frame F. If X `is_nearly_square`, p_g = F u_g + Zᵀv_g, and F is N."""
+    """p_g = N u_g + F Zᵀv_g, for the frame F.
+
+    If X `is_nearly_square`, p_g = F u_g + Zᵀv_g, and F is N.
+    """
 
     u: Array
     v: Array
@@ -54,20 +55,20 @@ def _refitted_vectors(
     E, P, outside, yes = rest.E, rule.refit(rest), rest.outside, jnp.ones((ops.n, 1), bool)
     if is_nearly_square(ops):
         return Vectors(outside, a, F, dot(E, P.T), jnp.zeros_like(a), ~yes)
-    p, (W, Q) = dot(P, cross(E, a)), clusters.null_columns(ops, E)[1].plain
+    p, (W, Q) = dot(P, cross(E, a)), blocks.null_columns(ops, E)[1].plain
     u, lengths = dot(E, dot(W, cross(Q[: ops.n], ops.null(p)))), dot(E, cross(P, p))
     return Vectors(u + outside, a, F, dot(E, cross(P, F)), lengths + outside, yes)
 
 
 class ClusterScores:
-    """The clusters' scores for the columns of a, and the `quick` directions that they start from."""
+    """The clusters' scores for the columns of a, and the `quick` directions behind them."""
 
     def __init__(self, ops: Operators, groups: Groups, a: Array, rule: Rule) -> None:
         self.ops, self.groups, self.a, self.rule = (ops := ranked(ops)), groups, a, rule
         # Generic columns show how far a cluster magnifies the noise in N and G. One could miss it.
         generic = jnp.where(ops.live[:, None], 2 * mixtures(jnp.arange(ops.n), a.dtype) - 3, 0)
         both, q = jnp.hstack([a, generic]), a.shape[1]
-        found, doubtful = clusters.quick_directions(ops, groups, both, rule.quick)
+        found, doubtful = blocks.quick_directions(ops, groups, both, rule.quick)
         self.quick = Quick(Directions(*(each[:, :q] for each in found)), doubtful)
         probes = generic, *(each[:, q:] for each in found)
         self.generic, self.u, self.v, alone = (jnp.abs(b).mean(1, keepdims=True) for b in probes)
@@ -75,7 +76,7 @@ class ClusterScores:
 
     def _directions(self) -> Directions:
         if self.ops.dual:  # which has no refit
-            return clusters.with_care(self.ops, self.groups, self.a, self.rule.quick, self.quick)
+            return blocks.with_care(self.ops, self.groups, self.a, self.rule.quick, self.quick)
         return self.quick.directions
 
     def _doubtful(self, noise: Array, typical: Array | float) -> Array:
