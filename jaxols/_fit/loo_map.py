@@ -8,11 +8,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._fit.design import design_from
-from jaxols._fit.error_bounds import Noise, inverse_gram_noise, mean_size, null_noise, too_large
+from jaxols._fit.error_bounds import inverse_gram_noise, mean_size, null_noise, too_large
 from jaxols._fit.operators import Operators
 from jaxols._fit.refits import problem_of, refit_each, without_row
 from jaxols._jax.arithmetic import cross, dot, nonzero, norms, set_rows, sqrt, squares
@@ -40,47 +41,26 @@ class Shortcut(NamedTuple):
     residuals: Array
     norms: Array
     has_leverage_one: Array
-    diagonal: Array  # G_ii where `one`, and R_ii elsewhere
-    doubtful: Array
+    diagonal: Array  # G_ii where the leverage is one, and R_ii elsewhere
 
 
-def _blend(ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Array) -> list[Array]:
-    """The first four fields of `Shortcut` at some rows. G's may be in any orthonormal basis."""
+def _from_parts(
+    ops: Operators, N_ii: Array, Nv: Array, G_ii: Array, Gv: Array, G: Array
+) -> Shortcut:
+    """At some rows. G's rows may be in any orthonormal basis."""
     one = N_ii == 0
     weight = jnp.where(one, 1, ops.gain())
     diagonal = N_ii + weight * G_ii
     over = nonzero(diagonal)[:, None]
     residuals = (jnp.where(one[:, None], 0, Nv) + weight[:, None] * Gv) / over
     lengths = N_ii / over[:, 0] / over[:, 0] + squares(weight[:, None] * G / over, 1)
-    return [residuals, lengths, one, diagonal]
+    return Shortcut(residuals, lengths, one, diagonal)
 
 
-def _spoiled(
-    ops: Operators, blended: list[Array], noise: Noise, typical: Array, least: Array
-) -> Array:
-    """Which rows the noise in G spoils, beside a `typical` residual and M's `least` row length."""
-    (residuals, _, one, diagonal), precision = blended, ops.factors.precision
-    share = jnp.abs(jnp.where(one, 1, ops.gain()) / nonzero(diagonal))
-    spoiled = too_large(share[:, None] * noise.product, jnp.abs(residuals) + typical, precision)
-    return spoiled.any(1) | too_large(share * noise.entries, least, precision)
-
-
-def _typical(ops: Operators, residuals: Array, v: Array) -> Array:
-    """About the median residual's size. Spoiled ones must not lift it, and so excuse the others."""
-    root, most = ops.root[:, None], mean_size(ops, ops.factors.off_span(v))[None]
-    capped = lax.stop_gradient(jnp.minimum(jnp.abs(residuals) / nonzero(root), most))
-    return root * mean_size(ops, root * jnp.sqrt(capped))[None] ** 2
-
-
-def _wide(ops: Operators, v: Array, usable: Array) -> list[Array]:
-    F, noise = ops.inverse_gram_root(), inverse_gram_noise(ops, v)
-    G_ii = jnp.where(usable, squares(F, 1), 1)
+def _wide(ops: Operators, v: Array, usable: Array) -> Shortcut:
+    G_ii = jnp.where(usable, squares(ops.inverse_gram_root(), 1), 1)
     N_ii = jnp.where(usable, ops.factors.null_diagonal, 0)
-    blended = _blend(ops, N_ii, ops.null(v), G_ii, ops.inverse_gram(v), ops.whole_inverse_gram())
-    # G's heaviest column bounds its rows' lengths, which would themselves cost as much as the fit.
-    heaviest = F[jnp.argmax(jnp.where(usable, G_ii * ops.root**2, 0))]
-    least = jnp.maximum(jnp.abs(dot(F, heaviest)) / nonzero(G_ii), 1)
-    return [*blended, _spoiled(ops, blended, noise, _typical(ops, blended[0], v), least)]
+    return _from_parts(ops, N_ii, ops.null(v), G_ii, ops.inverse_gram(v), ops.whole_inverse_gram())
 
 
 def _by_subtraction(ops: Operators, v: Array) -> tuple[Shortcut, Array]:
@@ -92,52 +72,82 @@ def _by_subtraction(ops: Operators, v: Array) -> tuple[Shortcut, Array]:
         R_squares = R_ii - ops.gain() * squares(dot(Q, W.T / ops.unit()), 1)
     cancelled, never = R_ii < f.cancellation_floor(), jnp.zeros(ops.n, bool)
     R_ii = jnp.where(cancelled, 1, R_ii)
-    found = Shortcut(ops.residuals(v) / R_ii[:, None], R_squares / R_ii**2, never, R_ii, never)
-    return found, cancelled
+    return Shortcut(ops.residuals(v) / R_ii[:, None], R_squares / R_ii**2, never, R_ii), cancelled
 
 
-def _tall(ops: Operators, v: Array) -> list[Array]:
+def _high_rows(ops: Operators, cancelled: Array) -> tuple[Array, Array]:
+    """A tall design's rows of high leverage, padded, and which of them subtraction cannot serve."""
+    f = ops.factors
+    rows = jnp.minimum(f.high_leverage, ops.n - 1)
+    return rows, (f.high_leverage < ops.n) & (cancelled[rows] | (f.ridge is None))
+
+
+def _tall(ops: Operators, v: Array) -> Shortcut:
     f, (direct, cancelled) = ops.factors, _by_subtraction(ops, v)
     if not f.high_leverage.size:
-        return list(direct)
+        return direct
 
     # The rows of G at the rows of high leverage, in the basis Q0.
-    (W, Q), (W0, Q0) = ops.ridged, ops.inverse.plain
-    W, W0 = W / ops.unit(), W0 / ops.unit()
-    rows = jnp.minimum(f.high_leverage, ops.n - 1)
-    used = (f.high_leverage < ops.n) & (cancelled[rows] | (f.ridge is None))
-    G = dot(dot(Q[rows], W.T), W0)
+    (W, Q), (W0, Q0), (rows, used) = ops.ridged, ops.inverse.plain, _high_rows(ops, cancelled)
+    G = dot(dot(Q[rows], W.T / ops.unit()), W0 / ops.unit())
     G_ii = jnp.where(used, jnp.sum(G * Q0[rows], axis=1), 1)
     Gv = dot(G, cross(Q0, f.off_span(v)))
-    mended = _blend(ops, f.null_diagonal[rows], ops.null(v)[rows], G_ii, Gv, G)
-
-    noise = Noise(*(a[rows] for a in inverse_gram_noise(ops, v)))
-    typical = _typical(ops, direct[0], v)[rows]
-    doubts = _spoiled(ops, mended, noise, typical, jnp.sqrt(mended[1]))
-    rows = jnp.where(used, rows, ops.n)
-    return [set_rows(a, rows, b) for a, b in zip(direct, [*mended, doubts], strict=True)]
+    high = _from_parts(ops, f.null_diagonal[rows], ops.null(v)[rows], G_ii, Gv, G)
+    return jax.tree.map(lambda a, b: set_rows(a, jnp.where(used, rows, ops.n), b), direct, high)
 
 
 def shortcut(ops: Operators, v: Array) -> Shortcut:
-    essential = ops.factors.essential()
-    usable = ops.live & ~essential
-    residuals, lengths, one, diagonal, doubts = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
-    # The rounding error in row i of N multiplies the whole residual vector, so it matters most
-    # where residual i is small.
-    N_ii, precision = ops.factors.null_diagonal, ops.factors.precision
-    share = jnp.where(N_ii > 0, null_noise(ops) * jnp.sqrt(N_ii / ops.n) / nonzero(diagonal), 0)
-    error = share[:, None] * norms(ops.null(v), 0)[None]
-    doubts |= too_large(error, jnp.abs(residuals) + _typical(ops, residuals, v), precision).any(1)
-    doubts |= too_large(ops.factors.null_error, 1, precision)
-    # A row may only seem essential, as a heavy one does.
-    unproven = ops.live & ~has_own_column(ops.factors.columns.split(ops.X)[0], ops.live)
+    """It has no branch. `doubtful_rows` says where it cannot be trusted."""
+    usable = ops.live & ~ops.factors.essential()
+    residuals, lengths, one, diagonal = _wide(ops, v, usable) if ops.wide else _tall(ops, v)
     return Shortcut(
         jnp.where(usable[:, None], residuals, 0),
         jnp.where(usable, lengths, 0),
         one,
         jnp.where(usable, diagonal, 0),
-        jnp.where(usable, doubts, essential & unproven),
     )
+
+
+def _typical(ops: Operators, residuals: Array, v: Array) -> Array:
+    """About the median residual's size. Spoiled ones must not lift it, and so excuse the others."""
+    root, most = ops.root[:, None], mean_size(ops, ops.factors.off_span(v))[None]
+    capped = jnp.minimum(jnp.abs(residuals) / nonzero(root), most)
+    return root * mean_size(ops, root * jnp.sqrt(capped))[None] ** 2
+
+
+def _from_inverse_gram(ops: Operators, v: Array, loo: Shortcut) -> tuple[Array, Array]:
+    """Which rows of M are made from G, and a lower bound on their lengths."""
+    if not ops.wide:
+        rows, used = _high_rows(ops, _by_subtraction(ops, v)[1])
+        high = set_rows(jnp.zeros(ops.n, bool), jnp.where(used, rows, ops.n), used)
+        return high, jnp.sqrt(loo.norms)
+    # G's heaviest column bounds its rows' lengths, which would themselves cost as much as the fit.
+    F, usable = ops.inverse_gram_root(), loo.diagonal > 0
+    G_ii = jnp.where(usable, squares(F, 1), 1)
+    heaviest = F[jnp.argmax(jnp.where(usable, G_ii * ops.root**2, 0))]
+    return jnp.ones(ops.n, bool), jnp.maximum(jnp.abs(dot(F, heaviest)) / nonzero(G_ii), 1)
+
+
+def doubtful_rows(ops: Operators, v: Array, loo: Shortcut) -> Array:
+    """The rows at which the rounding errors in G or in N may have spoiled the `shortcut`."""
+    design, v, loo = lax.stop_gradient((ops.design, v, loo))
+    ops, f = Operators(design), design._factors
+    size = jnp.abs(loo.residuals) + _typical(ops, loo.residuals, v)
+
+    (reads_G, least), noise = _from_inverse_gram(ops, v, loo), inverse_gram_noise(ops, v)
+    share = jnp.abs(jnp.where(loo.has_leverage_one, 1, ops.gain()) / nonzero(loo.diagonal))
+    by_G = too_large(share[:, None] * noise.product, size, f.precision).any(1)
+    by_G |= too_large(share * noise.entries, least, f.precision)
+
+    # The rounding error in row i of N multiplies the whole residual vector, so it matters most
+    # where residual i is small.
+    share = null_noise(ops) * jnp.sqrt(f.null_diagonal / ops.n) / nonzero(loo.diagonal)
+    error = jnp.where(f.null_diagonal > 0, share, 0)[:, None] * norms(ops.null(v), 0)[None]
+    by_N = too_large(error, size, f.precision).any(1) | too_large(f.null_error, 1, f.precision)
+
+    # A heavy row can seem essential to T although it is not, unless it has a column to itself.
+    unproven = ~has_own_column(f.columns.split(ops.X)[0], ops.live)
+    return ops.live & jnp.where(f.essential(), unproven, (reads_G & by_G) | by_N)
 
 
 def by_leverage(ops: Operators, f: Callable[..., T], *args: Any) -> T:
@@ -182,13 +192,13 @@ def _refit(ops: Operators, i: Array, v: Array) -> LeaveOne:
     return from_row(*refitted_row(ops, i), ranks, ops.factors.off_span(v))
 
 
-def unrefitted(ops: Operators, v: Array) -> LeaveOne:
-    """The shortcut alone, with `refitted` at the rows that should be."""
-    quick, defined = shortcut(ops, v), ~ops.factors.essential()
-    doubtful = quick.doubtful & ops.design.ok & (not ops.dual)
-    return LeaveOne(
-        quick.residuals, quick.norms, quick.has_leverage_one & defined, defined, doubtful
-    )
+def unrefitted(ops: Operators, v: Array, *, doubts: bool = True) -> LeaveOne:
+    """The shortcut alone. With `doubts`, `refitted` marks the rows that should be."""
+    loo, defined = shortcut(ops, v), ~ops.factors.essential()
+    doubtful = jnp.zeros(ops.n, bool)
+    if doubts and not ops.dual:
+        doubtful = doubtful_rows(ops, v, loo) & ops.design.ok
+    return LeaveOne(loo.residuals, loo.norms, loo.has_leverage_one & defined, defined, doubtful)
 
 
 def leave_one(ops: Operators, v: Array) -> LeaveOne:

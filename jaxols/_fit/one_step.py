@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxols._fit.design import design_from
 from jaxols._fit.loo_map import (
-    LeaveOne,
     beyond_doubt,
     directly,
     from_row,
@@ -144,18 +143,14 @@ def _over_batch(batch: Batch, *args: Any, wanted: Solved, **how: Any) -> list[Ar
     return escalate(batch, tries, wanted, *args, **how)
 
 
-def _undoubted(ops: Operators, v: Array) -> LeaveOne:
-    """The fit has already found its doubts, so its derivative need not."""
-    return unrefitted(ops, v)._replace(refitted=jnp.zeros(ops.n, bool))
-
-
 def _rule(solved: Solved, args: Arguments, dargs: Arguments, *, careful: bool) -> Solved:
     f, (problem, y), (dproblem, dy) = solved.factors, args, dargs
 
     def formula(f: Factors, y: Array) -> Solution:
         if span_is_fixed(problem):  # or each projection off it would hold its vectors
             f = dataclasses.replace(f, span=lax.stop_gradient(f.span))
-        return solve(design_from(f), y, leave_one if careful else _undoubted)
+        held_out = leave_one if careful else functools.partial(unrefitted, doubts=False)
+        return solve(design_from(f), y, held_out)
 
     df = tangent_with(f, problem, dproblem, careful=careful)
     return varying(Solved(df, tangent_of(formula, (f, y), (df, dy))), args)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxols._fit.loo_map import Shortcut, refitted_row
+from jaxols._fit.loo_map import Shortcut, doubtful_rows, refitted_row, shortcut
 from jaxols._fit.operators import Operators
 from jaxols._fit.refits import refit_each
 from jaxols._inference.pairs import Square
@@ -26,20 +26,12 @@ def _whole_null(ops: Operators) -> Array:
     return ops.null(jnp.eye(ops.n, dtype=ops.X.dtype)).T
 
 
-def _frame_of(ops: Operators) -> Frame:
-    if ops.wide:
-        F = jnp.eye(ops.n, dtype=ops.X.dtype) - _whole_null(ops).T
-    else:
-        F = jnp.hstack([ops.span.basis, ops.inverse.plain.Q])
-    F = jnp.where(ops.live[:, None], F, 0)
-    return Frame(F, ops.inverse_gram(F))
-
-
 def frame(ops: Operators) -> Frame:
-    if not ops.wide:
-        return _frame_of(ops)
-    interpolating = Frame(jnp.diag(ops.live.astype(ops.X.dtype)), ops.whole_inverse_gram())
-    return ops.repair(~ops.factors.null_is_zero(), interpolating, _frame_of)
+    if ops.wide:
+        N, G = whole(ops)
+        return Frame(jnp.diag(ops.live.astype(N.dtype)) - N, G)
+    F = jnp.where(ops.live[:, None], jnp.hstack([ops.span.basis, ops.inverse.plain.Q]), 0)
+    return Frame(F, ops.inverse_gram(F))
 
 
 def is_nearly_square(ops: Operators) -> bool:
@@ -63,7 +55,9 @@ def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
     ) * over
 
 
-def _refitted(ops: Operators, loo: Shortcut, rows: Array, F: Array | None = None) -> Array:
+def _refitted(
+    ops: Operators, v: Array, loo: Shortcut, rows: Array, F: Array | None = None
+) -> Array:
     """`rows` of M, or of M F, with those that are in doubt from refits."""
 
     def refit(ops: Operators, i: Array, F: Array | None) -> Array:
@@ -72,33 +66,30 @@ def _refitted(ops: Operators, loo: Shortcut, rows: Array, F: Array | None = None
 
     if not (ops.wide or ops.factors.high_leverage.size):
         return rows
-    return refit_each(ops, loo.doubtful & (loo.diagonal > 0), rows, refit, F)
+    return refit_each(ops, doubtful_rows(ops, v, loo) & (loo.diagonal > 0), rows, refit, F)
 
 
-def _whole(ops: Operators, loo: Shortcut) -> Array:
-    """M itself."""
-    (u, v), (N, G) = _coefficients(ops, loo), whole(ops)
-    return _refitted(ops, loo, u * N + v * G)
-
-
-def _in_frame(ops: Operators, loo: Shortcut) -> tuple[Array, Array, Array]:
+def _in_frame(ops: Operators, y: Array) -> tuple[Array, Array, Array]:
     """F, and f and z for which M is (z - f) Fᵀ off its diagonal."""
+    loo = shortcut(ops, y)
     (u, v), (F, Z) = _coefficients(ops, loo), frame(ops)
-    return F, u * F, _refitted(ops, loo, v * Z, F)
+    return F, u * F, _refitted(ops, y, loo, v * Z, F)
 
 
-def loo_map(ops: Operators, loo: Shortcut) -> Square:
-    """M."""
-    F, f, z = _in_frame(ops, loo)
-    return Square(z - f, F, jnp.ones_like(loo.diagonal))
+def loo_map(ops: Operators, y: Array) -> Square:
+    """M, with its rows refitted where that matters for the responses y."""
+    F, f, z = _in_frame(ops, y)
+    return Square(z - f, F, jnp.ones(ops.n, F.dtype))
 
 
-def loo_products(ops: Operators, loo: Shortcut, diagonal: Array) -> Square:
+def loo_products(ops: Operators, y: Array, diagonal: Array) -> Square:
     """M Mᵀ, given its diagonal."""
     if is_nearly_square(ops):
-        M = _whole(ops, loo)
+        loo = shortcut(ops, y)
+        (u, v), (N, G) = _coefficients(ops, loo), whole(ops)
+        M = _refitted(ops, y, loo, u * N + v * G)
         return Square(M, M, diagonal)
-    _, f, z = _in_frame(ops, loo)
+    _, f, z = _in_frame(ops, y)
     if ops.factors.ridge is None and not ops.factors.high_leverage.size:  # z is zero
         return Square(f, -f, diagonal)
     return Square(jnp.hstack([f, z]), jnp.hstack([-f, z]), diagonal)

@@ -48,7 +48,7 @@ def _by_rows(view: View, formula: Callable[..., Array], *args: Array) -> Array:
     """Degrees of freedom, by a `formula` in M Mᵀ and `args`."""
 
     def from_products(ops: Operators, v: Array, diagonal: Array, *args: Array) -> Array:
-        return formula(loo_products(ops, shortcut(ops, v), diagonal), *args)
+        return formula(loo_products(ops, v, diagonal), *args)
 
     return by_leverage(with_projector(view), from_products, view.scaled_y, view.loo.norms, *args)
 

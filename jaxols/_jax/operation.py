@@ -100,7 +100,8 @@ class _Use(Call):
 
     @property
     def has_repairs(self) -> bool:
-        return self.operation.repairs and not self.skips_repairs
+        on_kernel = self.operation.kernel is not None and native.in_use()  # which makes its own
+        return self.operation.repairs and not (self.skips_repairs or on_kernel)
 
     def widens(self, platform: str) -> bool:
         return self.operation.escalates and platform != "other"  # a TPU has no float64

@@ -135,6 +135,7 @@ def has_repairs(jaxpr: Any) -> bool:
 
 def without_repairs(f: Callable[[], T]) -> tuple[T, Array]:
     """`f()` with no repair made, and whether any was needed. If so, the results are arbitrary."""
-    closed, shapes = jax.make_jaxpr(f, return_shape=True)()
+    # As one `jit`, a function that has no repairs is passed on whole, and not traced again.
+    closed, shapes = jax.make_jaxpr(jax.jit(lambda: f()), return_shape=True)()
     results, needed = _evaluate(closed, [], jnp.bool_(False))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), needed

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
 
 from jaxols._jax.batch import Batch, redo, varying
 from jaxols._jax.primitive import Axes, Call, Tangents, call_pruned, is_float, pruned
@@ -33,6 +34,17 @@ def _chosen(items: Sequence[Any], flags: Sequence[Any]) -> list[Any]:
 def _merged(flags: Sequence[bool], chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
     sources = iter(others), iter(chosen)
     return [next(sources[flag]) for flag in flags]
+
+
+def _traced_once(term: Term, types: Sequence[Any], *, prune: bool = False) -> Term:
+    """`jit` would trace it again inside each transformation that asks for it."""
+
+    @functools.cache
+    def traced(mesh: Any) -> Any:
+        closed = jax.make_jaxpr(jax.jit(term))(_INDEX, *types)
+        return closed.replace(jaxpr=pruned(closed.jaxpr)) if prune else closed
+
+    return lambda *args: jaxpr_as_fun(traced(jax.sharding.get_abstract_mesh()))(*args)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -55,7 +67,8 @@ class _Sum(Call):
 
     def of(self, term: Term, marked: Array, totals: list[Array], args: list[Array]) -> list[Array]:
         """Another sum over the same items."""
-        call = dataclasses.replace(self, term=jax.jit(term), types=tuple(self.one_problem(totals)))
+        term = _traced_once(term, self.one_problem(args))
+        call = dataclasses.replace(self, term=term, types=tuple(self.one_problem(totals)))
         return call.bind(varying([marked, *totals, *args]))
 
     def zeros(self, types: Any) -> list[Array]:
@@ -149,10 +162,8 @@ class _Sum(Call):
         """What only a repair's unused results read need not be computed or stored either."""
         types = self.one_problem(self.split(avals)[2])
 
-        def some(i: Array, *args: Array) -> list[Array]:
-            return _chosen(self.term(i, *args), used)
-
-        jaxpr = pruned(jax.make_jaxpr(some)(_INDEX, *types).jaxpr)
+        some = _traced_once(lambda *args: _chosen(self.term(*args), used), types, prune=True)
+        jaxpr = jax.make_jaxpr(some)(_INDEX, *types).jaxpr
         operands = {id(v) for v in itertools.chain(jaxpr.outvars, *(e.invars for e in jaxpr.eqns))}
         read = [id(v) in operands for v in jaxpr.invars[len(jaxpr.invars) - len(types) :]]
         if all(used) and all(read):

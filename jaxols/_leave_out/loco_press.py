@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols._fit.error_bounds import inverse_gram_noise, solve_noise, too_large
-from jaxols._fit.loo_map import Shortcut, shortcut
+from jaxols._fit.loo_map import Shortcut, doubtful_rows, shortcut
 from jaxols._fit.one_step import factorize_and_solve
 from jaxols._fit.operators import Operators
 from jaxols._fit.refits import problem_of, ranked, refit_each, without_column
@@ -100,7 +100,7 @@ def _loco_press(fit: Fit) -> Array:
     terms = _terms(ops, about, loo)
     residuals = _residuals(ops, terms, loo.residuals, view.coef)
     press, error = squares(residuals, 1), _error(ops, about, terms, v, view.coef, residuals)
-    doubtful = too_large(error, jnp.sqrt(press)).any(1) | loo.doubtful.any()
+    doubtful = too_large(error, jnp.sqrt(press)).any(1) | doubtful_rows(ops, v, loo).any()
     found = press[:width], _defined(ops, about)[:width]
     press, defined = refit_each(ops, doubtful[:width], found, _refit, view.y)
     return view.result(press, defined[:, None])

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxols._fit.fitting import fit
-from jaxols._fit.loo_map import shortcut
 from jaxols._fit.result import View
 from jaxols._inference.directions import loo_map
 from jaxols._inference.pairs import Square, sum_over_pairs
@@ -20,7 +19,7 @@ from jaxols.causal._study import Data, Study, check_study
 
 def _cross_terms(short: View, long: View, w: Array) -> Array:
     """Σ K_ij K_ji w_i w_j, where K is the difference of the two leave-one-out maps."""
-    M0, M1 = (loo_map(view, shortcut(view, view.scaled_y)) for view in (short, long))
+    M0, M1 = (loo_map(view, view.scaled_y) for view in (short, long))
     left, right = jnp.hstack([M0.left, -M1.left]), jnp.hstack([M0.right, M1.right])
     return sum_over_pairs(Square(left, right, M0.diagonal - M1.diagonal), w)
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._fit.fitting import fit
+from jaxols._fit.operators import Operators
 from jaxols._fit.options import converted, explain, prepare
 from jaxols._fit.result import View
 from jaxols._fit.solution import as_matrix
@@ -25,6 +26,7 @@ from jaxols._jax.arithmetic import (
     nan_unless,
     norms,
     offset_noise,
+    squares,
 )
 from jaxols._linalg.from_gram import is_semidefinite, is_symmetric
 from jaxols._linalg.problem import Problem
@@ -124,6 +126,18 @@ def overflow(holds: Array) -> Fault:
     return error(holds, "The effect does not fit in the dtype. Rescale the data, or use float64.")
 
 
+def _is_rounding(ops: Operators, left: Array, coef: Array, treated: Array) -> Array:
+    """Whether rounding explains residuals of length `left`, from a fit to `treated`."""
+    data = jnp.column_stack([ops.X[:, :-1], treated])
+    center = dot(ops.root**2 / squares(ops.root), data)
+    spreads = norms(ops.weigh(data - center[None]), 0)
+    slopes = jnp.abs(coef).at[-1].set(1)
+    offsets = jnp.abs(center) * norms(ops.root, 0)
+    noise = dot(slopes, ops.factors.cutoff() * spreads + offset_noise(left.dtype) * offsets)
+    explained = left <= jnp.minimum(noise, accuracy(left.dtype) ** 0.5 * spreads[-1])
+    return explained & ~ops.interpolates()
+
+
 class Data:
     """A study with harmless values in place of bad ones. Other arguments may be not `valid`."""
 
@@ -198,14 +212,9 @@ class Data:
     def reproduces(self, view: View) -> Array:
         """Whether a fit is exact in `treated`, its first response, and not for want of rows."""
         left = norms(view.scaled_residuals[:, :1], 0)[0]
-        data = jnp.column_stack([view.X[:, :-1], self.treated])
-        center = self.mean(data)
-        spreads = norms(view.weigh(data - center[None]), 0)
-        slopes = jnp.abs(view.coef[:, 0]).at[-1].set(1)
-        offsets = jnp.abs(center) * norms(view.root, 0)
-        noise = dot(slopes, view.factors.cutoff() * spreads + offset_noise(left.dtype) * offsets)
-        reproduced = left <= jnp.minimum(noise, accuracy(left.dtype) ** 0.5 * spreads[-1])
-        return reproduced & view.ok & ~view.interpolates()
+        close = left <= accuracy(left.dtype) ** 0.5 * norms(view.scaled_y, 0)[0]
+        args = left, view.coef[:, 0], self.treated
+        return view.repair(close & view.ok, jnp.bool_(False), _is_rounding, *args)
 
     def determined(self) -> Fault:
         """Of a Gram, only the covariates can do so, as its features may outnumber the rows."""

@@ -54,10 +54,10 @@ def _refitted_vectors(
     rest = Without(ops, groups, group, a)
     E, P, outside, yes = rest.E, rule.refit(rest), rest.outside, jnp.ones((ops.n, 1), bool)
     if is_nearly_square(ops):
-        return Vectors(outside, a, F, dot(E, P.T), jnp.zeros_like(a), ~yes)
+        return Vectors(outside, a, F[:, :0], dot(E, P.T), jnp.zeros_like(a), ~yes)
     p, (W, Q) = dot(P, cross(E, a)), blocks.null_columns(ops, E)[1].plain
     u, lengths = dot(E, dot(W, cross(Q[: ops.n], ops.null(p)))), dot(E, cross(P, p))
-    return Vectors(u + outside, a, F, dot(E, cross(P, F)), lengths + outside, yes)
+    return Vectors(u + outside, a, F[:, :0], dot(E, cross(P, F)), lengths + outside, yes)
 
 
 class ClusterScores:
@@ -108,10 +108,11 @@ class ClusterScores:
         design, a, (u, v, _) = lax.stop_gradient((self.ops.design, self.a, self._directions()))
         ops, groups = Operators(design), self.groups
         F, Z = whole(ops) if is_nearly_square(ops) else frame(ops)
-        quick = Vectors(u, v, F, Z, jnp.zeros_like(a), jnp.zeros_like(a[:, :1], bool))
+        quick = Vectors(u, v, F[:, :0], Z, jnp.zeros_like(a), jnp.zeros_like(a[:, :1], bool))
         doubtful = self._doubtful(self._block_noise(), 1)
         refit = functools.partial(_refitted_vectors, self.rule)
-        return refit_each(ops, doubtful, quick, refit, groups, a, F, owners=groups.of_row)
+        found = refit_each(ops, doubtful, quick, refit, groups, a, F, owners=groups.of_row)
+        return found._replace(F=F)  # which no refit changes
 
     def _block_noise(self) -> Array:
         """A cluster's block is decomposed whole, so its largest part's noise meets all of it."""
