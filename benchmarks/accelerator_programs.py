@@ -12,6 +12,7 @@ import optax
 
 import jaxols
 from jaxols import causal, sim
+from jaxols._jax.removal import Effort
 from jaxols.sim._engine import sizing
 from jaxols.sim._engine.program import everywhere
 from jaxols.sim._engine.trial import Traced
@@ -132,7 +133,7 @@ def driver(
     def compile(devices: Sequence[Any]) -> jax.stages.Compiled:
         replication = Traced(trial, jax.random.key(0), traced)
         chosen = sizing.accelerator_program(replication, devices[:count], REPLICATIONS, MEMORY)
-        return chosen._compiled
+        return chosen.compiled(Effort.QUICK)
 
     return Program(name, function, compile)
 

@@ -11,7 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxols._jax import elementary
 from jaxols._jax.devices import platform
-from jaxols._jax.removal import without_repairs
+from jaxols._jax.removal import Effort, without_repairs
 from jaxols._jax.sharding import with_automatic_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -67,33 +67,40 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
     def whole(*args: Any) -> Any:
         return with_automatic_axes(f, *args)
 
-    @functools.wraps(f)
-    def unrepaired(*args: Any) -> Any:
-        with elementary.preferred(_is_small(args) and not in_loops):
-            return with_automatic_axes(lambda *args: without_repairs(lambda: f(*args)), *args)
-
     @functools.cache
-    def compiled(version: Callable[..., Any], options: Any = ()) -> Callable[..., Any]:
+    def compiled(effort: Effort | None = None, options: Any = ()) -> Callable[..., Any]:
+        """Given an effort, it also returns the effort that was needed."""
+
+        def at_effort(*args: Any) -> Any:
+            return without_repairs(lambda: f(*args), cast(Effort, effort))
+
+        @functools.wraps(f)
+        def attempt(*args: Any) -> Any:
+            with elementary.preferred(_is_small(args) and not in_loops and effort != Effort.WHOLE):
+                return with_automatic_axes(at_effort, *args)
+
+        version = whole if effort is None else attempt
         return jax.jit(version, static_argnums=static_argnums, compiler_options=dict(options))
 
-    def run(version: Callable[..., Any], hasty: bool, args: Any) -> Any:
+    def run(effort: Effort, hasty: bool, args: Any) -> Any:
         try:
-            return compiled(version, tuple(_QUICK.items()) * hasty)(*args)
+            return compiled(effort, tuple(_QUICK.items()) * hasty)(*args)
         except jax.errors.JaxRuntimeError:
             if not (hasty and _drop_unknown_options()):
                 raise
-        return run(version, hasty, args)
+        return run(effort, hasty, args)
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
         if not outside():
             # A cached trace would carry that preference into other programs, or miss it.
-            return (f if elementary.are_preferred() else compiled(whole))(*args)
-        hasty = not in_loops and _is_small(args) and platform() == "cpu"
-        result, needed = run(unrepaired, hasty, args)
-        if not needed:
-            return result
-        del result  # which may be as large as X
-        return run(whole, hasty, args)
+            return (f if elementary.are_preferred() else compiled())(*args)
+        hasty, effort = not in_loops and _is_small(args) and platform() == "cpu", Effort.QUICK
+        while True:
+            result, needed = run(effort, hasty, args)
+            if int(needed) <= effort:
+                return result
+            del result  # which may be as large as X
+            effort = Effort(int(needed))
 
     return cast(F, call)

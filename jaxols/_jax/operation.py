@@ -36,8 +36,9 @@ class Operation:
         staged: Whether the first result depends on the first argument alone, so that work on it
             can be shared by a batch of the others.
         repairs: Whether its plain lowering may hold a `repair`.
-        escalates: Whether `over_batch` is also told which results are `wanted` and whether it may
-            `widen` float32 to float64, and returns a list of just those results.
+        escalates: Whether `over_batch` is also told which results are `wanted`, the `effort` to
+            make, and whether it may `widen` float32 to float64. It returns just those results, and
+            the effort that was needed.
         elementary: Whether it is a step that XLA has too, and knows how to share among devices.
     """
 
@@ -171,18 +172,30 @@ class _Use(Call):
         return dataclasses.replace(self, wanted=wanted, types=types), [True] * len(avals)
 
     def plain(self, *arrays: Array, platform: str) -> list[Array]:
+        if self.operation.escalates:
+            return self.plain_at_effort(*arrays, platform=platform)[:-1]
         if self.operation.over_batch is None:
             return self.formula(*arrays)
         batch, cpu = Batch.of(arrays, self.depth), platform == "cpu"
         f = functools.partial(self.operation.over_batch, batch, cpu=cpu)
-        if self.operation.escalates:
-            wanted, widen = jax.tree.unflatten(self.results, self.wanted), self.widens(platform)
-            return self.apply(functools.partial(f, wanted=wanted, widen=widen), arrays)
 
         def kept(*arrays: Array) -> list[Array]:
             return self.keep(jax.tree.leaves(self.apply(f, arrays)))
 
         return call_pruned(kept, *arrays) if self.operation.repairs else kept(*arrays)
+
+    def plain_at_effort(self, *arrays: Array, platform: str) -> list[Array]:
+        if not (self.operation.escalates and self.operation.over_batch):
+            return super().plain_at_effort(*arrays, platform=platform)
+        f = functools.partial(
+            self.operation.over_batch,
+            Batch.of(arrays, self.depth),
+            wanted=jax.tree.unflatten(self.results, self.wanted),
+            effort=self.effort,
+            cpu=platform == "cpu",
+            widen=self.widens(platform),
+        )
+        return self.apply(f, arrays)
 
     def for_kernel(self, avals: Any, *, sharded: bool) -> dict[str, Any] | None:
         operation, problem = self.operation, self.one_problem(avals)

@@ -25,7 +25,7 @@ from jax.sharding import use_abstract_mesh
 
 from jaxols._jax import native
 from jaxols._jax.batch import Batch, shared_mesh, varying
-from jaxols._jax.removal import without_repairs
+from jaxols._jax.removal import Effort, without_repairs
 
 T = TypeVar("T")
 Axes = Sequence[int | None]
@@ -39,7 +39,7 @@ class Call(abc.ABC):
     types: tuple[jax.ShapeDtypeStruct, ...]  # of one problem's results
     x64: bool  # the mode where it was called, which may have ended by the time a rule runs
     depth: int = 0  # the number of batch axes
-    skips_repairs: bool = False  # if so, a last result says whether it needed any
+    effort: Effort = Effort.WHOLE  # if it is less, a last result says how much was needed
 
     @abc.abstractmethod
     def plain(self, *arrays: Array, platform: str) -> list[Array]:
@@ -78,10 +78,20 @@ class Call(abc.ABC):
         arrays = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
         return dataclasses.replace(self, depth=self.depth + 1).bind(arrays), [0] * len(self.types)
 
-    def without_repairs(self, arrays: Sequence[Array]) -> tuple[list[Array], Array]:
-        """The results, and whether any problem needed a repair."""
-        *results, needed = dataclasses.replace(self, skips_repairs=True).bind(arrays)
+    @property
+    def skips_repairs(self) -> bool:
+        return self.effort < Effort.WHOLE
+
+    def without_repairs(self, arrays: Sequence[Array], effort: Effort) -> tuple[list[Array], Array]:
+        """The results, and the most effort that any problem needed."""
+        *results, needed = dataclasses.replace(self, effort=effort).bind(arrays)
         return results, needed
+
+    def plain_at_effort(self, *arrays: Array, platform: str) -> list[Array]:
+        """`plain`, and then the effort that was needed."""
+        whole = functools.partial(_whole(self).plain, *arrays, platform=platform)
+        results, needed = call_pruned(lambda: without_repairs(whole, self.effort))
+        return [*results, needed]
 
     def one_problem(self, avals: Any) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(a.shape[self.depth :], a.dtype) for a in avals]
@@ -115,7 +125,7 @@ def call_pruned(f: Callable[..., T], *args: Any) -> T:
 
 
 def _whole(call: Call) -> Call:
-    return dataclasses.replace(call, skips_repairs=False)
+    return dataclasses.replace(call, effort=Effort.WHOLE)
 
 
 @_primitive.def_impl
@@ -140,7 +150,7 @@ def _types(*avals: Any, call: Call) -> list[Any]:
         return model.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)
 
     results = [result((*batch, *a.shape), a.dtype) for a in call.types]
-    return [*results, result((), np.dtype(bool))] if call.skips_repairs else results
+    return [*results, result((), np.dtype(np.int32))] if call.skips_repairs else results
 
 
 def _batch(arrays: Any, axes: Axes, *, call: Call) -> tuple[list[Array], Axes]:
@@ -152,7 +162,7 @@ def _batch(arrays: Any, axes: Axes, *, call: Call) -> tuple[list[Array], Axes]:
         results, out_axes[:] = _whole(call).batch(arrays, axes)
         return results
 
-    results, needed = without_repairs(whole)
+    results, needed = without_repairs(whole, call.effort)
     return [*results, needed], [*out_axes, None]
 
 
@@ -200,23 +210,14 @@ def _inline(ctx: Any, f: Callable[..., list[Array]], operands: Any) -> Any:
 
 
 def _lower_plain(ctx: Any, *operands: Any, call: Call, platform: str) -> Any:
-    plain = functools.partial(_whole(call).plain, platform=platform)
-
-    def unrepaired(*arrays: Array) -> list[Array]:
-        results, needed = without_repairs(functools.partial(plain, *arrays))
-        return [*results, needed]
-
+    plain = call.plain_at_effort if call.skips_repairs else call.plain
     with jax.enable_x64(call.x64 or call.widens(platform)):
-        return _inline(
-            ctx,
-            functools.partial(call_pruned, unrepaired) if call.skips_repairs else plain,
-            operands,
-        )
+        return _inline(ctx, functools.partial(plain, platform=platform), operands)
 
 
 def _lower(ctx: Any, *operands: Any, call: Call, platform: str) -> Any:
     def never_needed(f: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-        return (lambda *arrays: [*f(*arrays), jnp.bool_(False)]) if call.skips_repairs else f
+        return (lambda *arrays: [*f(*arrays), jnp.int32(Effort.QUICK)]) if call.skips_repairs else f
 
     if not call.types:  # only its flag was read
         return _inline(ctx, never_needed(lambda *arrays: []), operands)

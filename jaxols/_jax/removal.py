@@ -1,10 +1,11 @@
 """Running a function without its repairs, for a caller who can see afterwards if one was needed.
 
 Repairs are most of a program, and a healthy problem needs none. So such a caller compiles the
-program without them first. This is one pass over the function's jaxpr. It looks inside `jit`,
-`checkpoint`, `cond`, `scan` and `while`, and leaves the repairs in anything else.
+program at the least `Effort` first. This is one pass over the function's jaxpr. It looks inside
+`jit`, `checkpoint`, `cond`, `scan` and `while`, and leaves the repairs in anything else.
 """
 
+import enum
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,11 +13,24 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import DropVar, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
 T = TypeVar("T")
-Found = tuple[list[Array], Array]  # the results, and whether any repair so far was needed
+Found = tuple[list[Array], Array]  # the results, and the effort that is needed so far
+
+
+class Effort(enum.IntEnum):
+    """How much of a program is compiled."""
+
+    QUICK = 0  # no repair, and only a fit's first try
+    THOROUGH = 1  # its second try too, which every study that crosses n = p needs
+    WHOLE = 2
+
+
+def effort_if(needed: Array, effort: Effort) -> Array:
+    return jnp.where(needed.any(), np.int32(effort), np.int32(Effort.QUICK))
 
 
 def _holds(equation: Any, wanted: Callable[[Any], bool]) -> bool:
@@ -35,7 +49,7 @@ def _matters(equation: Any) -> bool:
     return _repairs(equation) or equation.primitive.name == "while"
 
 
-def _evaluate(closed: Any, args: Sequence[Any], needed: Array) -> Found:
+def _evaluate(closed: Any, args: Sequence[Any], needed: Array, effort: Effort) -> Found:
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
@@ -56,28 +70,29 @@ def _evaluate(closed: Any, args: Sequence[Any], needed: Array) -> Found:
         for equation in equations:
             with equation.ctx.manager:
                 rule = _RULES.get(equation.primitive.name, _own)
-                results, needed = rule(equation, read(equation.invars), needed)
+                results, needed = rule(equation, read(equation.invars), needed, effort)
             values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars), needed
 
 
-def _own(equation: Any, inputs: list[Any], needed: Array) -> Found:
-    results, own = equation.params["call"].without_repairs(inputs)
-    return results, needed | own
+def _own(equation: Any, inputs: list[Any], needed: Array, effort: Effort) -> Found:
+    results, own = equation.params["call"].without_repairs(inputs, effort)
+    # Once values are arbitrary, so are the doubts that follow from them.
+    return results, jnp.where(needed > int(effort), needed, own)
 
 
-def _call(equation: Any, inputs: list[Any], needed: Array) -> Found:
-    return _evaluate(equation.params["jaxpr"], inputs, needed)
+def _call(equation: Any, inputs: list[Any], needed: Array, effort: Effort) -> Found:
+    return _evaluate(equation.params["jaxpr"], inputs, needed, effort)
 
 
-def _cond(equation: Any, inputs: list[Any], needed: Array) -> Found:
+def _cond(equation: Any, inputs: list[Any], needed: Array, effort: Effort) -> Found:
     branches = [
-        partial(_evaluate, each, inputs[1:], needed) for each in equation.params["branches"]
+        partial(_evaluate, each, inputs[1:], needed, effort) for each in equation.params["branches"]
     ]
     return lax.switch(inputs[0], branches)
 
 
-def _scan(equation: Any, inputs: list[Any], needed: Array) -> Found:
+def _scan(equation: Any, inputs: list[Any], needed: Array, effort: Effort) -> Found:
     """Constants come first, then carries, and then what has an axis more than in the body."""
     body = equation.params["jaxpr"]
 
@@ -90,7 +105,9 @@ def _scan(equation: Any, inputs: list[Any], needed: Array) -> Found:
     )
 
     def step(state: Found, rows: list[Array]) -> tuple[Found, list[Array]]:
-        results, needed = _evaluate(body, [*inputs[: end - carries], *state[0], *rows], state[1])
+        results, needed = _evaluate(
+            body, [*inputs[: end - carries], *state[0], *rows], state[1], effort
+        )
         return (results[:carries], needed), results[carries:]
 
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
@@ -99,8 +116,8 @@ def _scan(equation: Any, inputs: list[Any], needed: Array) -> Found:
     return [*last, *rows], needed
 
 
-def _while(equation: Any, inputs: list[Any], needed: Array) -> Found:
-    """It stops once a repair was needed, as it might never end on values that lack one."""
+def _while(equation: Any, inputs: list[Any], needed: Array, effort: Effort) -> Found:
+    """It stops once more effort is needed, as it might never end on values that lack it."""
     params = equation.params
     first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
@@ -110,13 +127,15 @@ def _while(equation: Any, inputs: list[Any], needed: Array) -> Found:
 
     def step(state: Found) -> Found:
         old, active = state[0], goes_on(state[0])
-        new, needed = _evaluate(params["body_jaxpr"], [*inputs[first:last], *old], state[1])
+        new, needed = _evaluate(params["body_jaxpr"], [*inputs[first:last], *old], state[1], effort)
         if active.ndim:
             masks = (lax.broadcast_in_dim(active, a.shape, range(active.ndim)) for a in old)
             new = list(map(lax.select, masks, new, old))
         return new, needed
 
-    return lax.while_loop(lambda s: goes_on(s[0]).any() & ~s[1], step, (inputs[last:], needed))
+    return lax.while_loop(
+        lambda s: goes_on(s[0]).any() & (s[1] <= int(effort)), step, (inputs[last:], needed)
+    )
 
 
 _RULES: dict[str, Callable[..., Found]] = {
@@ -133,9 +152,11 @@ def has_repairs(jaxpr: Any) -> bool:
     return any(_holds(equation, _repairs) for equation in jaxpr.eqns)
 
 
-def without_repairs(f: Callable[[], T]) -> tuple[T, Array]:
-    """`f()` with no repair made, and whether any was needed. If so, the results are arbitrary."""
+def without_repairs(f: Callable[[], T], effort: Effort = Effort.QUICK) -> tuple[T, Array]:
+    """`f()` with no repair made, and the effort that it needs. If that is more, it is arbitrary."""
+    if effort == Effort.WHOLE:
+        return f(), jnp.int32(Effort.QUICK)
     # As one `jit`, a function that has no repairs is passed on whole, and not traced again.
     closed, shapes = jax.make_jaxpr(jax.jit(lambda: f()), return_shape=True)()
-    results, needed = _evaluate(closed, [], jnp.bool_(False))
+    results, needed = _evaluate(closed, [], jnp.int32(Effort.QUICK), effort)
     return jax.tree.unflatten(jax.tree.structure(shapes), results), needed

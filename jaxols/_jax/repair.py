@@ -20,6 +20,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxols._jax.batch import Batch, redo, varying
 from jaxols._jax.primitive import Axes, Call, Tangents, call_pruned, is_float, pruned
+from jaxols._jax.removal import Effort, effort_if
 
 T = TypeVar("T")
 Term = Callable[..., list[Array]]
@@ -74,10 +75,11 @@ class _Sum(Call):
     def zeros(self, types: Any) -> list[Array]:
         return [jnp.zeros((1,) * self.depth + a.shape, a.dtype) for a in types]
 
-    def without_repairs(self, arrays: Sequence[Array]) -> tuple[list[Array], Array]:
+    def without_repairs(self, arrays: Sequence[Array], effort: Effort) -> tuple[list[Array], Array]:
         (marked, totals, _), batch = self.split(arrays), Batch.of(arrays, self.depth)
         pairs = zip(totals, self.types, strict=True)
-        return [jnp.broadcast_to(a, batch.shape + kind.shape) for a, kind in pairs], marked.any()
+        totals = [jnp.broadcast_to(a, batch.shape + kind.shape) for a, kind in pairs]
+        return totals, effort_if(marked, Effort.WHOLE)
 
     def plain(self, *arrays: Array, platform: str) -> list[Array]:
         marked, totals, args = self.split(arrays)
@@ -177,22 +179,6 @@ class _Sum(Call):
         return dataclasses.replace(self, term=term, types=kept), [True, *used, *read]
 
 
-def add_repairs(
-    marked: Array, total: T, term: Callable[..., T], *args: Any, name: str, rare: bool = True
-) -> T:
-    """`total + Σ term(i, *args)` over the i that a vector marks. `term` must close over no tracer.
-
-    It is traced only if the sum is compiled. One that is not `rare` is never removed.
-    """
-    (totals, results), (arrays, arguments) = jax.tree.flatten(total), jax.tree.flatten(args)
-
-    def flat(i: Array, *arrays: Array) -> list[Array]:
-        return jax.tree.leaves(term(i, *jax.tree.unflatten(arguments, arrays)))
-
-    call = _Sum(term=flat, name=name, rare=rare, types=(), x64=jax.enable_x64.value)
-    return jax.tree.unflatten(results, call.of(flat, marked, totals, arrays))
-
-
 @custom_vmap
 def _pooled(doubtful: Array, design: Array) -> Array:
     """`doubtful` in any problem of a batch that shares a design, and so can share its refits."""
@@ -231,20 +217,25 @@ def repair(
 
     With a vector of doubts, `careful(i, *args)` replaces entry i along the first axis of `value`.
     Given each entry's item among the `owners`, it is shaped like `value`, and replaces those of i.
-    Problems that share the array `design` share the careful work too.
+    Problems that share the array `design` share the careful work too. Work that is not `rare` is
+    never removed. `careful` is traced only if it is compiled, so it must close over no tracer.
     """
     if not doubtful.size:
         return value
 
-    def term(i: Array, stale: Array, owners: Array | None, *args: Any) -> T:
-        if not stale.ndim:
-            return _where(stale, careful(*args))
-        if owners is not None:
-            return _where(stale & (owners == i.astype(owners.dtype)), careful(i, *args))
-        entry = jax.tree.map(lambda a: a[None], careful(i, *args))
-        return _where(stale & (lax.iota(jnp.int32, len(stale)) == i), entry)
-
     stale = doubtful if owners is None else doubtful[owners]
     marked = jnp.atleast_1d(doubtful if design is None else _pooled(doubtful, design))
-    cleared, name = _where(~stale, value), _name(careful)
-    return add_repairs(marked, cleared, term, stale, owners, *args, name=name, rare=rare)
+    totals, results = jax.tree.flatten(_where(~stale, value))
+    arrays, arguments = jax.tree.flatten((stale, owners, args))
+
+    def term(i: Array, *arrays: Array) -> list[Array]:
+        stale, owners, args = jax.tree.unflatten(arguments, arrays)
+        if not stale.ndim:
+            return _where(stale, jax.tree.leaves(careful(*args)))
+        found = jax.tree.leaves(careful(i, *args))
+        if owners is None:
+            owners, found = lax.iota(jnp.int32, len(stale)), [entry[None] for entry in found]
+        return _where(stale & (owners == i.astype(owners.dtype)), found)
+
+    call = _Sum(term=term, name=_name(careful), rare=rare, types=(), x64=jax.enable_x64.value)
+    return jax.tree.unflatten(results, call.of(term, marked, totals, arrays))

@@ -2,8 +2,9 @@
 
 1. One Cholesky pass in the data's own dtype, and the plainest formulas. Most problems end here.
 2. Cholesky with more care: in float64 if the data is float32, and otherwise in several passes.
-3. The stable route, in float64 too. This alone is a repair, as every study that crosses n = p
-   needs the second.
+3. The stable route, in float64 too. This is the fit's repair.
+
+A program holds as many of them as its `Effort` says.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from jax import Array
 
 from jaxols._jax.batch import Batch, in_turn_on_cpu, redo
 from jaxols._jax.primitive import is_float
-from jaxols._jax.repair import add_repairs
+from jaxols._jax.removal import Effort, effort_if
 from jaxols._linalg.factors import Factors
 from jaxols._linalg.problem import Problem, Status
 
@@ -54,10 +55,11 @@ def escalate(
     wanted: Any,
     problem: Problem,
     *others: Array,
+    effort: Effort,
     cpu: bool,
     widen: bool,
 ) -> list[Array]:
-    """The `wanted` results of a batch of problems, each from the first try that is sure of them."""
+    """The `wanted` results of a batch of problems, and last the effort that they needed."""
     dtype, args = problem.X.dtype, (problem, *others)
 
     def widest(problem: Problem, *others: Array) -> tuple[Any, ...]:
@@ -77,24 +79,20 @@ def escalate(
         return summary(tries.quick(*args))
 
     def thorough(_: _Kept, *args: Any) -> _Kept:
-        found = summary(tries.thorough(*widest(*args)))
-        if not problem.may_repair:
-            return found
-        cleared = [jnp.where(found.doubtful, jnp.zeros_like(a), a) for a in found.results]
-        return found._replace(results=cleared)
+        return summary(tries.thorough(*widest(*args)))
 
-    def stable(_: Any, status: Array, *args: Any) -> list[Array]:
-        return kept(tries.stable(*widest(*args), status))
-
-    def repaired(found: _Kept, *args: Any) -> list[Array]:
-        marked = found.doubtful[None]
-        return add_repairs(marked, found.results, stable, found.status, *args, name="stable")
+    def stable(found: _Kept, *args: Any) -> _Kept:
+        return found._replace(results=kept(tries.stable(*widest(*args), found.status)))
 
     def only_stable(*args: Any) -> list[Array]:
-        return stable(None, jnp.int32(Status.UNTRUSTED), *args)
+        return kept(tries.stable(*widest(*args), jnp.int32(Status.UNTRUSTED)))
 
     if problem.solver == "svd":
-        return in_turn_on_cpu(only_stable)(batch, *args, cpu=cpu)
+        return [*in_turn_on_cpu(only_stable)(batch, *args, cpu=cpu), jnp.int32(Effort.QUICK)]
     found = in_turn_on_cpu(quick)(batch, *args, cpu=cpu)
-    found = redo(batch, found.doubtful, found, thorough, *args, cpu=cpu)
-    return batch.vectorize(repaired, found, *args) if problem.may_repair else found.results
+    later = [(Effort.THOROUGH, thorough), (Effort.WHOLE, stable)]
+    for needed, careful in later if problem.may_repair else later[:1]:
+        if effort < needed:
+            return [*found.results, effort_if(found.doubtful, needed)]
+        found = redo(batch, found.doubtful, found, careful, *args, cpu=cpu)
+    return [*found.results, jnp.int32(Effort.QUICK)]

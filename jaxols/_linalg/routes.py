@@ -141,7 +141,7 @@ def reads_null_diagonal(wanted: Factors) -> bool:
     return any((wanted.null_diagonal, wanted.null_error, wanted.high_leverage))
 
 
-def _over_batch(batch: Batch, problem: Problem, *, wanted: Factors, **how: bool) -> list[Array]:
+def _over_batch(batch: Batch, problem: Problem, *, wanted: Factors, **how: Any) -> list[Array]:
     def quick(problem: Problem) -> Outcome:
         f, cancelled = in_one_pass(problem)
         return Outcome(f, ~f.ok | (cancelled & reads_null_diagonal(wanted)))

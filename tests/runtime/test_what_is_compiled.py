@@ -87,6 +87,16 @@ def test_a_study_compiles_repairs_only_once_a_replication_needs_one(
         assert found["large"].tolist() == (found["errors"][:, 0] > 1).tolist()
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_second_try_is_no_repair(stable_routes, dtype):
+    U, _, Vt = np.linalg.svd(normal(0, 9, 13), full_matrices=False)
+    X = (U * np.geomspace(1, np.finfo(dtype).eps ** 0.5, 9) @ Vt).astype(dtype)
+    with lowering("none"):
+        coef = jaxols.fit(X, X[:, 0]).coef
+    assert_close(coef, reference.coef(X, X[:, 0]), 1e-3 if dtype == "float32" else 1e-7)
+    assert not stable_routes
+
+
 def test_a_call_outside_jit_compiles_no_repair_for_a_healthy_design(stable_routes):
     X, y = normal(0, 9, 13), normal(1, 9)
     with lowering("none"):

@@ -1,13 +1,14 @@
 """The compiled program that computes any chunk of a run on this process's devices.
 
 Each device loops over blocks of `width` replications, one `vmap` a block. The number of blocks is
-an argument, so a chunk of any length up to `capacity` costs only its own work. The program has no
-repairs. A second one with them is compiled if some replication needs one, and runs just those.
+an argument, so a chunk of any length up to `capacity` costs only its own work. It is compiled at
+the least effort. Another is compiled if some replication needs more, and runs just those that do.
 """
 
+import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxols._jax.removal import Effort
 from jaxols.sim._engine.trial import Traced
 
 _AXIS = "jaxols_replications"
@@ -46,11 +48,10 @@ class Program:
         self.step = width * count  # the shortest chunk that fills a block on every device
         self.capacity = rows * count
         self.loaded: set[Any] = set()  # the compiled programs that have run
-        self._lock, self._whole = threading.Lock(), None
-        self._compiled = self._compile(traced.attempt, jax.ShapeDtypeStruct((), bool))
+        self._lock, self._programs = threading.Lock(), {Effort.QUICK: self._compile(Effort.QUICK)}
 
-    def _compile(self, replicate: Callable[..., list[jax.Array]], *extra: Any) -> Any:
-        """`replicate` returns the trial's results, and then `extra` ones."""
+    def _compile(self, effort: Effort) -> Any:
+        replicate = functools.partial(self._traced.attempt, effort)
         traced, width, rows, count = self._traced, self.width, self._rows, len(self._devices)
 
         def on_device(inputs: Any, numbers: jax.Array, blocks: jax.Array) -> list[jax.Array]:
@@ -66,7 +67,8 @@ class Program:
                     for whole, part in zip(stacked, new, strict=True)
                 ]
 
-            empty = [jnp.zeros((rows, *a.shape), a.dtype) for a in (*traced.layout.leaves, *extra)]
+            leaves: Any = *traced.layout.leaves, jax.ShapeDtypeStruct((), np.int32)
+            empty = [jnp.zeros((rows, *a.shape), a.dtype) for a in leaves]
             return [a[None] for a in jax.lax.fori_loop(np.uint32(0), blocks[0], block, empty)]
 
         whole, split = everywhere(self._devices), PartitionSpec(_AXIS)
@@ -81,8 +83,14 @@ class Program:
         numbers, blocks = np.zeros((count, rows), np.uint32), np.zeros(count, np.uint32)
         return program.lower(inputs, numbers, blocks).compile()
 
+    def compiled(self, effort: Effort) -> Any:
+        if effort not in self._programs:  # the workers that need no more must not wait
+            with self._lock:
+                self._programs[effort] = self._programs.get(effort) or self._compile(effort)
+        return self._programs[effort]
+
     def bytes_needed(self) -> int:
-        usage = self._compiled.memory_analysis()
+        usage = self.compiled(Effort.QUICK).memory_analysis()
         return usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
 
     def _run(self, compiled: Any, inputs: Any, numbers: np.ndarray) -> list[np.ndarray]:
@@ -98,16 +106,13 @@ class Program:
 
     def __call__(self, inputs: Any, chunk: range) -> list[np.ndarray]:
         numbers = np.arange(chunk.start, chunk.stop, dtype=np.uint32)
-        *arrays, needed = self._run(self._compiled, inputs, numbers)
-        if not needed.any():
-            return arrays
-        with self._lock:
-            self._whole = self._whole or self._compile(self._traced.replicate)
-        arrays = [a.copy() for a in arrays]
-        for array, repaired in zip(
-            arrays, self._run(self._whole, inputs, numbers[needed]), strict=True
-        ):
-            array[needed] = repaired
+        *arrays, needed = self._run(self.compiled(Effort.QUICK), inputs, numbers)
+        for effort in Effort.THOROUGH, Effort.WHOLE:
+            if (again := needed == effort).any():
+                *arrays, needed = whole = [a.copy() for a in (*arrays, needed)]
+                parts = self._run(self.compiled(effort), inputs, numbers[again])
+                for array, part in zip(whole, parts, strict=True):
+                    array[again] = part
         return arrays
 
 

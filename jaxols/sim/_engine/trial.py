@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxols import _inputs
+from jaxols._jax import native
 from jaxols._jax.primitive import call_pruned, pruned
-from jaxols._jax.removal import has_repairs, without_repairs
+from jaxols._jax.removal import Effort, has_repairs, without_repairs
 from jaxols.sim._arguments import untraceable
 from jaxols.sim._engine import callbacks, jaxprs
 from jaxols.sim._results import flatten
@@ -76,26 +77,28 @@ class Traced:
         consts = [large.get(i, a) for i, a in enumerate(self.consts)]
         return jax.core.eval_jaxpr(self.jaxpr, consts, key_data, index, *jax.tree.leaves(values))
 
-    def attempt(self, inputs: Any, index: jax.Array) -> list[jax.Array]:
-        """`replicate`, without repairs if it can be, and last whether it needed any of those."""
-        if not self.skips_repairs:
-            return [*self.replicate(inputs, index), jnp.bool_(False)]
-        return self._unrepaired(inputs, index)
+    def attempt(self, effort: Effort, inputs: Any, index: jax.Array) -> list[jax.Array]:
+        """`replicate` at this effort, and last the effort that it needed."""
+        if not self.skips_repairs or effort == Effort.WHOLE:
+            return [*self.replicate(inputs, index), jnp.int32(Effort.QUICK)]
+        results, needed = self._unrepaired(effort, inputs, index)
+        return [*results, needed]
 
     @functools.cached_property
-    def _unrepaired(self) -> Callable[..., list[jax.Array]]:
-        def unrepaired(inputs: Any, index: jax.Array) -> list[jax.Array]:
-            results, needed = without_repairs(lambda: self.replicate(inputs, index))
-            return [*results, needed]
+    def _unrepaired(self) -> Callable[..., Any]:
+        def unrepaired(effort: Effort, *args: Any) -> Any:
+            return call_pruned(lambda: without_repairs(lambda: self.replicate(*args), effort))
 
-        return jax.jit(functools.partial(call_pruned, unrepaired))
+        return jax.jit(unrepaired, static_argnums=0)
 
     def batches_safely(self) -> bool:
         """Whether `vmap` on a CPU does the work of a loop and no more."""
         if self._branches:  # `vmap` would run both sides
             return False
+        if has_repairs(self.jaxpr) and not native.in_use():  # a plain fit calls LAPACK
+            return False
         inputs = jax.tree.map(jax.typeof, self.inputs(self.values))
-        traced = jax.jit(self.attempt).trace(inputs, np.uint32(0))
+        traced = jax.jit(functools.partial(self.attempt, Effort.QUICK)).trace(inputs, np.uint32(0))
         text = traced.lower(lowering_platforms=("cpu",)).as_text()
         text = text.replace("custom_call @jaxols_", "")  # the kernel is safe at any batch
         if any(f"stablehlo.{operation}" in text for operation in _UNSAFE_TO_BATCH):
