@@ -84,6 +84,8 @@ def _prediction_interval(
         jnp.where(depth > 0, center + outward(view, rows, above), jnp.inf),
     )
     ok = good & ok & (depth >= 0)
+    if not view.factors.may_repair:  # an order statistic would pass over the NaN of a row in doubt
+        ok &= ~jnp.isnan(errors).any()
     return Checked(Interval(*(per_row(view.result(end, ok), X_new) for end in ends)), faults)
 
 

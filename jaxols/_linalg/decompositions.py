@@ -221,7 +221,11 @@ def _by_eigenvectors(A: Array) -> tuple[Array, Array]:
     """Those of AᵀA are A's own if A is well conditioned. Otherwise rotations finish the work."""
     (m, k), scale = A.shape, nonzero(jnp.max(jnp.abs(A), initial=0))
     A, eps = A / scale, epsilon(A.dtype)
-    V = jnp.linalg.eigh(cross(A, A), symmetrize_input=False)[1]
+    V = lax.platform_dependent(
+        A,
+        tpu=lambda A: jnp.eye(k, dtype=A.dtype),  # whose `eigh` is slow to compile
+        default=lambda A: jnp.linalg.eigh(cross(A, A), symmetrize_input=False)[1],
+    )
 
     def skewed(rows: Array) -> Array:
         """Whether A V's columns are further from orthogonal than a stable SVD would leave them."""

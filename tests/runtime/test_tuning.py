@@ -117,7 +117,9 @@ def test_accelerators_factor_the_whole_batch_at_once(platform, n):
     for program in auto, fast:
         factorizations = re.findall(r"(?:stablehlo\.cholesky|custom_call @\w*potrf).*", program)
         assert factorizations
-        assert all(f"256x{n}x{n}" in line for line in factorizations)
-        # These are slow to compile for a TPU, and a GPU runs them one problem at a time.
-        assert not re.search(r"custom_call @\w*(Qr|Eigh|geqr|gesv|syev)", program)
+        # The first try takes them all, and later ones take those in need 32 at a time.
+        widths = {re.search(rf"(\d+)x{n}x{n}", line)[1] for line in factorizations}
+        assert widths == {"256", "32"}
+        # These are slow to compile for a TPU, and a GPU batches only `syev`.
+        assert not re.search(r"custom_call @\w*(Qr|Eigh|geqr|gesv)", program)
     assert "callback" not in re.sub(r"#loc.*", "", auto)

@@ -100,6 +100,8 @@ class Program:
         # A short block repeats its last replication.
         table = np.pad(numbers, (0, count * share - size), "edge").reshape(count, share)
         table = np.pad(table, ((0, 0), (0, self._rows - share)), "edge")
+        # A program whose input is still on its way runs in JAX's pool, which callbacks can exhaust.
+        table = jax.device_put(table, everywhere(self._devices)).block_until_ready()
         arrays = [np.asarray(a) for a in compiled(inputs, table, blocks.astype(np.uint32))]
         self.loaded.add(compiled)
         return [a[:, :share].reshape(count * share, *a.shape[2:])[:size] for a in arrays]
