@@ -39,7 +39,7 @@ def null_noise(ops: Operators) -> Array:
 
 def inverse_gram_noise(ops: Operators, v: Array) -> Noise:
     """Rounding mixes a wide G's rows as they are without their weights, and a tall one's alike."""
-    # At a row of leverage one, X's conditioning magnifies it.
+    # At a row of leverage one, X's condition number magnifies the rounding.
     alone = ops.factors.null_diagonal == 0
     eps = jnp.maximum(epsilon(v.dtype), jnp.where(alone, null_noise(ops) / 4, 0))
     if ops.wide:
@@ -75,7 +75,7 @@ def shift_cancels(ops: Operators, coef: Array, rows: Array, e: Array, error: Arr
     """Whether `coef - A[:, rows] e` has too few digits, given an `error` in e."""
     A, coef, e, error = lax.stop_gradient((ops.columns(), coef, e, error))
     size, scales = coef_sizes(ops, coef), _scales(ops)[:, None]
-    # The refit is at least as long as its part along `coef`, which takes no pass over it.
+    # The refit's component along `coef` bounds its length from below, and is cheaper to find.
     units = jnp.stack([coef, scales * coef]) / nonzero(size)[:, None]
     along = jnp.stack(jnp.hsplit(cross(A, jnp.hstack([units[0], scales * units[1]])), 2))
     least = jnp.abs(size - over_rows(jnp.add, along[:, rows] * e[None]))

@@ -53,8 +53,8 @@ def factor(
             They are precisions: with sampling weights, take intervals by `method="cr2", dist="t"`.
         ridge: The penalty on the squared norm of the penalized coefficients.
         solver: `"auto"` takes Cholesky, in more than one pass if it must, and the stable route
-            where the rank is lost. `"cholesky"` gives NaN and `ok=False` instead of falling
-            back. `"svd"` always takes the stable route.
+            where the rank is lost. `"cholesky"` compiles far less, and gives NaN where it would
+            have to fall back or refit. `"svd"` always takes the stable route.
         rtol: Singular values of the equilibrated design below this fraction of the largest
             count as zero. The default is a small multiple of epsilon times `sqrt(max(n, p))`,
             and discounts the rank that rounding to float16 or bfloat16 has clearly added.

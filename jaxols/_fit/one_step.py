@@ -147,7 +147,7 @@ def _rule(solved: Solved, args: Arguments, dargs: Arguments, *, careful: bool) -
     f, (problem, y), (dproblem, dy) = solved.factors, args, dargs
 
     def formula(f: Factors, y: Array) -> Solution:
-        if span_is_fixed(problem):  # or each projection off it would hold its vectors
+        if span_is_fixed(problem):  # or each projection would store vectors for a zero tangent
             f = dataclasses.replace(f, span=lax.stop_gradient(f.span))
         held_out = leave_one if careful else functools.partial(unrefitted, doubts=False)
         return solve(design_from(f), y, held_out)

@@ -16,12 +16,12 @@ from jaxols._linalg.problem import Status
 class HeldOut(NamedTuple):
     """The leave-one-out residuals, in two forms."""
 
-    residuals: Array  # as users get them
+    residuals: Array  # in y's own units and shape
     weighted: Array  # in scaled rows, with an axis of responses, and zero in place of NaN
     defined: Array  # false at the rows without which the unpenalized columns lose rank
     norms: Array  # squared, of the rows of the matrix that maps y to `weighted`
     has_leverage_one: Array  # the rows without which X loses rank; arbitrary with a ridge
-    refitted: Array  # the rows at which the shortcut doubted itself
+    refitted: Array  # the rows at which the shortcut's estimated error was too large
 
 
 class Solution(NamedTuple):
@@ -42,7 +42,7 @@ def as_matrix(y: Array) -> Array:
 def solve(
     design: Design, y: Array, held_out: Callable[[Operators, Array], LeaveOne] = leave_one
 ) -> Solution:
-    y = lax.optimization_barrier(y)  # or the compiler works through a fixed y, a row at a time
+    y = lax.optimization_barrier(y)  # or XLA folds a constant y row by row, slowly
     ops, clean = Operators(design), as_matrix(finite(y))
     v = ops.weigh(clean)
     coef, loo = ops.solve(v), held_out(ops, v)

@@ -66,5 +66,7 @@ def sum_over_pairs(K: Square, weights: Array) -> Array:
     if n * (2 * width + count) <= count * width**2:
         return _by_blocks(K, weights, block)
     bulk, rough = lax.stop_gradient(squares(K.left, 1) * squares(K.right, 1)), _by_trace(K, weights)
-    cancels = ~(dot(bulk, weights**2) <= _MOST_CANCELING * jnp.abs(rough))  # the diagonal's mending
+    cancels = ~(
+        dot(bulk, weights**2) <= _MOST_CANCELING * jnp.abs(rough)
+    )  # in correcting the diagonal
     return repair(cancels.any(), rough, _heavy_rows_apart, K, weights, bulk)

@@ -31,7 +31,7 @@ def unreached(ops: Operators, x: Array) -> Array:
     if not ops.wide:
         return dot(ops.inverse.null, x)
     Q = ops.inverse.plain.Q
-    # At a large column the result can be as small as epsilon squared, and each turn gains epsilon.
+    # At a large column the result can be as small as epsilon squared, so project three times.
     for _ in range(3):
         x = x - dot(Q, cross(Q, x))
     return jnp.where(ops.inverse.rank < len(Q), x, 0)
@@ -60,9 +60,9 @@ def describe(ops: Operators) -> Dispensability:
     replaceable = null > noise**2
     duplicate = jnp.zeros(ops.p, bool).at[ops.free].set(jnp.diag(ops.span.null) > eps**0.75)
     inverse = jnp.sum(ops.columns() * A0, axis=1)
-    # Rounding is some ten times below the cutoff, and epsilon squared at X's largest columns.
+    # The actual rounding is about a tenth of the cutoff, or epsilon squared at the largest columns.
     share = noise / 8 / nonzero(jnp.sqrt(null)) + 8 * eps**2 / nonzero(null)
-    # Only a refit can tell what falls short of the cutoff by less than that from a true zero.
+    # A value just under the cutoff may not be a true zero, and only a refit can tell.
     nearly = (null > (noise / 64) ** 2).astype(null.dtype)
     error = solve_noise(ops) + jnp.where(replaceable, share, nearly)
     null = jnp.where(replaceable, null, 0)

@@ -186,7 +186,8 @@ def _solve_blocks(ops: Operators, v: Array, blocks: _Blocks) -> _Parts:
 def _error_of(ops: Operators, v: Array, rows: Array, blocks: _Blocks, parts: _Parts) -> Array:
     """The error in e, from the noise in N's columns and from that in G."""
     W, H, G = blocks.split.plain.W, parts.H, blocks.G
-    # N's columns are known to epsilon times their sensitivity, which their inverse W magnifies.
+    # N's columns have errors of epsilon times their sensitivity, and their inverse W magnifies
+    # those.
     sensitivity = ops.factors.null_sensitivity(rows)
     tilt = epsilon(v.dtype) * norms(norms(sensitivity[:, None] * W, 0), 0)
     astray = norms(parts.u, 0) + norms(norms(W, 0), 0) * norms(ops.null(v), 0) / ops.n**0.5

@@ -25,7 +25,7 @@ _MOST_PASSES = 6
 
 class _Pass(NamedTuple):
     parts: InverseFactors
-    gram: Array  # of Q, and of the rows stacked under it
+    gram: Array  # the Gram matrix of Q stacked on the extra rows
     done: Array
     passes: Array
 
@@ -44,7 +44,7 @@ def _orthonormalize(
     backward stable, as substitution would, and leaves sharded rows where they are.
     """
     (m, k), eye = M.shape, jnp.eye(len(gram), dtype=M.dtype)
-    shift = epsilon(M.dtype) * k**0.5 * (4 + min(m, 1024) ** 0.5)  # above the Gram's rounding
+    shift = epsilon(M.dtype) * k**0.5 * (4 + min(m, 1024) ** 0.5)  # exceeds the rounding in gram
 
     def whiten(state: _Pass) -> _Pass:
         (W, Q), K = state.parts, state.gram
@@ -88,9 +88,9 @@ class _Gram(NamedTuple):
 
     K: Array
     null: NullSpace | None
-    fill: Array  # that eigenvalue's root
-    sizes: Array  # what K's diagonal was computed from
-    even: Array  # that diagonal, evened
+    fill: Array  # the square root of that eigenvalue
+    sizes: Array  # K's diagonal before T was projected out, which sets its rounding
+    even: Array  # the diagonal that K would have if every row of X were as long as the longest
 
     def ridged(self, ridge: Array) -> Array:
         return self.K + ridge * jnp.eye(len(self.K), dtype=self.K.dtype)
@@ -112,7 +112,7 @@ class _Gram(NamedTuple):
         return jnp.sqrt(inflation(self.sizes, W.T))
 
     def error(self, C: Array) -> Array:
-        """That of one pass. In a wide X, the rounding of long rows also meets the short ones."""
+        """The relative error of one pass. In a wide X, long rows spoil short ones too."""
         own, even = inflation(jnp.diag(self.K), C), inflation(self.even, C)
         return 2 * epsilon(C.dtype) * jnp.sqrt(own * jnp.maximum(own, even))
 
@@ -135,7 +135,7 @@ def _largest(gram: _Gram) -> Array:
 
 
 def _one_pass(target: Target, gram: _Gram, top: Array | float) -> tuple[_Found, Array]:
-    """Also whether the factorization went through at all. `top` is at least `_largest`."""
+    """One Cholesky pass, and whether K was positive definite. `top` is at least `_largest`."""
     M, ridge = target.M, target.ridge
 
     def parts(C: Array) -> InverseFactors:
@@ -159,7 +159,7 @@ def _more_passes(target: Target, gram: _Gram, needed: Array, definite: Array) ->
         return jnp.maximum(rtol, epsilon(M.dtype)) * top * gram.condition(W) < 1
 
     def parts(W: Array, Q: Array) -> InverseFactors:
-        # W magnifies M's rounding along `beside`, by as much as the condition number.
+        # M is orthogonal to `beside` only to rounding, which W magnifies by the condition number.
         return InverseFactors(
             gram.off_null(W), Q if beside is None else Q - dot(beside, cross(beside, Q))
         )
@@ -220,7 +220,7 @@ def cholesky_route(target: Target, *, thorough: bool) -> Attempt:
     sizes = jnp.diag(K) + squares(rounding.rows) * rounding.columns**2
     gram = _Gram(K, null, jnp.sqrt(typical), sizes, rounding.evened(jnp.diag(K)))
 
-    # A CPU would fold a wide X's transposition into the next product, and take a slower one.
+    # Without the barrier, XLA folds a wide X's transposition into a slower kind of product.
     target = target._replace(
         M=lax.platform_dependent(M, cpu=lax.optimization_barrier, default=lambda M: M)
     )

@@ -35,7 +35,7 @@ def _diagonal_tangent(f: Factors, dspan: Span, dinverse: Pseudoinverse, careful:
     if not careful:
         return -2 * (jnp.sum(B * dspan.basis, axis=1) + jnp.sum(Q * dinverse.plain.Q, axis=1))
 
-    # A turn within X's range adds nothing but rounding, which would swamp a small N_ii.
+    # A change within X's range leaves N as it is, but its rounding would swamp a small N_ii.
     def off_range(dF: Array) -> Array:
         for _ in range(2):
             dF -= dot(B, cross(B, dF)) + dot(Q, cross(Q, dF))
@@ -121,4 +121,6 @@ def with_care(f: Factors, doubtful: Array, rule: Callable[..., T], *args: Any) -
 
 
 def factors_tangent(f: Factors, args: tuple[Problem], dargs: tuple[Problem]) -> Factors:
+    if args[0].solver == "svd":  # as a refit is, which nearly always needs the care
+        return tangent_with(f, *args, *dargs, careful=True)
     return with_care(f, factors_need_care(f), tangent_with, f, *args, *dargs)

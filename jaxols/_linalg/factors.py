@@ -41,8 +41,8 @@ class Factors:
     slopes: Array  # the penalized columns' coefficients on T
     inverse: Pseudoinverse  # of Zᵀ when wide, and of Z when tall
     null_diagonal: Array  # of N: accurate however small, and exactly zero at a leverage of one
-    null_error: Array  # its relative error, or G's at a zero; one if even the zero is in doubt
-    high_leverage: Array  # the rows of a tall design where that took care, padded with n
+    null_error: Array  # its relative error, or one if a zero there is in doubt
+    high_leverage: Array  # a tall design's rows where 1 - leverage cancels, padded with n
     columns: Columns = dataclasses.field(metadata={"static": True})
     may_repair: bool = dataclasses.field(metadata={"static": True})  # these are the `Problem`'s
     default_rtol: bool = dataclasses.field(metadata={"static": True})

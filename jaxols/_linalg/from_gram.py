@@ -89,7 +89,7 @@ def is_semidefinite(problem: Problem) -> Array:
 
 
 class _Rounding(NamedTuple):
-    sizes: Array  # that A's rows were computed from
+    sizes: Array  # the size of the numbers that each row of A was computed from
     offset: Array  # the noise that projecting T out leaves in the eigenvalues of the scaled A
 
 
@@ -199,7 +199,7 @@ def _completed(f: Factors, found: _Inverse) -> _Inverse:
 
 
 def _by_cholesky(f: Factors) -> tuple[_Inverse, Array, Array]:
-    """Also its error, and whether it is trusted.
+    """The inverse by Cholesky, its relative error, and whether it can be trusted.
 
     It is as accurate as K allows wherever the eigenvalues would leave the rank full.
     """
@@ -231,7 +231,7 @@ def _with(f: Factors, found: _Inverse, error: Array) -> Factors:
 
 
 def _stable(problem: Problem) -> tuple[_Inverse, Array]:
-    """Also N's diagonal. It starts from the problem, so that a healthy one copies nothing."""
+    """The inverse and N's diagonal. It starts from K, so a healthy problem stores nothing."""
     f = _without_inverse(problem)
     found = _completed(f, _stable_inverse(*_off_span(f), f.ridge, f.rtol))
     diagonal = from_columns(_with(f, found, f.inverse.error), jnp.arange(len(f.X)))[0]

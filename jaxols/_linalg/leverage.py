@@ -37,7 +37,7 @@ def _may_hide(f: Factors, rows: Array, threshold: Array, seen: Array) -> Array:
 
 
 def _lengths(f: Factors, rows: Array) -> tuple[Array, Array]:
-    """Of N's columns `rows`; and of what N leaves of X A's, which are zero if N is right.
+    """The lengths of N's columns `rows`, and of those of N X A, which are zero if N is right.
 
     A wide N is made of null vectors, in which a real entry may have been zeroed as noise.
     """
@@ -52,7 +52,7 @@ def _lengths(f: Factors, rows: Array) -> tuple[Array, Array]:
 def from_columns(f: Factors, rows: Array) -> tuple[Array, Array, Array]:
     """N_ii as the squared length of N's column i, which is free of cancellation.
 
-    Also its relative error, and the column's `null_sensitivity`.
+    It also returns that value's relative error, and the column's `null_sensitivity`.
     """
     (lengths, missed), sensitivity = _lengths(f, rows), f.null_sensitivity(rows)
     threshold, noise = f.cutoff() * sensitivity, 2 * epsilon(f.precision) * sensitivity
@@ -79,7 +79,7 @@ def with_tall_diagonal(f: Factors) -> Factors:
     blocks = jnp.pad(rows, (0, -len(rows) % _BLOCKS), mode="edge").reshape(_BLOCKS, -1)
     found = lax.map(lambda block: from_columns(f, block), blocks)
     diagonal, error, sensitivity = (each.ravel()[: len(rows)] for each in found)
-    # A tall G mixes all its rows, so each shares the worst conditioning among them.
+    # A tall G mixes all its rows, so every row's error is at least that of the worst.
     error = jnp.maximum(error, 2 * epsilon(f.precision) * sensitivity.max())
     rows = jnp.where(cancelled[rows], rows, len(f.X))
     diagonal = f.null_diagonal.at[rows].set(diagonal, mode="drop")

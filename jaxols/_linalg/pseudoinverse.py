@@ -1,4 +1,4 @@
-"""What either route makes of a matrix M."""
+"""The pseudoinverse of a matrix M, in the form that both routes return."""
 
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ class Pseudoinverse(NamedTuple):
     ridged: InverseFactors | None
     null: Array  # projects on M's null space
     rank: Array
-    ridge_covers_null: Array  # `ridged` is large enough to invert on the null space too
+    ridge_covers_null: Array  # whether `ridged` inverts on M's null space too
     error: Array  # the relative error to expect in W Wᵀ, beyond that of a stable method
 
 
@@ -52,7 +52,7 @@ class Rounding(NamedTuple):
         return jnp.abs(M) + self.rows[:, None] * self.columns[None]
 
     def evened(self, squares: Array) -> Array:
-        """The columns' `squares`. A wide X's rows share their units, and rise to the longest."""
+        """What the columns' `squares` would be if every row of a wide X were the longest."""
         if self.row_scales is not None:
             return squares
         weights = jnp.ones_like(squares) if self.column_scales is None else self.column_scales**2

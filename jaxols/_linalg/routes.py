@@ -57,10 +57,10 @@ def _factored(
     f, trusted = _blank(problem), jnp.bool_(True)
     n, dtype = len(f.X), f.X.dtype
     root = jnp.ones(n, dtype) if f.root is None else f.root
-    # X as given, which spares a copy: what a bad value spoils is discarded.
+    # Using X unsanitized spares a copy. If it has a bad value, the results are discarded anyway.
     X = with_ones(problem.X, problem.X.shape[1] < f.columns.width)
     T, W = f.columns.split(weigh(f.root, X))
-    # Or the compiler works out all that follows from a column of ones, a row at a time.
+    # Without the barrier, XLA folds the constant column of ones row by row, which is very slow.
     T, root = lax.optimization_barrier((T, root))
     if T.shape[1] <= 1:
         span = span_of_one(T)
@@ -69,7 +69,7 @@ def _factored(
         inverse, trusted = invert(Target(T, None, exact, f.rtol, f.precision))
         span = span_from(inverse, f.live)
     Z, slopes, sizes = partial_out(T, span, W, f.root, f.precision)
-    # The rank is judged on the centered columns: their offsets count only for their rounding.
+    # The rank is judged on the centered columns. Their means matter only for the rounding they add.
     sizes *= offset_noise(f.precision) / jnp.maximum(f.rtol, offset_noise(f.precision))
     f, reach = dataclasses.replace(f, span=span, slopes=slopes), norms(span.basis, 1)
     if f.wide:

@@ -40,7 +40,7 @@ def _equilibrate(target: Target, known: Array | None) -> tuple[Array, Array]:
     if rows is None:
         rows = jnp.max(size, axis=1)
         typical = jnp.exp(jnp.sum(jnp.log(nonzero(rows))) / nonzero(jnp.sum(jnp.sign(rows))))
-        # What centering leaves of a constant is noise, and must not be lifted to signal.
+        # Centering leaves only noise in a constant column, so rescaling must not magnify it.
         rows = jnp.where(
             rows > 16 * target.strictness * epsilon(target.precision) * typical, rows, typical
         )
@@ -71,7 +71,8 @@ def _split(target: Target, known: Array | None) -> tuple[Array, Array]:
     E = jnp.where(keep, s / top, 0)[:, None] * V.T
     null = unscaled(jnp.where(keep[None], 0, V), count, columns, noise, E, rtol, eps)
     if known is not None:
-        # Last among the pivots, so that its reflections do not fill in the others' zeros.
+        # Scaled down, these dense vectors are pivoted last, and so do not fill in the others'
+        # zeros.
         least = jnp.min(jnp.where(places < count, jnp.max(jnp.abs(null), axis=0), 1))
         moved = count + lax.iota(jnp.int32, known.shape[1])[:, None] == places[None]
         null += product(known * least / 1024, moved.astype(M.dtype))
@@ -108,7 +109,7 @@ def stable_route(target: Target) -> Pseudoinverse:
     k, eps = M.shape[1], epsilon(precision)
     V, keep = _split(target, known.basis if known and known.basis.size else None)
     kept = jnp.where(keep[None], V, 0)
-    # An offset is rounded once, while the rest gathers rounding at every step.
+    # A column's mean is rounded only once, so it counts for less than the entries themselves.
     sizes = product(rounding._replace(rows=rounding.rows / 4).sizes(M), jnp.abs(kept))
     Q, R, order = _qr_beside(M[:, :0] if beside is None else beside, product(M, kept), sizes)
     V, keep = V[:, order], keep[order]

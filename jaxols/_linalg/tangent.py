@@ -56,7 +56,7 @@ def needs_care(found: Pseudoinverse, expected: NullSpace | None = None) -> Array
 def _refined(
     f: InverseFactors, change: InverseFactors, S: Array, ridge: Moving | None, beside: Moving | None
 ) -> Array:
-    """dQ once more, from two things that hold: QᵀQ + ridge WᵀW projects, and Q is off `beside`.
+    """Refine dQ by two identities: QᵀQ + ridge WᵀW is a projector, and Q is orthogonal to `beside`.
 
     In M's heavy rows dQ is the small difference of large terms, and these settle it.
     """
@@ -65,7 +65,8 @@ def _refined(
     if ridge is not None:
         idle -= cross(ridge.value * W, W)
         rest = cross(W, ridge.value * dW + ridge.change / 2 * W)
-    # The projector turns. S would magnify even the square of its rounding, hence the fourth power.
+    # `idle` projects on the unused columns. Its fourth power has too little rounding for S to
+    # magnify.
     idle = dot(idle, idle)
     rest += dot(idle, idle, S)
     for _ in range(2):
@@ -113,7 +114,7 @@ def pseudoinverse_tangent(
             unprojected.moved(f, off_null) if unprojected else Moved(f.W, dot(dM, f.W))
         )
         S = cross(f.Q, moved) if careful else dot(seen if f is plain else cross(f.Q, dM), W)
-        if unprojected and beside:  # Q is off it only to epsilon times M's condition
+        if unprojected and beside:  # Q is orthogonal to it only to rounding
             S -= dot(cross(f.Q, beside.value), cross(beside.value, moved))
         if ridge is not None:
             S += cross(W, ridge.change / 2 * W + (0 if drift is None else ridge.value * drift))
@@ -121,7 +122,7 @@ def pseudoinverse_tangent(
         dW = jnp.where(off_null, dot(basis, cross(into_null, W)), 0) + dot(f.W, S)
         dW += 0 if drift is None else drift
         turned = dot(f.Q, S)
-        if unprojected:  # S may be huge where Q has only rounding in place of M's zeros
+        if unprojected:  # a huge S would magnify the rounding that Q has at M's zeros
             turned = jnp.where(off_null, unprojected.times(dot(W, S)), turned)
         rough = InverseFactors(dW, moved + turned)
         return (

@@ -39,14 +39,15 @@ class Wide:
     def into_null(self) -> Array:
         f, B = self.f, self.f.span.basis
         N = jnp.where(f.rank < f.count, f.inverse.null - dot(B, B.T), 0)
-        # N's rounding at heavy rows would meet the inverse squares of the light rows' roots.
+        # Refine N first, or the inverse weights of light rows would multiply its error at heavy
+        # ones.
         W, Q = f.inverse.plain
         N -= lax.stop_gradient(dot(W, cross(Q, self.times(N))))
         turn = -dot(self.dB, B.T) + (0 if self.growth is None else weigh(self.growth, N))
         return _solve(f.inverse.plain, self.times, cross(self.dW, N)) + self._off_null(turn)
 
     def moved(self, h: InverseFactors, off_null: Array | bool) -> Moved:
-        """Only a W that is `off_null` is orthogonal to T, and so blind to its projection."""
+        """X as given can stand in for Z only if W is orthogonal to T, as it is when `off_null`."""
         step = lax.stop_gradient(dot(h.W, cross(h.Q, h.Q - self.times(h.W))))
         W = h.W + jnp.where(off_null, step, 0)
         dQ = jnp.where(off_null, cross(self.dW, W), cross(self.dZ, h.W))
@@ -75,7 +76,7 @@ class Tall:
         return step, f.span.solve(misfit) - dot(f.slopes, step)
 
     def into_null(self) -> Array:
-        """Most dependencies leave T out, and must not have it or any other column as rounding."""
+        """Most null vectors do not involve T, so their rounding at T's columns is set to zero."""
         f, null = self.f, self.f.inverse.null
         T_norms, W_norms = f.columns.split(f.column_norms()[None])
         on_span = -dot(f.slopes, null)
@@ -89,7 +90,7 @@ class Tall:
         f, Q, whole = lax.stop_gradient((self.f, h.Q, self._whole(h.W, on_span)))
         X = weigh(f.root, f.X)
         misfit, sizes = Q - dot(X, whole), dot(jnp.abs(X), jnp.abs(whole))
-        # A step on rounding alone would only part W from the results that it gave.
+        # Skip the step where the misfit is only rounding, to keep W consistent with the fit itself.
         misfit *= jnp.any(jnp.abs(misfit) > 16 * f.cutoff() * (sizes + 1), axis=0)[None]
         step, also = self._step(h, misfit)
         return Moved(h.W + step, dot(self.dweighted, self._whole(h.W + step, on_span + also)))

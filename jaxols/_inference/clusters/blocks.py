@@ -98,7 +98,7 @@ def range_basis(ops: Operators, F: Array) -> Array:
 def _by_subtraction(ops: Operators, F: Array, basis: Array) -> NullBlock:
     """N_gg as I - F Fᵀ. It is in doubt if an eigenvalue has cancelled, though not to zero."""
     block = identity(F) - dot(F, F.T)
-    # Little leverage in all bounds the eigenvalues, and the identity is quick to decompose.
+    # With little total leverage no eigenvalue is small, so decompose the identity, which is quick.
     found = inverse_root(jnp.where(squares(F) < 0.9, identity(F), block), noise_floor(ops))
     doubtful = jnp.max(found.values) ** -2 < ops.factors.cancellation_floor() / 8
     return NullBlock(block, F.T[:0], found.null, doubtful)

@@ -21,7 +21,7 @@ from jaxols._linalg.roots import inverse_root
 
 def _from_blocks(ops: Operators, rows: Rows, N: NullBlock) -> tuple[Array, Array]:
     """u and v for one cluster."""
-    # With rows to spare it is Bell and McCaffrey's, which leaves out the null space of N_gg.
+    # With more rows than columns this is Bell and McCaffrey's, which omits N_gg's null space.
     idle = jnp.where(ops.overdetermined(), N.null, within_span(ops, rows.span))
     ridge = ridge_term(ops, rows.Z, N.null, idle)
     roots = jnp.vstack([N.root, ridge.scale * ridge.root])

@@ -65,7 +65,8 @@ class ClusterScores:
 
     def __init__(self, ops: Operators, groups: Groups, a: Array, rule: Rule) -> None:
         self.ops, self.groups, self.a, self.rule = (ops := ranked(ops)), groups, a, rule
-        # Generic columns show how far a cluster magnifies the noise in N and G. One could miss it.
+        # A few generic contrasts show how far a cluster magnifies rounding. A single one could miss
+        # it.
         generic = jnp.where(ops.live[:, None], 2 * mixtures(jnp.arange(ops.n), a.dtype) - 3, 0)
         both, q = jnp.hstack([a, generic]), a.shape[1]
         found, doubtful = blocks.quick_directions(ops, groups, both, rule.quick)
@@ -75,13 +76,13 @@ class ClusterScores:
         self.alone = groups.any(alone[:, 0] > 0)
 
     def _directions(self) -> Directions:
-        if self.ops.dual:  # which has no refit
+        if self.ops.dual:  # a Gram matrix has no refit
             return blocks.with_care(self.ops, self.groups, self.a, self.rule.quick, self.quick)
         return self.quick.directions
 
     def _doubtful(self, noise: Array, typical: Array | float) -> Array:
         total, gain = self.groups.total, self.ops.gain()
-        # Where N_gg is singular, a small ridge is either left out beside it or blurred by it.
+        # Where N_gg is singular, a small ridge is either neglected or lost in N_gg's rounding.
         ridge_error = jnp.minimum(gain, epsilon(gain.dtype) / nonzero(gain)) * total(
             self.u * typical
         )
@@ -90,7 +91,7 @@ class ClusterScores:
         return self.quick.doubtful | too_large(noise, sizes / 4).any(1)
 
     def of(self, y: Array) -> Array:
-        """By cluster, by column of a and by response."""
+        """The scores, by cluster, by column of a and by response."""
         ops, groups, a = self.ops, self.groups, self.a
         Ny, Gy, (u, v, _) = ops.null(y), ops.inverse_gram(y), self._directions()
         scores = groups.total(u[:, :, None] * Ny[:, None] + v[:, :, None] * Gy[:, None])
@@ -104,7 +105,7 @@ class ClusterScores:
         return refit_each(ops, self._doubtful(noise, typical), scores, refit, groups, a, y)
 
     def vectors(self) -> Vectors:
-        """A constant to differentiation."""
+        """The vectors p_g, for degrees of freedom. Differentiation treats them as constants."""
         design, a, (u, v, _) = lax.stop_gradient((self.ops.design, self.a, self._directions()))
         ops, groups = Operators(design), self.groups
         F, Z = whole(ops) if is_nearly_square(ops) else frame(ops)
@@ -115,7 +116,7 @@ class ClusterScores:
         return found._replace(F=F)  # which no refit changes
 
     def _block_noise(self) -> Array:
-        """A cluster's block is decomposed whole, so its largest part's noise meets all of it."""
+        """A cluster's block is decomposed whole, so its largest rounding reaches every row."""
         ops, eps, gain = self.ops, epsilon(self.a.dtype), self.ops.gain()
         entries = jnp.where(ops.live, inverse_gram_noise(ops, self.generic).entries, 0)
         of_N = jnp.where((gain**2 >= eps) & ~ops.factors.null_is_zero(), eps / nonzero(gain), 0)
