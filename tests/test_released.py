@@ -63,6 +63,12 @@ def test_a_fit_works_as_a_new_one_does(name, opened, fresh):
         assert_close(actual, expected, 1e-4 if name == "single" else 1e-8)
 
 
+def test_a_ridge_fit_keeps_the_rank_of_its_x():
+    X, y = write.data(8, 14)
+    fit = pickle.loads(pickle.dumps(jaxols.fit(X[[0, *range(7)]], y, ridge=1.0)))
+    assert (fit.status, fit.rank) == (jaxols.Status.CHOLESKY, 7)
+
+
 def test_a_batch_of_fits(opened):
     (X, y), fits = write.data(8, 14), opened["batch"]
     assert fits.status.tolist() == [0, 1, 3]
@@ -194,7 +200,7 @@ def test_a_released_checkpoint_of_whole_fits_is_kept_and_goes_on(release, tmp_pa
 
     # The fits are computed again, and the old ones set aside, if their private arrays have changed.
     first = jax.tree.map(lambda a: a[:6], now)
-    changed = jax.tree.map(np.shape, first) != jax.tree.map(np.shape, stored)
+    changed = str(jax.tree.map(np.shape, first)) != str(jax.tree.map(np.shape, stored))
     earlier = list(folder.glob("earlier-*"))
     assert len(warned) == len(earlier) == changed
     kept = jaxols.sim.load(earlier[0])["fit"] if changed else first

@@ -56,10 +56,10 @@ class Design:
         return storage.describe(self._factors) | labeling.stored(self._labels)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        f = storage.refactor(state)
+        f, rank = storage.refactor(state)
         labels = labeling.restored(state, f.status.shape, f.columns.width - f.columns.intercept)
         labels = storage.placed(labels, on_host=isinstance(f.X, np.ndarray))
-        vars(self).update(vars(design_from(f)), _labels=labels)
+        vars(self).update(vars(design_from(f)), rank=rank, _labels=labels)
 
     # Copies need not factor again, as a pickle does.
     def __copy__(self) -> Self:

@@ -57,17 +57,22 @@ def _from_first_release(old: dict[str, Any]) -> dict[str, Any]:
     return {"format": 0, "on_host": isinstance(X, np.ndarray), **to_host(arrays), **options}
 
 
-def refactor(state: dict[str, Any]) -> Factors:
+def refactor(state: dict[str, Any]) -> tuple[Factors, Any]:
+    """The factors, and X's own rank, which those of a ridge fit may lack."""
     state = state if "format" in state else _from_first_release(state)
     check_format(state)
     X, root, status = state["X"], state["root"], state["status"]
     columns = Columns(X.shape[-1], state["intercept"], tuple(state["unpenalized"]), "dual" in state)
     solver = "svd" if np.all(status == Status.STABLE) else "auto"
     weights = None if root is None else root**2
-    problem = Problem(X, weights, state["ridge"], state["rtol"], columns, solver, ranked=True)
+    problem = Problem(X, weights, state["ridge"], state["rtol"], columns, solver)
     usual = default_rtol(X.dtype, max(X.shape[-2], columns.width - columns.intercept))
     is_default = not columns.dual and bool(np.all(state["rtol"] == X.dtype.type(usual)))
     problem = dataclasses.replace(problem, default_rtol=is_default)
     # The bad values that failed a design are gone from its data, so its status is kept.
     found = dataclasses.replace(recompute(factorize, status, X, problem), status=status)
-    return placed(found, on_host=state["on_host"])
+    rank: Any = found.rank
+    if problem.ridge is not None and not columns.dual:
+        unridged = dataclasses.replace(problem, ridge=None)
+        rank = recompute(lambda problem: factorize(problem).rank, status, X, unridged)
+    return placed((found, rank), on_host=state["on_host"])

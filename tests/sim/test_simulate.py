@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 import jaxols
 from jaxols import sim
+from jaxols._jax.removal import Effort
 from jaxols.sim._engine.runner import Runner
 from jaxols.sim._engine.sizing import cpu_width
 from jaxols.sim._engine.trial import Traced
@@ -49,7 +50,7 @@ def test_a_small_fit_is_vectorized_and_computes_only_what_the_trial_returns():
 
     program = Runner(Traced(trial, jax.random.key(0)), jax.devices()[:1], 100, None).program
     assert program.width > 1
-    assert 'outputs = "solution.coef"' in program._compiled.as_text()
+    assert 'outputs = "solution.coef"' in program.compiled(Effort.QUICK).as_text()
 
 
 def test_a_run_longer_than_the_largest_chunk_has_every_replication():
