@@ -38,7 +38,7 @@ def audit(dtype, seeds, in_full, kinds, other_kinds):
             for name, setup in SETUPS.items():
                 some = [found.rows, *[found.sets, found.cr2] * ((dtype, kernel, name) in WEIGHTED)]
                 for topic in found.TOPICS if (dtype, kernel, name) in in_full else some:
-                    chosen = kinds if topic in some else other_kinds
+                    chosen = kinds if topic is found.rows else other_kinds
                     tally.add(topic, setup._replace(kinds=chosen), dtype, seeds)
                     jax.clear_caches()  # compiled programs hold memory maps
         print(f"{dtype}, kernel {kernel}, {len(SETUPS) * len(seeds)} designs, {tally}", flush=True)
