@@ -23,7 +23,7 @@ USUAL = (
     ("float64", "none", "wide"),
     ("float64", "default", "nearly square"),
 )
-# Sets of rows and clusters are audited under weights too.
+# Sets of rows and clusters are audited under weights too. `--brief` leaves that to the tests.
 WEIGHTED = ("float32", "none", "wide, weighted"), ("float64", "default", "tall, weighted")
 DTYPES, KERNELS = ("float32", "float64"), ("none", "default")
 EVERYTHING = tuple(itertools.product(DTYPES, KERNELS, SETUPS))
@@ -36,7 +36,8 @@ def audit(dtype, seeds, in_full, kinds, other_kinds):
         tally = Tally()
         with lowering(kernel):
             for name, setup in SETUPS.items():
-                some = [found.rows, *[found.sets, found.cr2] * ((dtype, kernel, name) in WEIGHTED)]
+                weighted = in_full != BRIEF and (dtype, kernel, name) in WEIGHTED
+                some = [found.rows, *[found.sets, found.cr2] * weighted]
                 for topic in found.TOPICS if (dtype, kernel, name) in in_full else some:
                     chosen = kinds if topic is found.rows else other_kinds
                     tally.add(topic, setup._replace(kinds=chosen), dtype, seeds)
