@@ -52,6 +52,13 @@ def use(dtype: str) -> None:
     jax.config.update("jax_enable_compilation_cache", False)
 
 
+def batched(rival: Callable[..., Any]) -> Callable[..., Any]:
+    """Before jax 0.11, a batch of LAPACK calls can deadlock a CPU, so there the rival loops."""
+    if on_cpu() and jax.__version_info__ < (0, 11):
+        return lambda *arrays: jax.lax.map(lambda each: rival(*each), arrays)
+    return jax.vmap(rival)
+
+
 def verdict(right: bool) -> Row:
     return {"outcome": "ok" if right else "wrong"}
 
@@ -112,7 +119,7 @@ def race(
     X, given = arrays[0], jax.device_put(arrays)
     sides = [compiled("jaxols", jax.vmap(ours), *given), *(others or [])]
     if by_hand:
-        sides.append(compiled("JAX", jax.vmap(by_hand), *given))
+        sides.append(compiled("JAX", batched(by_hand), *given))
     sample = np.linspace(0, len(X) - 1, CHECKED).astype(int)
     expected = np.stack([exact(*(a[i].astype(float) for a in arrays)) for i in sample])
 
@@ -168,7 +175,7 @@ def replications() -> Iterator[Row]:
         return sim.simulate(noise, key, count, progress=False)
 
     def by_hand() -> np.ndarray:
-        run = jax.jit(jax.vmap(lambda i: trial(peers.noise_variance, jax.random.fold_in(key, i))))
+        run = jax.jit(batched(lambda i: trial(peers.noise_variance, jax.random.fold_in(key, i))))
         return np.concatenate([run(numbers) for numbers in np.arange(count).reshape(-1, block)])
 
     (seconds, found), (theirs, expected) = timed(ours), timed(by_hand)
