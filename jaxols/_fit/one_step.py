@@ -61,13 +61,13 @@ def _shapes(problem: Problem, y: Array) -> Solved:
 
 
 def _quick(problem: Problem, y: Array, *, wanted: Solved) -> Outcome:
-    f, cancelled = in_one_pass(problem)
+    f, Z, cancelled = in_one_pass(problem)
     design, doubtful = design_from(f), ~f.ok
     if any(wanted.solution.loo):
         doubtful |= cancelled | ~beyond_doubt(Operators(design))
     elif reads_null_diagonal(wanted.factors):
         doubtful |= cancelled
-    return Outcome(Solved(f, solve(design, y, directly)), doubtful)
+    return Outcome(Solved(f, solve(design, y, directly, Z)), doubtful)
 
 
 def _without_refits(f: Factors, y: Array) -> Solved:

@@ -123,10 +123,13 @@ class Operators:
             step -= self.gain() * dot(W.T / self.unit(), W / self.unit(), s)
         return s + lax.stop_gradient(step)
 
-    def solve(self, v: Array) -> Array:
-        """A v."""
+    def solve(self, v: Array, Z: Array | None = None) -> Array:
+        """A v. After one Cholesky pass a wide Q is just ZᵀW, and given Z it need not be formed."""
         (W, Q), rest = self.ridged, self.factors.off_span(v)
-        penalized = dot(Q, cross(W, rest)) if self.wide else dot(W, self._coordinates(rest))
+        if not self.wide:
+            penalized = dot(W, self._coordinates(rest))
+        else:
+            penalized = dot(Q, cross(W, rest)) if Z is None else cross(Z, dot(W, cross(W, rest)))
         return self.assemble(penalized, self.span.solve(v))
 
     def solve_transposed(self, x: Array) -> Array:

@@ -40,12 +40,15 @@ def as_matrix(y: Array) -> Array:
 
 
 def solve(
-    design: Design, y: Array, held_out: Callable[[Operators, Array], LeaveOne] = leave_one
+    design: Design,
+    y: Array,
+    held_out: Callable[[Operators, Array], LeaveOne] = leave_one,
+    Z: Array | None = None,
 ) -> Solution:
     y = lax.optimization_barrier(y)  # or XLA folds a constant y row by row, slowly
     ops, clean = Operators(design), as_matrix(finite(y))
     v = ops.weigh(clean)
-    coef, loo = ops.solve(v), held_out(ops, v)
+    coef, loo = ops.solve(v, Z), held_out(ops, v)
     overflows = ~jnp.isfinite(coef.astype(ops.factors.precision)).all()
     status = jnp.where(design.ok & overflows, int(Status.OVERFLOW), design.status)
     status = jnp.where(jnp.isfinite(y).all(), status, int(Status.BAD_INPUT))

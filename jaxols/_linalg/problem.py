@@ -103,7 +103,11 @@ def _allowed(a: Array) -> Array:
 
 
 def is_valid(problem: Problem) -> Array:
-    valid = jnp.isfinite(problem.X).all() & (problem.rtol >= 0) & (problem.rtol < 1)
+    return jnp.isfinite(problem.X).all() & has_valid_options(problem)
+
+
+def has_valid_options(problem: Problem) -> Array:
+    valid = (problem.rtol >= 0) & (problem.rtol < 1)
     if problem.weights is not None:
         valid &= _allowed(problem.weights).all() & jnp.any(problem.weights > 0)
     return valid if problem.ridge is None else valid & _allowed(problem.ridge)

@@ -22,6 +22,7 @@ from jaxols._linalg.problem import (
     SOLVERS,
     Problem,
     Status,
+    has_valid_options,
     is_valid,
     sanitize,
     weigh,
@@ -51,9 +52,10 @@ def _factored(
     problem: Problem,
     invert: Callable[[Target], Attempt],
     status: Status,
+    valid: Array,
     strictness: Array | float = 1,
-) -> Factors:
-    """Project out T, and invert what is left. The result is arbitrary unless it is `ok`."""
+) -> tuple[Factors, Array]:
+    """Project out T, and invert Z, which is what is left. Both are arbitrary unless `ok`."""
     f, trusted = _blank(problem), jnp.bool_(True)
     n, dtype = len(f.X), f.X.dtype
     root = jnp.ones(n, dtype) if f.root is None else f.root
@@ -81,8 +83,8 @@ def _factored(
     rest = rest._replace(ranked=problem.ranked, strictness=strictness)
     inverse, also = invert(rest) if Z.shape[1] else (f.inverse, True)
     found = jnp.where(trusted & also, np.int32(status), np.int32(Status.UNTRUSTED))
-    found = jnp.where(is_valid(problem), found, np.int32(Status.BAD_INPUT))
-    return dataclasses.replace(f, status=found, rank=span.rank + inverse.rank, inverse=inverse)
+    found = jnp.where(valid, found, np.int32(Status.BAD_INPUT))
+    return dataclasses.replace(f, status=found, rank=span.rank + inverse.rank, inverse=inverse), Z
 
 
 def _finite(problem: Problem, f: Factors) -> Factors:
@@ -94,23 +96,29 @@ def _finite(problem: Problem, f: Factors) -> Factors:
     return dataclasses.replace(blank, status=f.status, **found)
 
 
-def in_one_pass(problem: Problem) -> tuple[Factors, Array]:
-    """Factors that are arbitrary unless `ok`, and whether N's diagonal has cancelled in them."""
-    f = _factored(problem, functools.partial(cholesky_route, thorough=False), Status.CHOLESKY)
+def in_one_pass(problem: Problem) -> tuple[Factors, Array, Array]:
+    """Factors that are arbitrary unless `ok`, Z, and whether N's diagonal has cancelled."""
+    # A bad value in X reaches Z's Gram matrix and fails its guard, which spares a pass over X.
+    valid = (has_valid_options if problem.columns.penalized.size else is_valid)(problem)
+    route = functools.partial(cholesky_route, thorough=False)
+    f, Z = _factored(problem, route, Status.CHOLESKY, valid)
     if f.wide:
-        return f, jnp.bool_(False)
+        return f, Z, jnp.bool_(False)
     f, cancelled = by_subtraction(f)
-    return f, cancelled.any()
+    return f, Z, cancelled.any()
 
 
 def by_cholesky(problem: Problem) -> Factors:
     route = functools.partial(cholesky_route, thorough=True)
-    f = _finite(problem, _factored(problem, route, Status.CHOLESKY))
+    f = _finite(problem, _factored(problem, route, Status.CHOLESKY, is_valid(problem))[0])
     return f if f.wide else with_tall_diagonal(f)
 
 
-def _stably(target: Target) -> Attempt:
-    return Attempt(stable_route(target), jnp.bool_(True))
+def _stably(problem: Problem, strictness: Array | float = 1) -> Factors:
+    def invert(target: Target) -> Attempt:
+        return Attempt(stable_route(target), jnp.bool_(True))
+
+    return _factored(problem, invert, Status.STABLE, is_valid(problem), strictness)[0]
 
 
 def _at_true_rank(problem: Problem) -> Factors:
@@ -118,7 +126,7 @@ def _at_true_rank(problem: Problem) -> Factors:
     least = 0 if problem.least_rank is None else problem.least_rank.astype(jnp.int32)
 
     def factor(state: tuple[Factors, Array]) -> tuple[Factors, Array]:
-        f = _factored(problem, _stably, Status.STABLE, state[1])
+        f = _stably(problem, state[1])
         lower = drops_real_direction(f) | (f.rank < least)
         return f, jnp.where(f.ok & lower, state[1] * STRICTER, 0)
 
@@ -130,7 +138,7 @@ def by_stable_route(problem: Problem) -> Factors:
     if problem.widened and problem.default_rtol:  # only wider arithmetic can see below the cutoff
         f = _finite(problem, _at_true_rank(problem))
     else:
-        f = _finite(problem, _factored(problem, _stably, Status.STABLE))
+        f = _finite(problem, _stably(problem))
     if not f.wide:
         return with_tall_diagonal(f)
     diagonal, error, _ = from_columns(f, jnp.arange(len(f.X)))
@@ -143,7 +151,7 @@ def reads_null_diagonal(wanted: Factors) -> bool:
 
 def _over_batch(batch: Batch, problem: Problem, *, wanted: Factors, **how: Any) -> list[Array]:
     def quick(problem: Problem) -> Outcome:
-        f, cancelled = in_one_pass(problem)
+        f, _, cancelled = in_one_pass(problem)
         return Outcome(f, ~f.ok | (cancelled & reads_null_diagonal(wanted)))
 
     def thorough(problem: Problem) -> Outcome:
