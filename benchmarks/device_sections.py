@@ -24,7 +24,7 @@ from jaxols._check.report import TOLERANCES, check
 from jaxols._inputs.limits import cores
 from jaxols._jax.devices import default_device, device_bytes, platform
 from jaxols.studies._coverage import PAPER_COVERAGE, SIZES
-from timing import Side, best_seconds, compiled, data, difference, operations
+from timing import Side, best_seconds, compiled, data, difference, operations, profile
 
 Row = dict[str, Any]
 
@@ -142,6 +142,10 @@ def race(
             "rival_errors": errors,
             "rival_compile_seconds": {side.name: side.compile_seconds for side in sides[1:]},
         }
+        for side in sides:
+            print(f"\nThe steps of {side.name} on {X.dtype.name}{list(X.shape)}:")
+            for name, launches, spent in profile(side):
+                print(f"{1e6 * spent:10.0f} µs {launches:6} × {name[:100]}")
 
     return rows()
 

@@ -1,7 +1,10 @@
 """Timing us against peers on the same data, taking turns, with the results compared."""
 
+import collections
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -23,6 +26,7 @@ def compiled(name, function, *args):
     start = time.perf_counter()
     program = jax.jit(function).lower(*args).compile()
     seconds, reserved = time.perf_counter() - start, program.memory_analysis().temp_size_in_bytes
+
     return Side(name, lambda: program(*args), seconds, reserved)
 
 
@@ -46,6 +50,23 @@ def best_seconds(sides, repeats):
         jax.block_until_ready(sides[i].run())
         seconds[repeat, i] = time.perf_counter() - start
     return seconds.min(axis=0).tolist()
+
+
+def profile(side: Side) -> list[tuple[str, int, float]]:
+    """The steps of one run, slowest first, each with its number of launches and its seconds."""
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            jax.block_until_ready(side.run())
+        found = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    planes = [plane for plane in found.planes if plane.name.startswith("/device")]
+    steps = collections.defaultdict(list)
+    for event in (
+        e for plane in planes or found.planes for line in plane.lines for e in line.events
+    ):
+        if planes or "hlo_op" in dict(event.stats):
+            steps[event.name].append(event.duration_ns / 1e9)
+    totals = ((name, len(times), sum(times)) for name, times in steps.items())
+    return sorted(totals, key=lambda step: -step[2])
 
 
 def row(task, peer, ours, theirs, **details):
