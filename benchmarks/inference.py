@@ -15,7 +15,9 @@ from timing import Side, compare, compiled, data
 def errors(repeats):
     for n, p in (100, 200), (200, 20):
         X, y = data(256, n, p)
-        ours = vmapped("jaxols", lambda X, y: jaxols.standard_errors(jaxols.fit(X, y)), X, y)
+        ours = vmapped(
+            "jaxols", lambda X, y: jaxols.standard_errors(jaxols.fit(X, y), method="hc3"), X, y
+        )
         peer = Side("NumPy", lambda X=X, y=y: peers.numpy_standard_errors(X, y))
         yield from compare(f"256 sets of standard errors at {n}×{p}", ours, [peer], repeats)
 

@@ -154,7 +154,7 @@ def six_first_calls(n):
         return [
             fit.coef,
             jaxols.prediction_interval(fit, X[:5]).upper,
-            jaxols.summary(fit).standard_error,
+            jaxols.summary(fit, method="hc3").standard_error,
             jaxols.cv_residuals(fit, 5),
             jaxols.ridge_cv(X, y, np.logspace(-2, 2, 9), intercept=True).scores,
             jaxols.causal.lin(X, y, np.arange(n) % 2).standard_error,
@@ -172,17 +172,17 @@ def a_dozen_first_calls(n):
     def calls():
         fit = jaxols.fit(X, y, intercept=True)
         return [
-            jaxols.summary(fit).upper,
-            jaxols.summary(fit, clusters=groups).upper,
+            jaxols.summary(fit, method="hc3").upper,
+            jaxols.summary(fit, clusters=groups, method="hc3").upper,
             jaxols.summary(fit, clusters=groups, **t).upper,
             jaxols.influence(fit).dffits,
-            jaxols.confidence_interval(fit, X[:5]).upper,
+            jaxols.confidence_interval(fit, X[:5], method="homoskedastic").upper,
             jaxols.confidence_interval(fit, X[:5], **t).upper,
             jaxols.prediction_interval(fit, X[:5]).upper,
             jaxols.prediction_interval(fit, X[:5], method="conformal").upper,
             jaxols.cv_residuals(fit, 5),
             jaxols.leave_out(fit, [1, 2, 3]).coef,
-            jaxols.wald_test(fit, np.eye(13)[:2]).statistic,
+            jaxols.wald_test(fit, np.eye(13)[:2], method="hc3").statistic,
             jaxols.causal.lin(X, y, np.arange(n) % 2).standard_error,
         ]
 
@@ -221,7 +221,10 @@ def sweep_of_shapes(count):
         data = jaxols.sim.standard_normal(key, 51, p + 1)
         X, y = data[:, :p], data[:, :p].sum(1) / p**0.5 + data[:, p]
         fit = jaxols.fit(X[1:], y[1:], intercept=True)
-        mean, new = jaxols.confidence_interval(fit, X[0]), jaxols.prediction_interval(fit, X[0])
+        mean, new = (
+            jaxols.confidence_interval(fit, X[0], method="homoskedastic"),
+            jaxols.prediction_interval(fit, X[0]),
+        )
         return {"mean": mean.upper - mean.lower, "new": new.upper - new.lower}
 
     start, grid = time.process_time(), {"p": [10, 40, 60, 200]}

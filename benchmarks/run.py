@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 import batched
 import cold
 import kernels
+import mechanisms
 from jaxols._jax import native
 
 SECTIONS = {
@@ -38,6 +39,7 @@ SECTIONS = {
     "overheads": batched.overheads,
     "gradients": batched.gradients,
     "large": batched.large,
+    "mechanisms": mechanisms.mechanisms,
 }
 
 

@@ -19,7 +19,7 @@ from jaxols._inputs.limits import host_bytes
 from jaxols._jax import native
 from jaxols._jax.devices import platform
 from jaxols.studies._catalog import STUDIES
-from jaxols.studies._files import Run, loading_matplotlib, versions, write
+from jaxols.studies._files import Run, foreign, loading_matplotlib, versions, write
 
 # With x64 off, JAX keeps only the low 32 bits of a seed.
 _LARGEST_32_BIT = 2**32 - 1
@@ -146,6 +146,8 @@ def _check_files(run: Run) -> None:
     for path in run.files:
         if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
             raise ValueError(f"cannot replace {str(path)!r}; move it, or choose another --out")
+    for path in foreign(run):
+        raise ValueError(f"jaxols did not write {str(path)!r}; move it, or choose another --out")
 
 
 def _run(run: Run, workers: int | None, trust_checkpoint: bool) -> None:

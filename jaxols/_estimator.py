@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 import jaxols
 from jaxols import _inputs
 from jaxols._fit.deferring import at_once
-from jaxols._inputs import frames, names
+from jaxols._fit.options import unpenalized_columns
+from jaxols._inputs import frames
 from jaxols._inputs.arrays import is_sparse
 from jaxols._inputs.missing import gaps, holds_masks
 from jaxols._inputs.rounding import half_dtype
@@ -66,7 +67,7 @@ class Estimator(BaseEstimator):
         *,
         fit_intercept: bool = True,
         ridge: float | Sequence[float] = 0.0,
-        unpenalized: Sequence[int | str] = (),
+        unpenalized: Sequence[int | str] | None = None,
         solver: str = "auto",
         rtol: float | None = None,
         kernel: str | Callable[..., float] = "linear",
@@ -104,7 +105,7 @@ class Estimator(BaseEstimator):
             choices = "precomputed", *sorted(PAIRWISE_KERNEL_FUNCTIONS)
             _inputs.check_choice("kernel", self.kernel, choices)
         (n, p), half = X.shape, half_dtype(given)
-        free = names.positions("unpenalized", self.unpenalized, names.of_columns(given, p))
+        free = unpenalized_columns(given, p, self.unpenalized, self.fit_intercept)
         if self.kernel == "linear" and not (is_sparse(X) and p > n and n * p > _SMALL):
             return _dense(X) if half is None else X.astype(half), None, {"unpenalized": free}
         if self.kernel == "precomputed" and free:

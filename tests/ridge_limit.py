@@ -54,11 +54,20 @@ def directions(m, method, labels=None, contrasts=None):
     return np.array(p)
 
 
+def _rests_on_one(m, labels, contrasts):
+    """Whether "cr2" misses over 1% of a variance, for which it is otherwise unbiased."""
+    a = m.A.astype(float) if contrasts is None else contrasts @ m.A.astype(float)
+    mean = np.sum(directions(m, "cr2", labels, contrasts) ** 2, axis=(0, 1))
+    return m.overdetermined & (mean < 0.99 * np.sum(a**2, axis=1))
+
+
 def sandwich(m, y, method, labels=None, contrasts=None):
     """For each contrast the standard error sqrt(Σ (p_gᵀy)²), and Satterthwaite's df."""
     p = directions(m, method, labels, contrasts)
     errors = np.linalg.norm(np.einsum("gnt,n->gt", p, m.scaled(y).astype(float)), axis=0)
     S = np.einsum("git,gjt->ijt", p, p)
+    if method != "hc3":
+        errors = np.where(_rests_on_one(m, labels, contrasts), np.nan, errors)
     return errors, np.trace(S) ** 2 / np.maximum(np.sum(S**2, axis=(0, 1)), 1e-300)
 
 

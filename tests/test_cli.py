@@ -179,12 +179,26 @@ def test_a_mistake_gets_one_line_before_any_work(runs, capsys, arguments, messag
 
 
 def test_a_failed_write_is_reported_after_the_table(runs, capsys, monkeypatch):
-    def fill_disk(_, path):
-        raise OSError(errno.ENOSPC, "No space left on device", str(path))
+    def fill_disk(_, file, **options):
+        file.write(b"part of a figure")
+        raise OSError(errno.ENOSPC, "No space left on device")
 
+    assert main(["run", "quick"]) == 0
+    figure = Path("results/quick.png").read_bytes()
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", fill_disk)
     assert main(["run", "quick"]) == 1
     output = capsys.readouterr()
     assert "the table" in output.out
     assert "quick.png" in output.err
     assert Path("results/quick.csv").exists()
+    assert Path("results/quick.png").read_bytes() == figure
+    assert not list(Path("results").glob(".*"))
+
+
+@pytest.mark.parametrize("kind", ["csv", "json", "png", "pdf"])
+def test_a_file_of_the_users_own_is_not_replaced(runs, capsys, kind):
+    assert main(["run", "quick"]) == 0
+    (own := Path(f"results/quick.{kind}")).write_text("{}")
+    with pytest.raises(SystemExit, match="2"):
+        main(["run", "quick"])
+    assert "did not write" in capsys.readouterr().err and own.read_text() == "{}"

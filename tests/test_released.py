@@ -52,7 +52,11 @@ def hard():
 def statistics(fit):
     rows = np.ones((2, fit.coef.shape[0] - ("intercept=True" in repr(fit))), fit.coef.dtype)
     parts = fit.coef, fit.intercept, fit.residuals, fit.status, fit.rank * fit.ok
-    return *parts, jaxols.loo_residuals(fit), *jaxols.confidence_interval(fit, rows)
+    return (
+        *parts,
+        jaxols.loo_residuals(fit),
+        *jaxols.confidence_interval(fit, rows, method="homoskedastic"),
+    )
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -112,12 +116,13 @@ def test_a_regressor_keeps_float64_with_x64_off(pickled, fresh):
         errors = found["regressor"].loo_residuals()
     X, y = write.data(8, 14)
     assert_close(errors, reference.loo_residuals(X, y, intercept=True, ridge=0.1))
-    assert found["regressor"].get_params() == fresh["regressor"].get_params()
+    stored, now = (a["regressor"].get_params() for a in (found, fresh))
+    assert not stored.pop("unpenalized") and stored.items() < now.items()
     assert found["regressor"].ridge_ == 0.1
     assert_close(*(a["regressor"].prediction_interval(X, alpha=0.3) for a in (found, fresh)))
     assert_close(found["regressor"].predict(X), fresh["regressor"].predict(X))
     assert found["tall"].rank == 5
-    assert_close(found["tall"].coef, fresh["tall"].coef, 1e-4)
+    assert_close(found["tall"].coef, fresh["tall"].coef)
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -131,6 +136,9 @@ def test_every_kind_of_result_opens(release, results):
     for field in "lower", "estimable", "df", "p_value":
         assert_close(getattr(table, field), getattr(now, field))
     for name, result in stored.items():
+        if isinstance(result, jaxols.causal.Effect):  # the releases' intervals were normal ones
+            assert_close(result.upper - result.estimate, 1.959964 * result.standard_error, 1e-6)
+            result = result._replace(lower=results[name].lower, upper=results[name].upper)
         for found, expected in zip(*map(jax.tree.leaves, (result, results[name])), strict=True):
             assert_close(found, expected)
 

@@ -102,7 +102,7 @@ STEPS = [
     ),
     Step(
         "standard errors",
-        lambda fit, X, y: jaxols.standard_errors(fit),
+        lambda fit, X, y: jaxols.standard_errors(fit, method="hc3"),
         refits.standard_errors,
         per_column=True,
     ),

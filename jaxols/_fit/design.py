@@ -6,17 +6,21 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxols._fit import labeling, storage
+from jaxols._inputs.arrays import check_rounding
+from jaxols._inputs.precision import Opaque, narrowed
+from jaxols._jax.arithmetic import default_rtol
 from jaxols._linalg.factors import Factors
 from jaxols._linalg.problem import Status
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Design:
+class Design(Opaque):
     """A factored X, as `factor` returns it: all the work that does not depend on y.
 
     Attributes:
@@ -33,6 +37,16 @@ class Design:
     @property
     def ok(self) -> Array:
         return self.status <= int(Status.STABLE)
+
+    @property
+    def _dtype(self) -> Any:
+        return in_outline(self)._factors.X.dtype
+
+    def _in_float32(self) -> Self:
+        check_rounding("The fit's X", self._factors.X)
+        f = jax.tree.map(narrowed, self._factors)
+        rtol = jnp.maximum(f.rtol, default_rtol(np.float32, max(f.X.shape[-2:])))
+        return dataclasses.replace(self, _factors=dataclasses.replace(f, rtol=rtol))
 
     if not TYPE_CHECKING:
 

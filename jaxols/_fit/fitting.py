@@ -26,17 +26,19 @@ from jaxols._fit.result import (
 from jaxols._fit.solving import explained, factor_problem, fit_design, fit_problem
 from jaxols._inputs import index
 from jaxols._inputs.gram import rows_of
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import dot, nan_unless
 from jaxols._jax.batch import over_new_rows
 from jaxols._jax.compiling import program
 from jaxols._linalg.problem import Problem
 
 
+@in_data_precision
 def factor(
     X: Any,
     *,
     intercept: bool = False,
-    unpenalized: Sequence[int | str] = (),
+    unpenalized: Sequence[int | str] | None = None,
     weights: Any = None,
     ridge: Any = 0.0,
     solver: str = "auto",
@@ -48,9 +50,10 @@ def factor(
         X: The `(n, p)` design, of any shape and rank, or a `Gram`.
         intercept: Append an unpenalized column of ones, last.
         unpenalized: The columns that are left out of the norm and the ridge, as static indices or
-            as the names that they have in a frame.
+            as the names that they have in a frame. By default, and without `intercept`, a column of
+            ones that is named `Intercept` or `const`.
         weights: One weight for each row. Zero deletes the row, and gets a gradient of zero.
-            They are precisions: with sampling weights, take intervals by `method="cr2", dist="t"`.
+            The default intervals hold for precisions and for sampling weights.
         ridge: The penalty on the squared norm of the penalized coefficients.
         solver: `"auto"` takes Cholesky, in more than one pass if it must, and the stable route
             where the rank is lost. `"cholesky"` compiles far less, and gives NaN where it would
@@ -122,12 +125,13 @@ def _fit_design(design: Design, y: Any) -> Fit:
     return labeled(fit_design(design, response), labeling.with_response(y))
 
 
+@in_data_precision
 def fit(
     X: Any,
     y: Any,
     *,
     intercept: bool = False,
-    unpenalized: Sequence[int | str] = (),
+    unpenalized: Sequence[int | str] | None = None,
     weights: Any = None,
     ridge: Any = 0.0,
     solver: str = "auto",
@@ -150,7 +154,12 @@ def fit(
     """
     if isinstance(X, Design):
         no_ridge = isinstance(ridge, int | float) and ridge == 0
-        defaults = not intercept and not len(unpenalized) and no_ridge and solver == "auto"
+        defaults = (
+            not intercept
+            and (unpenalized is None or not len(unpenalized))
+            and no_ridge
+            and solver == "auto"
+        )
         if not (defaults and weights is None and rtol is None):
             raise TypeError(
                 "A Design already has its options. Pass intercept, unpenalized, weights, ridge, "
@@ -168,6 +177,7 @@ def _predict(fit: Fit, X_new: Array) -> Array:
     return per_row(view.result(dot(rows, view.coef), good), X_new)
 
 
+@in_data_precision
 def predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
     """`X_new @ coef + intercept`, for `X_new` of shape `(t, p)` or `(p,)`.
 
@@ -188,6 +198,7 @@ def _leverage(design: Design, ok: Array) -> Array:
     return nan_unless(ok, Operators(design).leverage())
 
 
+@in_data_precision
 def leverage(fit: Fit | Design) -> Float[Array, " n"]:
     """The diagonal of the hat matrix: how much each fitted value moves with its own y.
 

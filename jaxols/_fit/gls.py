@@ -16,6 +16,7 @@ from jaxols._fit.solving import fit_problem
 from jaxols._inputs import frames, index
 from jaxols._inputs.checks import Host
 from jaxols._inputs.faults import Checked, checked, error
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import dot, epsilon, finite, nan_unless
 from jaxols._jax.compiling import program
 from jaxols._linalg.problem import Problem, is_valid, sanitize
@@ -80,6 +81,7 @@ def _gls(problem: Problem, y: Array, noise_cov: Array) -> Fit:
     return fit_problem(whitened, nan_unless(valid, data[:, p:].reshape(y.shape)))
 
 
+@in_data_precision
 def gls(X: Any, y: Any, noise_cov: Any, **options: Any) -> Fit:
     """The fit to whitened data, which minimizes `(y - X b)ᵀ Σ⁻¹ (y - X b)`.
 

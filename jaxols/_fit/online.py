@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxols._fit import storage
 from jaxols._fit import stream as streams
 from jaxols._fit.stream import Stream, Sum
 from jaxols._inputs import frames, names
+from jaxols._inputs.arrays import needs_float64
+from jaxols._inputs.precision import for_user, in_data_precision
 from jaxols._jax.arithmetic import default_rtol, dot, finite, nan_unless
 from jaxols._jax.compiling import program
 
@@ -43,10 +45,13 @@ class OnlineState:
     _record: Array = dataclasses.field(repr=False)
     _max_rows: int | None = dataclasses.field(repr=False, metadata={"static": True})
     _names: Array | None = dataclasses.field(default=None, repr=False)  # of the first named row
+    # Whether the first row may still choose float64. It is no field, so a `scan` does not see it.
+    _adapts: ClassVar[bool] = False
 
     def __getstate__(self) -> dict[str, Any]:
         stream = {**self._stream._asdict(), "rows": tuple(self._stream.rows)}
         arrays = {**vars(self), "_stream": stream, "_mean": self._mean and tuple(self._mean)}
+        arrays.pop("_adapts", None)
         known = [] if self._names is None else names.known(self._names)
         options = {"_max_rows": self._max_rows, "format": 1, "names": known}
         return storage.to_host(arrays) | options
@@ -56,7 +61,10 @@ class OnlineState:
             storage.check_format(state)
             names.encode(state["names"])
             fields = {k: v for k, v in state.items() if k not in ("format", "_max_rows", "names")}
-            state = {**storage.placed(fields, on_host=False), "_max_rows": state["_max_rows"]}
+            state = {
+                **for_user(storage.placed(fields, on_host=False)),
+                "_max_rows": state["_max_rows"],
+            }
             stream, mean = state["_stream"], state["_mean"]
             state["_stream"] = Stream(**{**stream, "rows": Sum(*stream["rows"])})
             state["_mean"] = mean and Sum(*mean)
@@ -106,8 +114,9 @@ def online_init(
         intercept: Append an unpenalized column of ones, last.
         max_rows: The most rows that will come. The state and the cost of an update are both
             of size `p * min(max_rows, p)`, so give it when p is large and the rows are few.
-        dtype: float32 or float64; JAX's default float if left out. Rows are converted to it, and
-            rank is judged at its precision, so give float32 for data rounded to float32.
+        dtype: float32 or float64. If left out, it is JAX's default float, or float64 if the first
+            row is. Rows are converted to it, and rank is judged at its precision, so give float32
+            for data rounded to float32.
         targets: The number of responses, if each y is a vector. The first update finds it out
             otherwise, but a `lax.scan` needs its carry in the final shape from the start.
 
@@ -122,8 +131,15 @@ def online_init(
     shape = () if targets is None else (_size("targets", targets, 1),)
     if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):
         raise TypeError(f"dtype must be float32 or float64; got {np.dtype(dtype)}.")
-    (example,) = _inputs.floats(dtype=0.0 if dtype is None else np.zeros(1, dtype))
-    return _empty(p, bool(intercept), max_rows, shape, example.dtype)
+    example = 0.0 if dtype is None else np.zeros(1, dtype)
+    state = _empty_like(example, p, bool(intercept), max_rows, shape)
+    vars(state).update(_adapts=dtype is None)
+    return state
+
+
+@in_data_precision
+def _empty_like(example: Any, *options: Any) -> OnlineState:
+    return _empty(*options, _inputs.floats(dtype=example)[0].dtype)
 
 
 def _columns(state: OnlineState) -> int:
@@ -201,6 +217,10 @@ def _for_response(state: OnlineState, y: Array) -> OnlineState:
     return dataclasses.replace(wide, ok=state.count == 0)
 
 
+def _is_double(x: Any, y: Any) -> bool:
+    return jax.enable_x64.value and (needs_float64(x) or needs_float64(y))
+
+
 def _check_row(state: OnlineState, x: Any, y: Any) -> tuple[Array, Array, Array | None]:
     """x and y in the stream's dtype, and the names that x was matched to or now sets."""
     codes = state._names
@@ -208,11 +228,10 @@ def _check_row(state: OnlineState, x: Any, y: Any) -> tuple[Array, Array, Array 
         x = names.rows_like("x", x, codes, state.coef)
     elif frames.is_a(x, "pandas", "Series") and not _inputs.traced(state):
         codes = jnp.asarray(names.encode(x.index))  # never when traced: a carry keeps its structure
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:  # for the warning of truncation
-        x, y = _inputs.floats(x=x, y=y)
     return _inputs.data_like("x", x, state.coef), _inputs.data_like("y", y, state.coef), codes
 
 
+@in_data_precision
 def online_update(state: OnlineState, x: Any, y: Any) -> OnlineState:
     """Add the row `x`, of shape `(p,)`, with its response `y`, a scalar or of shape `(m,)`.
 
@@ -242,6 +261,9 @@ def online_update(state: OnlineState, x: Any, y: Any) -> OnlineState:
         raise TypeError(f"state must come from online_init; got {type(state).__name__}.")
     if state.count.ndim:
         raise ValueError("state holds a batch of streams. Update it under jax.vmap.")
+    if state._adapts and state.coef.dtype == np.float32 and _is_double(x, y):
+        options = _columns(state), state._mean is not None, state._max_rows, state.intercept.shape
+        state = _empty(*options, np.dtype(np.float64))
     x, y, codes = _check_row(state, x, y)
     if x.shape != (_columns(state),):
         remedy = " Use lax.scan for several rows." if x.ndim > 1 else ""

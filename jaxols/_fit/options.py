@@ -9,10 +9,12 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._fit import dual
 from jaxols._fit.half_precision import without_rounding
-from jaxols._inputs import gram, names
+from jaxols._inputs import frames, gram, names
 from jaxols._inputs.gram import Gram
 from jaxols._jax.arithmetic import default_rtol
 from jaxols._linalg.problem import SOLVERS, Columns, Problem
+
+_CONSTANTS = "intercept", "(intercept)", "const"
 
 
 def _scalar(name: str, value: Any, X: Array) -> Array:
@@ -25,13 +27,28 @@ def _scalar(name: str, value: Any, X: Array) -> Array:
     return array
 
 
+def unpenalized_columns(X: Any, p: int, given: Any, intercept: bool) -> tuple[int, ...]:
+    """Those that are `given`. By default, the column of ones that a formula has put in X."""
+    codes = names.of_columns(X, p)
+    if given is not None:
+        return names.positions("unpenalized", given, codes)
+    if intercept or not np.any(codes):
+        return ()
+    for j, name in enumerate(names.decode(codes) or ()):
+        if name.lower() in _CONSTANTS:
+            column = frames.select(X, [j]) if frames.is_frame(X) else np.asarray(X)[:, j]
+            if np.all(_inputs.numbers("X", column) == 1):
+                return (j,)
+    return ()
+
+
 def prepare(
     X: Array,
     frame: Any = None,
     /,
     *,
     intercept: bool = False,
-    unpenalized: Any = (),
+    unpenalized: Any = None,
     weights: Any = None,
     ridge: Any = 0.0,
     solver: str = "auto",
@@ -45,7 +62,7 @@ def prepare(
     if p + intercept == 0:
         raise ValueError("X has no columns. Add one, or pass intercept=True.")
     _inputs.check_choice("solver", solver, SOLVERS)
-    chosen = names.positions("unpenalized", unpenalized, names.of_columns(frame, p))
+    chosen = unpenalized_columns(frame, p, unpenalized, intercept)
     free = tuple(sorted(chosen)) + (p,) * bool(intercept)
     if weights is not None:
         weights = _inputs.like("weights", weights, X)

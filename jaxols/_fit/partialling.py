@@ -13,10 +13,12 @@ from jaxols._fit.deferring import at_once
 from jaxols._fit.fitting import fit
 from jaxols._fit.result import View, needs_columns
 from jaxols._inputs import names
+from jaxols._inputs.precision import in_data_precision
 from jaxols._inputs.rounding import half_dtype
 from jaxols._jax.arithmetic import dot, nan_unless
 
 
+@in_data_precision
 def partial_out(T: Any, A: Any) -> Float[Array, "n *columns"]:
     """A's residuals on the columns of T, `A - T T† A`: the Frisch-Waugh-Lovell step.
 
@@ -54,6 +56,7 @@ class OmittedVariableBias(NamedTuple):
     bias: Array
 
 
+@in_data_precision
 def omitted_variable_bias(
     X: Any, y: Any, omit: Sequence[int | str], **options: Any
 ) -> OmittedVariableBias:

@@ -11,12 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxols import _inputs
-from jaxols._fit import storage
+from jaxols._fit import centering, storage
 from jaxols._fit.design import Design, in_outline, with_labels
 from jaxols._fit.labeling import Labeling, unpack
 from jaxols._fit.operators import Operators
 from jaxols._fit.solution import HeldOut, Solution, as_matrix, solve
 from jaxols._inputs import gram, names
+from jaxols._inputs.precision import for_user
 from jaxols._jax.arithmetic import finite, nan_unless
 from jaxols._jax.compiling import program
 from jaxols._linalg.problem import Status, with_ones
@@ -47,6 +48,7 @@ class Fit:
     design: Design
     _y: Array
     _loo: HeldOut
+    _leaks: Array  # see `centering`
     # For `blockwise`. It is no field, so that a copy, whose arrays may differ, has none.
     _source: ClassVar[Any] = None
 
@@ -72,7 +74,7 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         solution = Solution(self.coef, self.intercept, self.residuals, self.status, self._y, None)  # type: ignore[arg-type]
         arrays = {**solution._asdict(), "loo": dict(zip(_STORED_LOO, self._loo, strict=True))}
-        return {"design": self.design, **storage.to_host(arrays)}
+        return {"design": self.design, **storage.to_host(arrays | {"leaks": self._leaks})}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         design = state["design"]
@@ -85,8 +87,11 @@ class Fit:
             y = np.where(_expanded(status <= Status.STABLE, stored), stored, np.nan)
             kept = {name: state[name] for name in ("coef", "intercept", "residuals", "status")}
             solution = storage.recompute(solve, status, y, design, y)._replace(y=stored, **kept)
-        solution = storage.placed(solution, on_host=isinstance(design.status, np.ndarray))
-        vars(self).update(vars(fit_from(design, solution)))
+        f, leaks = design._factors, state.get("leaks")
+        if leaks is None:
+            leaks = storage.recompute(centering.leaks, status, f.X, f, solution, f.X)
+        parts = storage.placed((solution, leaks), on_host=isinstance(design.status, np.ndarray))
+        vars(self).update(vars(for_user(fit_from(design, *parts))))
 
     # Copies need not factor again, as a pickle does.
     def __copy__(self) -> Self:
@@ -100,8 +105,8 @@ def _expanded(flags: Any, like: Any) -> np.ndarray:
     return np.reshape(flags, np.shape(flags) + (1,) * (like.ndim - np.ndim(flags)))
 
 
-def fit_from(design: Design, s: Solution) -> Fit:
-    return Fit(s.coef, s.intercept, s.residuals, s.status, design, s.y, s.loo)
+def fit_from(design: Design, s: Solution, leaks: Array) -> Fit:
+    return Fit(s.coef, s.intercept, s.residuals, s.status, design, s.y, s.loo, leaks)
 
 
 def _hides_undefined(design: Design) -> bool:
@@ -115,11 +120,14 @@ def _mark_undefined(loo: HeldOut, mark: float) -> Array:
     return jnp.where(defined, loo.residuals, mark)
 
 
-def solved(design: Design, s: Solution) -> Fit:
-    """A new fit. If healthy it stores no NaN, at which `jax.debug_nans` would stop."""
+def solved(design: Design, s: Solution, X: Array) -> Fit:
+    """A new fit. If healthy it stores no NaN, at which `jax.debug_nans` would stop.
+
+    X is the design's own, given apart so that `jit` need not store the copy among its factors.
+    """
     if _hides_undefined(design):
         s = s._replace(loo=s.loo._replace(residuals=_mark_undefined(s.loo, 0)))
-    return fit_from(design, s)
+    return fit_from(design, s, centering.leaks(design._factors, s, X))
 
 
 @program
@@ -130,7 +138,8 @@ def _with_undefined(loo: HeldOut) -> Array:
 def held_out_residuals(fit: Fit) -> Array:
     """The leave-one-out residuals, with NaN where they are undefined."""
     loo = fit._loo
-    return _with_undefined(loo) if _hides_undefined(fit.design) else jnp.asarray(loo.residuals)
+    found = _with_undefined(loo) if _hides_undefined(fit.design) else jnp.asarray(loo.residuals)
+    return nan_unless(~fit._leaks, found) if _inputs.traced(fit._leaks) else found
 
 
 Result = TypeVar("Result", bound=Design | Fit)
@@ -153,16 +162,20 @@ def labels_of(value: Design | Fit) -> Labeling:
 
 
 class View(Operators):
-    """A fit's operators and data: finite even if it failed, and with an axis of responses."""
+    """A fit's operators and data: finite even if it failed, and with an axis of responses.
 
-    def __init__(self, fit: Fit) -> None:
+    For a statistic that `holds_out` rows, a fit to data that was centered beforehand has failed.
+    """
+
+    def __init__(self, fit: Fit, holds_out: bool = False) -> None:
         check_fit(fit)
         super().__init__(fit.design)
         self.fit, self.single, self.loo = fit, fit._y.ndim == 1, fit._loo
+        self._holds_out = holds_out
 
     @property
     def ok(self) -> Array:
-        return self.fit.ok
+        return self.fit.ok & ~self.fit._leaks if self._holds_out else self.fit.ok
 
     @property
     def y(self) -> Array:
@@ -201,6 +214,13 @@ def check_fit(fit: Any) -> None:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of jaxols.fit; got {type(fit).__name__}.")
     design_of(fit)
+
+
+def check_leak(fit: Fit) -> None:
+    """Check the fit, and that no row can be read off from the others."""
+    check_fit(fit)
+    if not _inputs.traced(fit._leaks) and fit._leaks:
+        raise ValueError(centering.MESSAGE)
 
 
 def design_of(value: Any) -> Design:

@@ -1,5 +1,7 @@
 """The compiled programs behind `factor` and `fit`."""
 
+import dataclasses
+
 import numpy as np
 from jax import Array
 
@@ -11,7 +13,7 @@ from jaxols._fit.refits import with_rank
 from jaxols._fit.result import Fit, Result, labels_of, solved
 from jaxols._fit.solution import solve
 from jaxols._inputs import names
-from jaxols._jax.arithmetic import offset_noise
+from jaxols._jax.arithmetic import column_noise, nan_unless
 from jaxols._jax.compiling import program
 from jaxols._linalg.factorize import factorize
 from jaxols._linalg.problem import Problem, Status
@@ -24,13 +26,31 @@ def factor_problem(problem: Problem) -> Design:
 
 @program
 def fit_design(design: Design, y: Array) -> Fit:
-    return solved(design, solve(design, y))
+    return solved(design, solve(design, y), design._factors.X)
 
 
 @program
 def fit_problem(problem: Problem, y: Array) -> Fit:
     factors, solution = factorize_and_solve(problem, y)
-    return solved(with_rank(factors, problem), solution)
+    return solved(with_rank(factors, problem), solution, problem.X)
+
+
+def _at_ridge(fit: Fit, ridge: Array | None) -> Fit:
+    problem = dataclasses.replace(fit.design._factors.problem("auto"), ridge=ridge)
+    return fit_problem(problem, nan_unless(fit.ok, fit._y))
+
+
+def without_ridge(fit: Fit) -> Fit:
+    """For inference on the true coefficients, which a ridge would bias."""
+    return fit if fit.design._factors.ridge is None else _at_ridge(fit, None)
+
+
+def without_ridge_if_tall(fit: Fit) -> Fit:
+    """The same, where there are more rows of positive weight than columns."""
+    f = fit.design._factors
+    if f.ridge is None or f.wide or not f.columns.penalized.size:
+        return fit
+    return _at_ridge(fit, None if f.root is None else f.ridge * (f.count <= f.columns.width))
 
 
 def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:
@@ -39,9 +59,9 @@ def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:
     X = X if problem.weights is None else X[np.asarray(problem.weights) > 0]
     if int(result.rank) >= min(len(X), columns.width):
         return
-    noise = offset_noise(X.dtype) if columns.intercept else float(problem.rtol)
+    noise = column_noise(X.dtype, widened=True) if columns.intercept else float(problem.rtol)
     spread, mean = X.std(0, dtype=float), np.abs(X.mean(0, dtype=float))
-    flat = (X.max(0) > X.min(0)) & (spread < 2 * noise * mean)
+    flat = (X.max(0) > X.min(0)) & (spread < 4 * noise * mean)
     if flat.any():
         j, named = flat.argmax(), names.decode(labels_of(result).columns)
         _inputs.warn(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxols._jax.arithmetic import default_rtol, epsilon
+from jaxols._jax.devices import platform
 from jaxols._linalg.factorize import factorize
 from jaxols._linalg.factors import Factors
 from jaxols._linalg.problem import Columns, Problem, Status
@@ -28,8 +29,9 @@ def to_host(tree: T) -> T:
 
 
 def placed(tree: T, *, on_host: bool) -> T:
-    """NumPy arrays stay so, and keep their precision whether or not x64 is on."""
-    return to_host(tree) if on_host else jax.tree.map(jnp.asarray, to_host(tree))
+    """NumPy arrays stay so. All keep their precision, whether or not x64 is on."""
+    with jax.enable_x64(platform() != "tpu"):
+        return to_host(tree) if on_host else jax.tree.map(jnp.asarray, to_host(tree))
 
 
 def recompute(f: Callable[..., T], status: Any, like: Any, *args: Any) -> T:

@@ -7,25 +7,26 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxols._fit.result import Fit, View
+from jaxols._fit.result import Fit, View, check_leak
 from jaxols._inference.methods import check_method, survive_each_row
 from jaxols._inference.sandwich import Sandwich
 from jaxols._inputs.faults import Checked, checked
 from jaxols._inputs.labels import Groups
 from jaxols._inputs.memory import check_fits
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.blocks import blockwise
 from jaxols._jax.compiling import program
-from jaxols._leave_out.rows import check_leak
 
 
 @program
 def _jackknife_coef(fit: Fit) -> Array:
-    view = View(fit)
+    view = View(fit, holds_out=True)
     loo, n = view.loo, view.count.astype(view.y.dtype)
     estimate = view.coef + (n - 1) / n * view.solve(loo.weighted)
     return view.result(estimate, jnp.reshape(survive_each_row(view), (-1, 1)))
 
 
+@in_data_precision
 def jackknife_coef(fit: Fit) -> Float[Array, "p *targets"]:
     """The jackknife estimate `n * coef - (n - 1) * mean(loo_coefs)`.
 
@@ -41,26 +42,27 @@ def jackknife_coef(fit: Fit) -> Float[Array, "p *targets"]:
 @blockwise
 @functools.partial(checked, static_argnums=1)
 def _covariance(fit: Fit, method: type[Sandwich], groups: Groups | None) -> Checked[Array]:
-    sandwich = method(view := View(fit), groups)
+    sandwich = method(view := View(fit, method.holds_out), groups)
     return Checked(view.result(*sandwich.covariance()), sandwich.faults())
 
 
 @blockwise
 @functools.partial(checked, static_argnums=1)
 def _standard_errors(fit: Fit, method: type[Sandwich], groups: Groups | None) -> Checked[Array]:
-    sandwich = method(view := View(fit), groups)
+    sandwich = method(view := View(fit, method.holds_out), groups)
     return Checked(view.result(sandwich.errors, sandwich.defined), sandwich.faults())
 
 
+@in_data_precision
 def covariance(
-    fit: Fit, *, method: str = "hc3", clusters: Any = None
+    fit: Fit, *, method: str | None = None, clusters: Any = None
 ) -> Float[Array, "p p *targets"]:
     """Estimate the covariance of `coef` as `X† diag(s) X†ᵀ`.
 
     | `method` | `s` |
     |---|---|
+    | `"cr2"`, the default | `loo_residuals**2` over their variances at unit noise: HC2, any rank |
     | `"hc3"` | `loo_residuals**2`: the jackknife, which is conservative when p > n |
-    | `"cr2"` | `loo_residuals**2`, each over its variance at unit noise: HC2 at any rank |
     | `"kss"` | `(y - mean(y)) * loo_residuals`: unbiased for any variances, but can be negative |
     | `"homoskedastic"` | `noise_variance(fit)` |
     | `"classical"` | `noise_variance(fit, method="residual")` |
@@ -79,21 +81,22 @@ def covariance(
     Weights are precisions, so it equals clubSandwich's on rows scaled by √w, and not its default.
 
     A coefficient may rest on one row or cluster, as a dummy for it does. That noise cannot be
-    estimated: `"hc3"` counts the whole coefficient as noise, and `"hc0"` to `"hc2"` and `"cr2"`
-    leave it out. `summary` marks such coefficients.
+    estimated, so `"cr2"` and `"hc0"` to `"hc2"` give NaN for that coefficient alone. `"hc3"` counts
+    the whole coefficient as noise.
 
     Example:
         >>> fit = jaxols.fit([[1.0], [1.0], [1.0]], [0.0, 0.0, 3.0])
         >>> print(jaxols.covariance(fit).round(3))
-        [[1.5]]
+        [[1.]]
     """
     chosen = check_method(fit, method, clusters)
     check_fits("covariance", (len(fit.coef), *fit.coef.shape), fit.coef, "standard_errors")
     return _covariance(fit, *chosen)
 
 
+@in_data_precision
 def standard_errors(
-    fit: Fit, *, method: str = "hc3", clusters: Any = None
+    fit: Fit, *, method: str | None = None, clusters: Any = None
 ) -> Float[Array, "p *targets"]:
     """`sqrt(diag(covariance(fit)))`, without forming the matrix.
 

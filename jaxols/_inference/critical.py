@@ -86,8 +86,12 @@ def t_quantile(alpha: Array, df: Array) -> Array:
     return lax.scan(newton, lax.stop_gradient(start), length=3)[0]
 
 
-def bias_aware(alpha: Array, error: Array, bias: Array) -> Array:
-    """The half length h at which |N(bias, error²)| exceeds h with probability alpha."""
+def bias_aware(alpha: Array, half: Array, bias: Array) -> Array:
+    """The h that |N(bias, error²)| exceeds with probability alpha, if that is `half` at no bias.
+
+    A `half` from t makes it conservative, as t's quantiles outgrow the normal's toward the tail.
+    """
+    error = half / normal_quantile(alpha)
     b = jnp.minimum(bias, 40 * error) / nonzero(error)  # further out, one tail is all there is
 
     def newton(d: Array, _: None) -> tuple[Array, None]:

@@ -47,7 +47,7 @@ def whole(ops: Operators) -> tuple[Array, Array]:
     return ops.repair(~ops.factors.null_is_zero(), jnp.zeros_like(G), _whole_null), G
 
 
-def _coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
+def row_coefficients(ops: Operators, loo: Shortcut) -> tuple[Array, Array]:
     """u and v, as columns, for which row i of the leave-one-out map M is u_i N[i] + v_i G[i]."""
     over = jnp.where(loo.diagonal > 0, 1 / nonzero(loo.diagonal), 0)[:, None]
     return jnp.where(loo.has_leverage_one[:, None], 0, over), jnp.where(
@@ -72,7 +72,7 @@ def _refitted(
 def _in_frame(ops: Operators, y: Array) -> tuple[Array, Array, Array]:
     """F, and f and z for which M is (z - f) Fᵀ off its diagonal."""
     loo = shortcut(ops, y)
-    (u, v), (F, Z) = _coefficients(ops, loo), frame(ops)
+    (u, v), (F, Z) = row_coefficients(ops, loo), frame(ops)
     return F, u * F, _refitted(ops, y, loo, v * Z, F)
 
 
@@ -86,7 +86,7 @@ def loo_products(ops: Operators, y: Array, diagonal: Array) -> Square:
     """M Mᵀ, given its diagonal."""
     if is_nearly_square(ops):
         loo = shortcut(ops, y)
-        (u, v), (N, G) = _coefficients(ops, loo), whole(ops)
+        (u, v), (N, G) = row_coefficients(ops, loo), whole(ops)
         M = _refitted(ops, y, loo, u * N + v * G)
         return Square(M, M, diagonal)
     _, f, z = _in_frame(ops, y)

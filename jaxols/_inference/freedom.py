@@ -4,6 +4,9 @@ They are those of the Wishart matrix with the same mean and total variance: for 
 Satterthwaite's, and for several those of the test HTZ. Each P_g has a column for each contrast.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +16,8 @@ from jaxols._inference.directions import is_nearly_square
 from jaxols._inference.pairs import Square, sum_over_pairs
 from jaxols._jax.arithmetic import cross, dot, nonzero
 from jaxols._linalg.whitener import whitener
+
+T = TypeVar("T")
 
 
 def _satterthwaite(overlap: Array) -> Array:
@@ -63,16 +68,29 @@ def _overlap(K: Square) -> Array:
     return sum_over_pairs(K, jnp.ones_like(K.diagonal)[:, None])[0]
 
 
-def each_by_cluster(scores: ClusterScores) -> Array:
+def from_products(K: Square) -> Array:
+    """For one contrast, from the products of its vectors p_g."""
+    shares = jnp.full_like(K.diagonal, 1 / nonzero(K.diagonal.sum()))[:, None]
+    return _satterthwaite(sum_over_pairs(K, shares))[0]
+
+
+def _each_contrast(f: Callable[[Square], T], scores: ClusterScores) -> T:
     clusters = _Clusters(scores)
 
-    def one(u: Array, v: Array, own: Array) -> Array:
-        K = clusters.products(*clusters.sides(u, v), own)
-        shares = jnp.full_like(K.diagonal, 1 / nonzero(K.diagonal.sum()))[:, None]
-        return _satterthwaite(sum_over_pairs(K, shares))[0]
+    def one(u: Array, v: Array, own: Array) -> T:
+        return f(clusters.products(*clusters.sides(u, v), own))
 
     own = jnp.multiply(*clusters.own)
     return lax.map(lambda each: one(*each), (clusters.u.T, clusters.v.T, own.T))
+
+
+def each_by_cluster(scores: ClusterScores) -> Array:
+    return _each_contrast(from_products, scores)
+
+
+def products_by_cluster(scores: ClusterScores) -> Square:
+    """With a first axis of contrasts."""
+    return _each_contrast(lambda K: K, scores)
 
 
 def joint_by_cluster(scores: ClusterScores, rank: Array) -> Array:

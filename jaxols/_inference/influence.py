@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxols._fit.loo_map import shortcut
-from jaxols._fit.result import Fit, View, check_fit
+from jaxols._fit.result import Fit, View, check_leak
 from jaxols._inference.directions import residual_diagonal
 from jaxols._inference.exact_fits import rounding
 from jaxols._inference.noise import interpolation
 from jaxols._inputs.faults import Checked, checked, provided, warning
 from jaxols._inputs.memory import check_fits
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import lengths, nonzero, norms, sqrt, squares
 from jaxols._jax.blocks import blockwise
 
@@ -44,7 +45,7 @@ def _squares_without_each(view: View, e: Array, r: Array, R_squares: Array, unit
 @blockwise
 @checked
 def _influence(fit: Fit) -> Checked[Influence]:
-    view = View(fit)
+    view = View(fit, holds_out=True)
     loo, r, h = view.loo, view.scaled_residuals, view.leverage()
     e, R_ii = loo.weighted, residual_diagonal(view, shortcut(view, view.scaled_y))
     R_squares = loo.norms * R_ii**2
@@ -77,6 +78,7 @@ def _influence(fit: Fit) -> Checked[Influence]:
     return Checked(found, provided(view.ok, faults))
 
 
+@in_data_precision
 def influence(fit: Fit) -> Influence:
     """Cook's distance, externally studentized residuals, DFFITS and DFBETAS, without refits.
 
@@ -90,6 +92,6 @@ def influence(fit: Fit) -> Influence:
         >>> print(jaxols.influence(fit).cooks_distance.round(2))
         [0.24 0.11 0.03 0.96]
     """
-    check_fit(fit)
+    check_leak(fit)
     check_fits("dfbetas", (len(fit._y), *fit.coef.shape), fit.coef, "loo_residuals and leverage")
     return _influence(fit)

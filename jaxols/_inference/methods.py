@@ -15,7 +15,7 @@ from jaxols import _inputs
 from jaxols._fit.loo_map import by_leverage, shortcut
 from jaxols._fit.operators import Operators
 from jaxols._fit.refits import with_projector
-from jaxols._fit.result import Fit, View, check_fit, labels_of
+from jaxols._fit.result import Fit, View, check_fit, check_leak, labels_of
 from jaxols._inference import freedom
 from jaxols._inference.clusters import cr2, jackknife
 from jaxols._inference.clusters.scores import ClusterScores, Rule
@@ -28,7 +28,6 @@ from jaxols._inputs.labels import Groups, from_labels
 from jaxols._jax.arithmetic import dot, nonzero, sqrt, squares
 from jaxols._leave_out.groups import Held, leave_groups
 from jaxols._leave_out.rank_loss import can_lose_part, lost_with_essential_rows, unaffected
-from jaxols._leave_out.rows import check_leak
 
 
 def survive_each_row(view: View, contrasts: Array | None = None) -> Array:
@@ -41,7 +40,7 @@ def survive_each_row(view: View, contrasts: Array | None = None) -> Array:
 
 def _interpolation(sandwich: Sandwich, *, ridge_helps: bool = False) -> list[Fault]:
     holds = sandwich.view.interpolates() & ~(ridge_helps & (sandwich.view.ridge > 0))
-    return [interpolation(holds, f"method={sandwich.name!r}", "method='hc3'")]
+    return [interpolation(holds, f"method={sandwich.name!r}", "method='cr2'")]
 
 
 def _by_rows(view: View, formula: Callable[..., Array], *args: Array) -> Array:
@@ -117,7 +116,7 @@ class Homoskedastic(Sandwich):
 class HC0(Sandwich):
     """s_i = r_i², and a cluster's score is a_gᵀr_g; on n - rank, or the clusters less one."""
 
-    name, takes_clusters = "hc0", True
+    name, takes_clusters, omits_lone = "hc0", True, True
 
     def by_row(self) -> Array:
         return self.residuals**2
@@ -152,7 +151,7 @@ class HC1(HC0):
 class HC2(_Satterthwaite):
     """s_i = r_i² / (1 - h_i) = (1 - h_i) ẽ_i², with its limit of zero at a leverage of one."""
 
-    name = "hc2"
+    name, holds_out, omits_lone = "hc2", True, True
 
     def by_row(self) -> Array:
         return jnp.abs(self.residuals * self.held_out) * informative(self.view)[:, None]
@@ -194,7 +193,7 @@ class CR2(_Satterthwaite):
     Otherwise a ridge of zero is the limit of small ones.
     """
 
-    name, takes_clusters, holds_out, rule = "cr2", True, True, cr2.RULE
+    name, takes_clusters, holds_out, omits_lone, rule = "cr2", True, True, True, cr2.RULE
 
     def weights(self) -> Array:
         return jnp.where(informative(self.view), 1 / nonzero(self.view.loo.norms), 0)
@@ -212,7 +211,7 @@ class CR2(_Satterthwaite):
 class KSS(Sandwich):
     """s_i = (y_i - ȳ) ẽ_i, unbiased but perhaps negative; on n - rank degrees of freedom."""
 
-    name = "kss"
+    name, holds_out = "kss", True
 
     def by_row(self) -> Array:
         view = self.view
@@ -243,10 +242,16 @@ METHODS: dict[str, type[Sandwich]] = {
 _SERIAL = "hac", "newey", "driscoll", "nw", "dk"
 
 
-def check_method(
-    fit: Fit, name: str, labels: Any, dist: str = "normal"
-) -> tuple[type[Sandwich], Groups | None]:
+def check_dist(dist: str | None, method: str | None) -> str:
+    """t goes with the default method, and the normal with one that is named."""
+    dist = ("t" if method is None else "normal") if dist is None else dist
+    _inputs.check_choice("dist", dist, ("normal", "t"))
+    return dist
+
+
+def check_method(fit: Fit, name: str | None, labels: Any) -> tuple[type[Sandwich], Groups | None]:
     """The method of this name, and the clusters."""
+    name = CR2.name if name is None else name
     check_fit(fit)
     if isinstance(name, str) and name.lower().startswith(_SERIAL):
         raise ValueError(
@@ -254,7 +259,6 @@ def check_method(
             "pyfixest's work. Clusters allow for any correlation within each."
         )
     _inputs.check_choice("method", name, tuple(METHODS))
-    _inputs.check_choice("dist", dist, ("normal", "t"))
     method = METHODS[name]
     if method.holds_out:
         check_leak(fit)

@@ -15,6 +15,7 @@ from jaxols._fit.solving import fit_design
 from jaxols._inference.noise import noise_variance
 from jaxols._inputs import names
 from jaxols._inputs.memory import check_fits
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import dot, finite, nan_unless, with_slope_of
 from jaxols._jax.compiling import program
 
@@ -46,6 +47,7 @@ def _check_beta(design: Design, beta: Any) -> Array:
     return beta
 
 
+@in_data_precision
 def identified_coef(design: Design | Fit, beta: Any) -> Float[Array, "p *targets"]:
     """The mean of `coef` when the true coefficients are `beta`: `X† X beta`.
 
@@ -59,6 +61,7 @@ def identified_coef(design: Design | Fit, beta: Any) -> Float[Array, "p *targets
     return _identified_coef(design, _check_beta(design, beta))
 
 
+@in_data_precision
 def noise_variance_bias(design: Design | Fit, beta: Any) -> Float[Array, "*targets"]:
     """The exact bias of `noise_variance`, `|M X beta|² / |M|²_F`.
 
@@ -82,6 +85,7 @@ def _exact_covariance(design: Design, noise_cov: Array) -> Array:
     return nan_unless(design.ok & valid, (out + out.T) / 2)
 
 
+@in_data_precision
 def exact_covariance(design: Design | Fit, noise_cov: Any) -> Float[Array, "p p"]:
     """The covariance of `coef`, `X† Σ X†ᵀ`, for noise of known covariance Σ in y's units.
 

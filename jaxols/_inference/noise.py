@@ -7,10 +7,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxols import _inputs
-from jaxols._fit.result import Fit, View, check_fit, without_factors
+from jaxols._fit.result import Fit, View, check_fit, check_leak, without_factors
 from jaxols._inputs.faults import Checked, Fault, checked, error
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import nonzero, squares
-from jaxols._leave_out.rows import check_leak
 
 
 def interpolation(holds: Array, what: str, instead: str) -> Fault:
@@ -44,11 +44,12 @@ def variance(view: View, method: str, unit: Array | float = 1) -> tuple[Array, A
 
 @functools.partial(checked, static_argnums=1)
 def _noise_variance(fit: Fit, method: str) -> Checked[Array]:
-    view = View(fit)
+    view = View(fit, holds_out=method == "loo")
     saturated = interpolation(view.ok & view.interpolates(), f"method={method!r}", "method='loo'")
     return Checked(view.result(*variance(view, method)), [saturated] * (method == "residual"))
 
 
+@in_data_precision
 def noise_variance(fit: Fit, *, method: str = "loo") -> Float[Array, "*targets"]:
     """Estimate the variance of homoskedastic noise; with weights, at a weight of one.
 

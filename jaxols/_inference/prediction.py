@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxols import _inputs
 from jaxols._fit.loo_map import by_leverage, shortcut
-from jaxols._fit.result import Fit, View, check_new_rows, labels_of, per_row
+from jaxols._fit.result import Fit, View, check_leak, check_new_rows, labels_of, per_row
 from jaxols._inference import quantiles
 from jaxols._inference.confidence import Interval
 from jaxols._inference.conformal import crossings, unequal_weights
@@ -18,12 +18,12 @@ from jaxols._inference.critical import check_alpha
 from jaxols._inference.exact_fits import outward
 from jaxols._inputs.faults import Checked, checked, clear
 from jaxols._inputs.labels import Groups, from_folds
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import dot
 from jaxols._jax.batch import over_new_rows
 from jaxols._jax.blocks import blockwise
 from jaxols._leave_out.column_algebra import beyond_span
 from jaxols._leave_out.groups import leave_groups
-from jaxols._leave_out.rows import check_leak
 
 _BLOCK = 2**19  # held-out predictions in memory at once
 
@@ -33,7 +33,7 @@ _BLOCK = 2**19  # held-out predictions in memory at once
 def _prediction_interval(
     fit: Fit, X_new: Array, depths: Array, most: int, method: str, groups: Groups | None
 ) -> Checked[Interval]:
-    view = View(fit)
+    view = View(fit, holds_out=True)
     depth, live = depths[view.count], view.live[:, None, None]
     if groups is None:
         loo = view.loo
@@ -89,6 +89,7 @@ def _prediction_interval(
     return Checked(Interval(*(per_row(view.result(end, ok), X_new) for end in ends)), faults)
 
 
+@in_data_precision
 def prediction_interval(
     fit: Fit, X_new: Any, *, alpha: Any = 0.05, method: str = "jackknife+", folds: Any = None
 ) -> Interval:
@@ -133,8 +134,7 @@ def prediction_interval(
             "folds and method='cv+' go together: pass both, as in method='cv+', folds=10, "
             "or neither."
         )
-    if folds is None:
-        check_leak(fit)
+    check_leak(fit)
     depths = quantiles.depths(alpha, np.arange(n + 1))
     if method == "conformal":
         depths //= 2

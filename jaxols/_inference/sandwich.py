@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxols._fit.operators import Operators
 from jaxols._fit.result import View
-from jaxols._inference.clusters.blocks import alone
+from jaxols._inference.clusters.blocks import alone, noise_floor
 from jaxols._inference.exact_fits import is_exact, rounding
-from jaxols._inputs.faults import Fault, clear, error, provided, warning
+from jaxols._inputs.faults import Fault, clear, error, provided
 from jaxols._inputs.labels import Groups
-from jaxols._jax.arithmetic import accuracy, cross, nonzero, norms, offset_noise, sqrt, squares
+from jaxols._jax.arithmetic import cross, nonzero, norms, offset_noise, sqrt, squares
 from jaxols._leave_out.groups import occupied
 
 _MATERIAL = 0.01  # the share of a variance that can go unestimated without misleading
@@ -32,6 +32,7 @@ class Sandwich(abc.ABC):
     takes_clusters: ClassVar[bool] = False
     holds_out: ClassVar[bool] = False  # whether it rests on the leave-one-out residuals
     pooled: ClassVar[bool] = False  # whether all rows share one s
+    omits_lone: ClassVar[bool] = False  # whether it misses the noise of a row that fits exactly
 
     def __init__(self, view: View, groups: Groups | None, contrasts: Array | None = None) -> None:
         self.view, self.groups, self.contrasts = view, groups, contrasts
@@ -104,7 +105,8 @@ class Sandwich(abc.ABC):
         """For each contrast, as a column."""
         several = self.groups is None or self.units > 1
         applies = self.exists() & clear(self.needs()) & several
-        return jnp.broadcast_to(applies, self.a_size.shape)[:, None]
+        applies = jnp.broadcast_to(applies, self.a_size.shape)[:, None]
+        return applies & ~self.lone if self.omits_lone else applies
 
     @property
     def defined(self) -> Array:
@@ -163,30 +165,33 @@ class Sandwich(abc.ABC):
             0,
         )
 
-    def noiseless(self) -> Fault:
+    @cached_property
+    def noiseless(self) -> Array:
+        """Where y varies, but not in the rows or clusters that decide the standard error."""
         view = self.view
         varies = norms(view.factors.off_span(view.scaled_y), 0) > rounding(view)
-        return warning(
-            self.exact & (varies & ~is_exact(view))[None] & view.overdetermined(),
-            "A standard error is zero but for rounding, as y does not vary in the rows or clusters "
-            "that decide it. That is no sign of precision: pool them with others.",
-        )
+        return self.exact & (varies & ~is_exact(view))[None] & view.overdetermined()
 
-    def resting(self) -> tuple[Fault, Array]:
-        """Where a contrast rests on one row or cluster, and where that makes its error wrong."""
+    @cached_property
+    def lone(self) -> Array:
+        """The contrasts that rest on one row or cluster, whose noise the data does not show."""
         view, unit = self.view, lax.stop_gradient(self.unit)
         if view.n <= view.p:
-            part = 0 * unit
-        elif self.groups is None:
+            return jnp.zeros((unit.shape[1], 1), bool)
+        if self.groups is None:
             part = jnp.where((view.loo.has_leverage_one | ~view.loo.defined)[:, None], unit, 0)
         else:
             part = self.alone(self.groups)
-        share = jnp.where(view.overdetermined(), squares(part, 0), 0)[:, None]
+            # A cluster whose leverage is only near one leaves a residual, and that shows its noise.
+            ops = Operators(lax.stop_gradient(view.design))
+            part *= (norms(ops.null(part), 0) <= 16 * noise_floor(ops) * norms(part, 0))[None]
+        return (view.overdetermined() & (squares(part, 0) > _MATERIAL))[:, None]
+
+    def rests(self) -> tuple[Array, str]:
+        """Where that leaves no interval or test, and why."""
         one = "one row" if self.groups is None else "one cluster"
-        fault = warning(
-            share > accuracy(share.dtype),
+        return self.lone & (not self.pooled), (
             f"A contrast rests on {one}: it cannot be estimated without that, as when {one} is "
-            "treated or has a dummy of its own. The data does not show the noise there, so do not "
-            "trust the standard error.",
+            "treated or has a dummy of its own. The data does not show the noise there, so it has "
+            "no interval or test."
         )
-        return fault, (share > _MATERIAL) & (not self.pooled)

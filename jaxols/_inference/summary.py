@@ -14,19 +14,22 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._fit.refits import ranked
 from jaxols._fit.released import completed_summary
-from jaxols._fit.result import Fit, View, check_fit, labels_of, needs_columns
+from jaxols._fit.result import Fit, View, check_fit, check_leak, labels_of, needs_columns
+from jaxols._fit.solving import without_ridge
+from jaxols._inference.covariance import standard_errors
 from jaxols._inference.critical import check_alpha
-from jaxols._inference.methods import check_method
+from jaxols._inference.methods import check_dist, check_method
 from jaxols._inference.sandwich import Sandwich
 from jaxols._inputs import frames
 from jaxols._inputs.faults import Checked, checked
 from jaxols._inputs.labels import Groups
 from jaxols._inputs.names import decode
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import squares
 from jaxols._jax.compiling import program
 from jaxols._leave_out.column_algebra import describe
 from jaxols._leave_out.groups import occupied
-from jaxols._leave_out.rows import check_leak, press
+from jaxols._leave_out.rows import press
 from jaxols._linalg.problem import Status
 
 _MOST_ROWS = 40
@@ -144,7 +147,9 @@ def _names(names: Any, fit: Fit, intercept: bool) -> tuple[str, ...]:
     if len(given) not in (p, p + intercept):
         raise ValueError(f"names has {len(given)} entries, but X has {p} columns.")
     if own and list(given[:p]) != own and sorted(given[:p]) == sorted(own):
-        _inputs.warn("names lists X's columns in another order than the fit's. Leave names out.")
+        raise ValueError(
+            "names lists X's columns in another order than the fit's. Leave names out."
+        )
     return (*given, "intercept")[: p + intercept]
 
 
@@ -170,6 +175,7 @@ class _Spread(NamedTuple):
     slack: Any  # that the intervals need, where the errors are only rounding
     exact: Any
     lone: Any  # the coefficients that rest on one row or cluster
+    unknown: Any  # whose noise the data does not show
 
 
 @functools.partial(checked, static_argnums=(1, 3))
@@ -181,7 +187,8 @@ def _spread(fit: Fit, method: type[Sandwich], groups: Groups | None, dist: str) 
         view.result(jnp.full_like(sandwich.errors, df), sandwich.defined),
         view.result(sandwich.slack()),
         view.result(sandwich.exact.astype(sandwich.a.dtype)) > 0,
-        sandwich.resting()[0].holds[:, 0],
+        sandwich.lone[:, 0],
+        view.result((sandwich.rests()[0] | sandwich.noiseless).astype(sandwich.a.dtype)) > 0,
     )
     return Checked(spread, [*sandwich.faults(), *errors])
 
@@ -190,7 +197,7 @@ def _tests(coef: np.ndarray, spread: _Spread, alpha: float) -> list[np.ndarray]:
     """The intervals' ends and the p-values."""
     from scipy import special  # slow to import
 
-    errors, normal = spread.errors, np.isinf(spread.df)
+    errors, normal = np.where(spread.unknown, np.nan, spread.errors), np.isinf(spread.df)
     nu = np.where(normal, 1, spread.df).astype(float)
     quantile = -np.where(normal, special.ndtri(alpha / 2), special.stdtrit(nu, alpha / 2))
     half = quantile * errors + spread.slack
@@ -217,34 +224,38 @@ def _regime(rank: int, n: int, p: int, ridge: float) -> str:
     return regime if rank == p else f"{regime}, with the smallest norm"
 
 
+@in_data_precision
 def summary(
     fit: Fit,
     *,
     names: Sequence[Any] | None = None,
-    method: str = "hc3",
+    method: str | None = None,
     alpha: float = 0.05,
     clusters: Any = None,
-    dist: str = "normal",
+    dist: str | None = None,
 ) -> Summary:
     """Tabulate the coefficients with their standard errors and intervals, as text and as HTML.
 
     `names` labels the columns of X, and defaults to a frame's own. `method`, `clusters` and `dist`
-    are as in `confidence_interval`; with `dist="t"` the table shows `df` and `p_value` too. The
-    intervals target `identified_coef`. Without a ridge, that is the true value of each coefficient
-    that is `estimable`; the others are marked. So are those that rest on one row or cluster, as a
-    dummy for it does: do not trust their errors.
+    are as in `confidence_interval`. With t, as by default, the table shows `df` and `p_value` too.
+
+    With more rows than columns, the intervals are for the true value of each coefficient that is
+    `estimable`; the others are marked. By default a ridge is left out of the tests and the
+    intervals, which are widened to hold `coef`. With a wide X, or a ridge and a `method` that is
+    named, they are for `identified_coef`. A coefficient that rests on one row or cluster, as a
+    dummy for it does, is marked and has no interval.
 
     Example:
         >>> fit = jaxols.fit([[0.0], [1.0], [2.0], [3.0]], [0.0, 2.0, 1.0, 4.0], intercept=True)
         >>> print(jaxols.summary(fit, names=["dose"]))
         Least squares: n = 4, p = 1 and an intercept, rank 2
         Regime: full column rank
-        Standard errors: hc3; solver: cholesky
+        Standard errors: cr2; solver: cholesky
         LOO mean squared error: 2.21655
         <BLANKLINE>
-                   coef  std. error  95% lower  95% upper
-        dose        1.1      0.6462    -0.1665      2.366
-        intercept   0.1      0.6767     -1.226      1.426
+                   coef  std. error  95% lower  95% upper     df  p-value
+        dose        1.1      0.3798     -1.169      3.369  1.508   0.1392
+        intercept   0.1      0.4845      -4.05       4.25  1.206   0.8658
     """
     if _inputs.traced(fit, alpha, clusters):
         raise TypeError("summary needs concrete values: call it outside jit, vmap and grad.")
@@ -257,24 +268,28 @@ def summary(
     p, intercept = view.p - view.intercept, view.intercept
     labels = _names(names, fit, intercept)
     check_alpha(alpha, fit.coef)
-    chosen, groups = check_method(fit, method, clusters, dist)
-    coef, spread = np.asarray(fit.coef), jax.device_get(_spread(fit, chosen, groups, dist))
+    (chosen, groups), dist = check_method(fit, method, clusters), check_dist(dist, method)
     check_leak(fit)
     count, ridge, loo_error, lone, units = jax.device_get(_facts(fit, groups))
+    tested = without_ridge(fit) if method is None and ridge > 0 and count > view.p else fit
+    coef, spread = np.asarray(fit.coef), jax.device_get(_spread(tested, chosen, groups, dist))
     rank, clustered = int(fit.rank), "" if groups is None else f", in {int(units):,} clusters"
     estimable = np.ones(view.p, bool) if rank == view.p else np.asarray(_estimable(fit))
     columns = f"{p:,} and an intercept" if intercept else f"{p:,}"
     facts = [
         f"Least squares: n = {int(count):,}, p = {columns}, rank {rank:,}",
         f"Regime: {_regime(rank, int(count), view.p, float(ridge))}",
-        f"Standard errors: {method}{clustered}; solver: {route.lower()}",
+        f"Standard errors: {chosen.name}{clustered}; solver: {route.lower()}",
     ]
-    if rank < view.p or ridge > 0:
+    if tested is not fit:
+        facts.append("The tests and intervals leave out the ridge, and the intervals hold coef.")
+    if rank < view.p or (ridge > 0 and tested is fit):
         facts.append("The intervals are for the mean of coef, not for the true coefficients.")
     if not estimable.all():
         facts.append(f"Not estimable: {np.sum(~estimable):,} of {view.p:,} coefficients.")
     resting = f"rests on one {'row' if groups is None else 'cluster'}"
-    marks = np.where(estimable, np.where(spread.lone, resting, ""), "not estimable").tolist()
+    hidden = "not estimable" if estimable.any() else ""  # or the line above has said it all
+    marks = np.where(estimable, np.where(spread.lone, resting, ""), hidden).tolist()
     if resting in marks:
         facts.append(f"The noise in a coefficient that {resting} cannot be estimated from it.")
     if spread.exact.any():
@@ -284,12 +299,21 @@ def summary(
         facts.append(f"{rows} leverage one, and a residual of zero whatever y is.")
     if np.isnan(loo_error).any():
         facts.append("NaN: the unpenalized columns lose rank without one of the rows.")
-    elif np.isnan(spread.errors).any():
+    elif np.isnan(spread.errors[~spread.lone]).any():
         why = "the variance is negative" if method == "kss" else "it needs one of the clusters"
         facts.append(f"NaN: a coefficient has no standard error, as {why}.")
     if loo_error.size > _MOST_RESPONSES:
         facts.append(f"The first {_MOST_RESPONSES} of {loo_error.size} responses are shown.")
-    lower, upper, p_value = _tests(coef, spread, float(alpha))
+    lower, upper, p_value = _tests(np.asarray(tested.coef), spread, float(alpha))
+    errors = spread.errors if tested is fit else np.asarray(standard_errors(fit, clusters=clusters))
     level = f"{100 * (1 - float(alpha)):.6g}%"
-    numbers = coef, spread.errors, lower, upper, estimable, spread.df, p_value
+    numbers = (
+        coef,
+        errors,
+        np.minimum(lower, coef),
+        np.maximum(upper, coef),
+        estimable,
+        spread.df,
+        p_value,
+    )
     return Summary(labels, *numbers, tuple(facts), loo_error, level, dist, tuple(marks))

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxols._inputs import frames
-from jaxols._inputs.checks import Host, traced, warn
+from jaxols._inputs.checks import Host, traced
 from jaxols._inputs.memory import check_fits_as_floats
 from jaxols._inputs.missing import MissingValue, gaps, holds_masks, is_missing, unmasked
-from jaxols._inputs.rounding import flag_blurred, holds
+from jaxols._inputs.rounding import flag_blurred, holds, spoils
 
 
 def is_sparse(value: Any) -> bool:
@@ -85,11 +85,27 @@ def _blurs(array: Host) -> bool:
     )
 
 
-def _warn_of_truncation(subject: str) -> None:
-    warn(
-        f"{subject} will be truncated to float32, as JAX's x64 mode is off. Turn it on with "
-        'jax.config.update("jax_enable_x64", True), or center the large columns and pass float32.'
-    )
+def needs_float64(value: Any) -> bool:
+    """Whether it is float64 data, or other numbers that float32 cannot hold."""
+    if value is None or isinstance(value, str | float | int) or callable(value):
+        return False
+    if isinstance(value, Array) and value.dtype.kind == "f":
+        return value.dtype.itemsize >= 8
+    try:
+        array = numbers("", value, finite=False)
+    except (TypeError, ValueError):  # it is no data, or its own check will say what is wrong
+        return False
+    return (_has_own_precision(value, array) and array.dtype.itemsize >= 8) or _blurs(array)
+
+
+def check_rounding(name: str, array: Host) -> None:
+    """Refuse data that must be rounded to float32, if that would spoil it."""
+    if not traced(array) and array.dtype != np.float32 and spoils(np.asarray(array)):
+        raise ValueError(
+            f"{name} varies in digits that float32 does not have. Subtract a round number from its "
+            "large columns, or compute in float64: that needs a fit in float64, JAX's x64 mode "
+            "inside jit, vmap and grad, and a device other than a TPU."
+        )
 
 
 def floats(adapting: tuple[str, ...] = (), /, **given: Any) -> list[Array]:
@@ -105,22 +121,22 @@ def floats(adapting: tuple[str, ...] = (), /, **given: Any) -> list[Array]:
         check_fits_as_floats(name, array, 8 if widest == np.float64 and (double or not own) else 4)
     if widest == np.float64 and (double or not own):
         return [cast(a, widest) for a in arrays.values()]
-    needy = double or [name for name, a in arrays.items() if _blurs(a)]
-    if needy and widest != np.float64:
-        why = "is float64 but" if double else "has more digits than float32 holds, but"
-        _warn_of_truncation(f"{needy[0]} {why}")
-    return [_rounded(a, widest if needy else np.float32) for a in arrays.values()]
+    if widest == np.float64 and any(map(_blurs, arrays.values())):
+        return [cast(a, widest) for a in arrays.values()]
+    return [_rounded(name, a, np.float32) for name, a in arrays.items()]
 
 
-def _rounded(array: Host, dtype: Any) -> Array:
-    if dtype == np.float32 and traced(array) and jnp.issubdtype(array.dtype, jnp.integer):
-        return flag_blurred(jnp.asarray(array), dtype)
+def _rounded(name: str, array: Host, dtype: Any) -> Array:
+    if dtype == np.float32:
+        check_rounding(name, array)
+        if traced(array) and jnp.issubdtype(array.dtype, jnp.integer):
+            return flag_blurred(jnp.asarray(array), dtype)
     return cast(array, dtype)
 
 
 def cast(array: Host, dtype: Any) -> Array:
     with np.errstate(over="ignore"):  # an overflow is reported as the infinity it becomes
-        return jnp.asarray(array, dtype=dtype)
+        return jnp.asarray(array, dtype=jax.dtypes.canonicalize_dtype(dtype))
 
 
 def like(name: str, value: Any, other: Array) -> Array:
@@ -130,10 +146,4 @@ def like(name: str, value: Any, other: Array) -> Array:
 
 def data_like(name: str, value: Any, other: Array) -> Array:
     """`like` for new rows and responses, whose small differences matter."""
-    array = numbers(name, value)
-    if other.dtype == np.float32 and _blurs(array):
-        warn(
-            f"{name} has more digits than float32 holds, but will be truncated to float32, as the "
-            "fit is. Center the large columns, or fit in float64, which needs JAX's x64 mode."
-        )
-    return _rounded(array, other.dtype)
+    return _rounded(name, numbers(name, value), other.dtype)

@@ -1,6 +1,7 @@
-"""What the data cannot answer: an error or a warning outside a transformation, and NaN inside.
+"""What the data cannot answer: an error outside a transformation, and NaN inside.
 
 A program returns its faults beside its result, in which it has put NaN wherever an error holds.
+A warning stands only beside numbers that are right.
 """
 
 import dataclasses
@@ -38,6 +39,11 @@ def warning(holds: ArrayLike, message: str) -> Fault:
     return Fault(jnp.asarray(holds), message, fatal=False)
 
 
+def unanswered(holds: Array, message: str) -> list[Fault]:
+    """For entries that are NaN: an error if all are, and otherwise a warning beside the rest."""
+    return [error(holds.all() & holds.any(), message), warning(holds, message)]
+
+
 def clear(faults: Iterable[Fault]) -> Array:
     """Where none of them holds."""
     return ~functools.reduce(operator.or_, (fault.holds for fault in faults), jnp.bool_(False))
@@ -49,11 +55,8 @@ def provided(condition: Array, faults: Iterable[Fault]) -> list[Fault]:
 
 
 class Checked(NamedTuple, Generic[T]):
-    """`unwarned` stands in for a `result` that would mislead without its warning."""
-
     result: T
     faults: Sequence[Fault]
-    unwarned: T | None = None
 
 
 def checked(
@@ -66,7 +69,7 @@ def checked(
     def call(*args: Any) -> T:
         found = compiled(*args)
         if traced(args, found):
-            return found.result if found.unwarned is None else found.unwarned
+            return found.result
         holding = [fault for fault in jax.device_get(found.faults) if fault.holds.any()]
         if holding:
             first = max(holding, key=lambda fault: fault.fatal)

@@ -32,8 +32,8 @@ class Gram:
         K: `(n, n)` to fit. For new rows it is `(t, n)`, or `(n,)` for one: their products with the
             fit's rows. A frame's columns are matched to those rows by their labels.
         covariates: Unpenalized columns, one row for each of K's.
-        diagonal: For new rows, each one's product with itself. Conformal intervals and `bound=`
-            need it.
+        diagonal: For new rows, each one's product with itself. Conformal prediction needs it,
+            and so does `confidence_interval`, by default or with `bound=`.
 
     Example:
         >>> x = np.array([0.0, 1.0, 2.0])

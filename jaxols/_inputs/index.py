@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxols._inputs import frames
-from jaxols._inputs.checks import Host, traced, warn
+from jaxols._inputs.checks import Host, traced
 
 
 def _misaligned(first: str, name: str) -> ValueError:
@@ -89,16 +89,7 @@ def in_order(name: str, value: Any, digest: Host, n: int, first: str = "X") -> b
     if not frames.has_index(value) or len(value) != n:
         return True
     if traced(digest):
-        ordered, unordered = jnp.all(digest == of_labels(value.index), axis=1)
-        return ordered | ~unordered
-    if not np.any(digest):
-        return True
-    ordered, unordered = np.all(np.asarray(digest) == of_labels(value.index), axis=1)
-    if unordered and not ordered:
+        return jnp.all(digest[0] == of_labels(value.index)[0]) | ~jnp.any(digest)
+    if np.any(digest) and not np.array_equal(digest[0], of_labels(value.index)[0]):
         raise _misaligned(first, name)
-    if not ordered:
-        warn(
-            f"{first} and {name} have different indexes, with other labels altogether. Rows are "
-            f"paired by position. If that is meant, pass {name}.to_numpy()."
-        )
     return True

@@ -39,12 +39,22 @@ def _numbers(*paths: Path) -> list[float]:
 
 def host_bytes() -> float:
     """The memory that this process may use, or infinity where that cannot be learned."""
-    limits = [math.inf]
+    limits = [unmapped_bytes()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for group in _cgroups("memory"):
         limits += _numbers(group / "memory.max", group / "memory.limit_in_bytes")
     return min(limits)
+
+
+def unmapped_bytes() -> float:
+    """What `ulimit -v` and `ulimit -d` still allow this process to map."""
+    pages, left = _numbers(_PROC / "statm"), [math.inf]
+    for line in _lines(_PROC / "limits"):
+        if found := re.match(r"Max (address space|data size) +([0-9]+)", line):
+            used = pages[0 if found[1] == "address space" else 5]
+            left.append(int(found[2]) - used * os.sysconf("SC_PAGE_SIZE"))
+    return min(left)
 
 
 def resident_bytes() -> float:

@@ -9,17 +9,19 @@ from jaxols._inputs.limits import host_bytes
 from jaxols._jax.batch import symbolic
 from jaxols._jax.devices import device_bytes
 
+_COPIES = 2  # of a result, that are alive while it is computed
+
 
 def _capacity() -> float:
     return device_bytes() or host_bytes()
 
 
 def check_fits(name: str, shape: tuple[int, ...], like: Any, instead: str) -> None:
-    size = math.prod(shape) * like.dtype.itemsize
+    size = math.prod(shape) * like.dtype.itemsize * _COPIES
     if not symbolic(size) and size > 2**28 and size > (capacity := _capacity()):
         raise MemoryError(
-            f"{name} would have shape {shape} and take {size / 2**30:,.1f} GiB, but the device "
-            f"has {capacity / 2**30:,.1f} GiB of memory. Use {instead} instead."
+            f"{name} would have shape {shape} and take {size / 2**30:,.1f} GiB to compute, but the "
+            f"device has {capacity / 2**30:,.1f} GiB of memory. Use {instead} instead."
         )
 
 

@@ -74,13 +74,14 @@ def _order(name: str, labels: list[Any], codes: Host, spare: int) -> list[int] |
     absent = [_names.get(key) for key in wanted if key not in place]
     if (absent or not same_width) and (_are_positions(codes) or _are_positions(encode(labels))):
         return None
-    if absent and not same_width:
+    ours = {name.strip().casefold() for name in known(codes)}
+    if absent and (not same_width or any(str(a).strip().casefold() in ours for a in labels)):
         raise ValueError(
             f"{name} must have shape and names like X, but lacks X's columns {_listed(absent)}."
         )
     if absent:
         warn(
-            f"{name} lacks the names of X's columns {_listed(absent)}, so its own "
+            f"{name} has none of X's names {_listed(absent)}, so its own columns "
             f"({_listed(labels)}) are taken by position. Rename them, or pass {name} as an array."
         )
         return None
@@ -101,13 +102,15 @@ def _find(wanted: Array, among: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _traced_order(given: Array, codes: Array) -> tuple[Array, Array]:
+def _traced_order(given: Array, codes: Array, counting: Array) -> tuple[Array, Array]:
     """`_order` for the names in a traced fit, and whether it would raise no error."""
     (places, found), (_, uses) = _find(codes, given), _find(given, codes)
     by_name = jnp.all(found > 0) & jnp.any(given[: len(codes)] != codes)
     places = jnp.append(places, uses.argmin())[: len(given)]
     distinct = jnp.all(found == 1) & jnp.all(uses <= 1)
-    return jnp.where(by_name, places, jnp.arange(len(given))), distinct | ~by_name
+    unnamed = jnp.all(codes == counting[: len(codes)]) | jnp.all(given == counting)
+    partly = jnp.any(found > 0) & jnp.any(found == 0) & ~unnamed
+    return jnp.where(by_name, places, jnp.arange(len(given))), (distinct | ~by_name) & ~partly
 
 
 def _matched(name: str, value: Any, codes: Host, other: Array, axis: int, spare: int) -> Array:
@@ -123,7 +126,7 @@ def _matched(name: str, value: Any, codes: Host, other: Array, axis: int, spare:
     array = convert(name, value, other)
     if len(labels) != len(codes) + spare:
         return array  # for its shape to be refused
-    places, ok = _traced_order(encode(labels), codes)
+    places, ok = _traced_order(encode(labels), codes, encode(range(len(labels))))
     return jnp.where(ok, jnp.take(array, places, axis), jnp.nan)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -50,11 +49,9 @@ def _in_floats(name: str, block: Any, dtype: type, start: int) -> Any:
 
 
 def _dtype(matrices: list[Any]) -> Any:
-    """As in a fit: floats keep their precision, and integers take the widest that JAX has."""
+    """As in a fit: floats keep their precision, and integers take float64."""
     own = [A.dtype for A in matrices if jnp.issubdtype(A.dtype, jnp.floating)]
-    if not own:
-        return jax.dtypes.canonicalize_dtype(np.float64)
-    return np.float64 if max(dtype.itemsize for dtype in own) >= 8 else np.float32
+    return np.float64 if max((dtype.itemsize for dtype in own), default=8) >= 8 else np.float32
 
 
 def inner_products(X: Any, against: Any) -> tuple[Any, Any]:

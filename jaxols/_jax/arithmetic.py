@@ -127,3 +127,8 @@ def offset_noise(dtype: DTypeLike) -> float:
     It is that of single entries, so unlike `default_rtol` it does not grow with the design.
     """
     return default_rtol(dtype, 4)
+
+
+def column_noise(precision: DTypeLike, *, widened: bool) -> float:
+    """`offset_noise` for the rank. In wider arithmetic, only the data's own rounding is left."""
+    return 2 * epsilon(precision) if widened else offset_noise(precision)

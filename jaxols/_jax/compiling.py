@@ -30,10 +30,15 @@ with jax.core.eval_context():
     _OUTSIDE = get_opaque_trace_state()
 
 
+def transformed() -> bool:
+    """Whether this is inside `jit`, `vmap`, `grad` or the like."""
+    return get_opaque_trace_state() != _OUTSIDE
+
+
 def outside() -> bool:
     """Whether this is outside every transformation, and JAX is not looking for bad values."""
     debugging = any(getattr(jax.config, f"jax_{name}") for name in _DEBUGGING)
-    return get_opaque_trace_state() == _OUTSIDE and not debugging
+    return not (transformed() or debugging)
 
 
 def _accepted(name: str, value: Any) -> bool:

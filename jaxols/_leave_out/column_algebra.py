@@ -83,6 +83,12 @@ def missed(ops: Operators, x: Array, a: Array, diagonal: Array) -> Array:
     return sqrt(jnp.where(squared > noise, squared, 0))
 
 
+def bias_per_norm(ops: Operators, x: Array, a: Array, diagonal: Array) -> Array:
+    """`missed`, and exactly zero where aᵀy is unbiased."""
+    gap = missed(ops, x, a, diagonal)
+    return gap if ops.dual else jnp.where((ops.ridge > 0) | beyond_rows(ops, x, a), gap, 0)
+
+
 def beyond_span(ops: Operators, x: Array) -> Array:
     """Whether each column of x leaves the row space of the unpenalized columns."""
     free = x[ops.free]

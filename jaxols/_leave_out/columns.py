@@ -13,6 +13,7 @@ from jaxols._fit.result import Fit, View, check_fit, labels_of, needs_columns
 from jaxols._inputs import names
 from jaxols._inputs.faults import Checked, checked, error
 from jaxols._inputs.memory import check_fits
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import nan_unless, nonzero
 from jaxols._jax.compiling import program
 from jaxols._leave_out.column_algebra import describe, leave_columns
@@ -30,6 +31,7 @@ def _loco_coefs(fit: Fit, columns: Array) -> Array:
     return view.result(refits, columns[:, None, None] >= 0)
 
 
+@in_data_precision
 def loco_coefs(
     fit: Fit, columns: Sequence[int | str] | None = None
 ) -> Float[Array, "k p *targets"]:
@@ -64,6 +66,7 @@ def _loco_weights(fit: Fit) -> Checked[Array]:
     return Checked(weights, [no_average])
 
 
+@in_data_precision
 def loco_weights(fit: Fit) -> Float[Array, " p"]:
     """The weights `(1 - (X†X)[j, j]) / (p - rank)`, for which `weights @ loco_coefs` is `coef`.
 

@@ -5,8 +5,9 @@ from typing import Any
 from jax import Array
 from jaxtyping import Float
 
-from jaxols._fit.result import Fit, View, check_fit, labels_of
+from jaxols._fit.result import Fit, View, check_leak, labels_of
 from jaxols._inputs.labels import Groups, from_folds
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.blocks import blockwise
 from jaxols._jax.compiling import program
 from jaxols._leave_out.groups import leave_groups
@@ -15,11 +16,12 @@ from jaxols._leave_out.groups import leave_groups
 @blockwise
 @program
 def out_of_fold(fit: Fit, groups: Groups) -> Array:
-    view = View(fit)
+    view = View(fit, holds_out=True)
     held = leave_groups(view, groups)
     return view.result(held.residuals, held.defined[:, None])
 
 
+@in_data_precision
 def cv_residuals(fit: Fit, folds: Any) -> Float[Array, "n *targets"]:
     """Each `y[i]` minus its prediction from a fit to the other folds, without refitting.
 
@@ -31,5 +33,5 @@ def cv_residuals(fit: Fit, folds: Any) -> Float[Array, "n *targets"]:
         >>> print(jaxols.cv_residuals(fit, 2).round(3))
         [-6. -4.  3.  7.]
     """
-    check_fit(fit)
+    check_leak(fit)
     return out_of_fold(fit, from_folds(folds, len(fit._y), labels_of(fit).fit_index))

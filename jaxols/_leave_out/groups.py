@@ -55,9 +55,14 @@ def _by_tables(view: View, tables: tuple[Array, ...]) -> LeaveSet:
     return jax.tree.map(lambda *a: jnp.concatenate(a), *flat)._replace(residuals=residuals)
 
 
-def leave_groups(view: View, groups: Groups) -> Held:
+def without_each_group(view: View, groups: Groups) -> LeaveSet:
+    """By group, but for the residuals, which are by row."""
     of_row, tables = groups
-    out = _by_masks(view, of_row) if tables is None else _by_tables(view, tables)
+    return _by_masks(view, of_row) if tables is None else _by_tables(view, tables)
+
+
+def leave_groups(view: View, groups: Groups) -> Held:
+    out, of_row = without_each_group(view, groups), groups.of_row
     deleted = view.y - dot(view.X[:, None], view.coef[None] - out.shift[of_row])[:, 0]
     several = occupied(view, groups) > 1
     return Held(

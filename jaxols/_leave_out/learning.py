@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxols import _inputs
 from jaxols._fit.fitting import fit
 from jaxols._fit.result import View
+from jaxols._inputs.precision import in_data_precision
 from jaxols._leave_out.rows import press
 
 
@@ -81,6 +82,7 @@ def _descend(loss: Callable[[Any], Array], params: Any, optimizer: Any, steps: i
     return Learned(safe, losses[:-1], ok[-1])
 
 
+@in_data_precision
 def minimize_loo(
     features: Callable[[Any], Any],
     params: Any,

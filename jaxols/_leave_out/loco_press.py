@@ -20,11 +20,11 @@ from jaxols._fit.loo_map import Shortcut, doubtful_rows, shortcut
 from jaxols._fit.one_step import factorize_and_solve
 from jaxols._fit.operators import Operators
 from jaxols._fit.refits import problem_of, ranked, refit_each, without_column
-from jaxols._fit.result import Fit, View, needs_columns
+from jaxols._fit.result import Fit, View, check_leak, needs_columns
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import dot, epsilon, nonzero, norms, squares
 from jaxols._jax.compiling import program
 from jaxols._leave_out.column_algebra import Dispensability, describe
-from jaxols._leave_out.rows import check_leak
 
 
 class _Terms(NamedTuple):
@@ -94,7 +94,7 @@ def _refit(ops: Operators, column: Array, y: Array) -> tuple[Array, Array]:
 
 @program
 def _loco_press(fit: Fit) -> Array:
-    view = View(fit)
+    view = View(fit, holds_out=True)
     ops, v, width = ranked(view), view.scaled_y, view.p - view.intercept
     about, loo = describe(ops), shortcut(ops, v)
     terms = _terms(ops, about, loo)
@@ -106,6 +106,7 @@ def _loco_press(fit: Fit) -> Array:
     return view.result(press, defined[:, None])
 
 
+@in_data_precision
 def loco_press(fit: Fit) -> Float[Array, "p *targets"]:
     """`press` without each column of X in turn: all n × p refits, in closed form.
 

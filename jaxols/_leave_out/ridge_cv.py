@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols import _inputs
+from jaxols._fit import centering
 from jaxols._fit.fitting import fit_posed, pose
 from jaxols._fit.operators import refits_are_cheap
 from jaxols._fit.result import Fit, View, labeled
@@ -17,6 +18,7 @@ from jaxols._fit.solving import fit_design, fit_problem
 from jaxols._inputs.faults import Checked, checked, error
 from jaxols._inputs.gram import Gram, rows_of
 from jaxols._inputs.labels import Groups, from_folds
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax import native
 from jaxols._jax.arithmetic import dot, nan_unless, squares
 from jaxols._jax.batch import Batch, in_turn_on_cpu
@@ -25,7 +27,7 @@ from jaxols._jax.operation import Operation
 from jaxols._jax.repair import repair
 from jaxols._leave_out.folds import out_of_fold
 from jaxols._leave_out.ridge_path import at_ridge, spectrum
-from jaxols._leave_out.rows import check_leak, loo_residuals, may_leak
+from jaxols._leave_out.rows import loo_residuals
 from jaxols._leave_out.tridiagonal_path import press_path
 from jaxols._linalg.problem import Problem, Status
 
@@ -46,8 +48,8 @@ class RidgeCV(NamedTuple):
 
 def _scores(
     problem: Problem, y: Array, penalties: Array, groups: Groups | None
-) -> tuple[Array, Array]:
-    """By penalty and response, and the status of the problem's own fit."""
+) -> tuple[Array, Array, Array]:
+    """By penalty and response, the status of the problem's own fit, and whether any fit leaks."""
     view = View(base := fit_problem(problem, y))
     # A Gram matrix may be singular to rounding, so it is never factored without its ridge.
     refitting = view.dual or refits_are_cheap(len(penalties), view.n, view.p)
@@ -57,7 +59,7 @@ def _scores(
     )
 
     @jax.checkpoint
-    def score(penalty: Array) -> Array:
+    def score(penalty: Array) -> tuple[Array, Array]:
         if found:
             fit = fit_design(at_ridge(base.design, found, penalty), base._y)
         else:
@@ -66,25 +68,28 @@ def _scores(
         e = jnp.where(view.live[:, None], e, 0)
         defined = ~jnp.isnan(e).any()
         mean = dot(view.root**2, jnp.where(defined, e, 0) ** 2) / squares(view.root)
-        return nan_unless(defined, mean)
+        return nan_unless(defined, mean), fit._leaks
 
-    return lax.map(score, penalties), base.status
+    scores, leaks = lax.map(score, penalties)
+    return scores, base.status, base._leaks | leaks.any()
 
 
-def _by_shortcut(problem: Problem, y: Array, penalties: Array, groups: None) -> tuple[Array, Array]:
+def _by_shortcut(problem: Problem, y: Array, penalties: Array, groups: None) -> Any:
     view = View(base := fit_problem(problem, y))
     press, accurate = press_path(view, view.scaled_y, penalties)
-    found = press / squares(view.root), base.status
+    found = press / squares(view.root), base.status, base._leaks
     return repair(base.ok & ~accurate, found, _scores, problem, y, penalties, groups)
 
 
-def _over_batch(batch: Batch, *args: Any, cpu: bool) -> tuple[Array, Array]:
+def _over_batch(batch: Batch, *args: Any, cpu: bool) -> Any:
     return in_turn_on_cpu(_by_shortcut if cpu else _scores)(batch, *args, cpu=cpu)
 
 
 def _shapes(problem: Problem, y: Array, penalties: Array, groups: None) -> Any:
     shape = (len(penalties), *(y.shape[1:] or (1,)))
-    return jax.ShapeDtypeStruct(shape, y.dtype), jax.ShapeDtypeStruct((), jnp.int32)
+    return jax.ShapeDtypeStruct(shape, y.dtype), *(
+        jax.ShapeDtypeStruct((), t) for t in (jnp.int32, bool)
+    )
 
 
 # The shortcut is for a CPU, and for values alone: it has no derivative.
@@ -107,9 +112,9 @@ def _choose(
     """The scores, the best penalty or NaN, and the status without it."""
     valid = jnp.isfinite(penalties) & (penalties >= 0)
     penalties = jnp.where(valid, penalties, 0)
-    scores, status = _scoring(problem, len(penalties), groups)(problem, y, penalties, groups)
+    scores, status, leaks = _scoring(problem, len(penalties), groups)(problem, y, penalties, groups)
     ok = status <= int(Status.STABLE)
-    scores = nan_unless(valid[:, None] & ok, scores)
+    scores = nan_unless(valid[:, None] & ok & ~leaks, scores)
     overall = jnp.mean(lax.stop_gradient(scores), axis=1)
     best = jnp.argmin(jnp.where(jnp.isnan(overall), jnp.inf, overall))
     chosen = ~jnp.isnan(overall[best])
@@ -119,9 +124,10 @@ def _choose(
         "Penalize the columns that so few rows determine, or choose other folds.",
     )
     found = scores[:, 0] if y.ndim == 1 else scores, nan_unless(chosen, penalties[best]), status
-    return Checked(found, [no_score])
+    return Checked(found, [error(leaks, centering.MESSAGE), no_score])
 
 
+@in_data_precision
 def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: Any) -> RidgeCV:
     """Choose `ridge` among `penalties` by cross-validation.
 
@@ -158,7 +164,4 @@ def ridge_cv(X: Any, y: Any, penalties: Any, *, folds: Any = None, **options: An
         fit = labeled(fit_problem(best, response), labeling)  # a NaN fails it too
         status = jnp.where(status <= int(Status.STABLE), fit.status, status)
         return RidgeCV(scores, penalty, dataclasses.replace(fit, status=status))
-    fit = fit_posed(posed._replace(problem=best))
-    if folds is None and may_leak(fit):
-        check_leak(fit_posed(posed))
-    return RidgeCV(scores, penalty, fit)
+    return RidgeCV(scores, penalty, fit_posed(posed._replace(problem=best)))

@@ -6,57 +6,27 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxols import _inputs
 from jaxols._fit.error_bounds import coef_sizes, solve_noise, too_large
 from jaxols._fit.operators import Operators
 from jaxols._fit.refits import refit_each, without_row
 from jaxols._fit.result import (
     Fit,
     View,
-    check_fit,
+    check_leak,
     check_new_rows,
     held_out_residuals,
     per_row,
     without_factors,
 )
-from jaxols._inputs.faults import Checked, checked, warning
 from jaxols._inputs.memory import check_fits
-from jaxols._jax.arithmetic import dot, epsilon, norms, squares
+from jaxols._inputs.precision import in_data_precision
+from jaxols._jax.arithmetic import dot, squares
 from jaxols._jax.batch import over_new_rows
 from jaxols._jax.blocks import blockwise
 from jaxols._jax.compiling import program
 
 
-@checked
-def _check_centering(fit: Fit) -> Checked[None]:
-    """X and y may sum to zero down the rows, and that be the only way to predict a row."""
-    view = View(fit)
-    data = jnp.hstack([view.X, view.y])
-    means = jnp.abs(dot(view.root**2, data)) / squares(view.root)
-    sizes = norms(view.weigh(data), 0) / jnp.sqrt(squares(view.root))
-    noise = epsilon(data.dtype) ** 0.6
-    centered = jnp.all(means <= noise * (sizes + noise * jnp.max(sizes)))
-    leak = warning(
-        centered & (fit.rank == view.count - 1) & (fit.rank > 0) & (view.ridge == 0) & fit.ok,
-        "X and y were centered beforehand, so each row is fixed by the others and every "
-        "leave-one-out residual is zero. Pass the uncentered data with intercept=True.",
-    )
-    return Checked(None, [leak])
-
-
-def may_leak(fit: Fit) -> bool:
-    view = View(without_factors(fit))
-    if _inputs.traced(view.fit) or view.intercept:
-        return False
-    return view.weighted or int(fit.rank) == view.n - 1
-
-
-def check_leak(fit: Fit) -> None:
-    """Check the fit, and warn if each row can be read off from the others."""
-    if may_leak(fit):
-        _check_centering(fit)
-
-
+@in_data_precision
 def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
     """Each `y[i]` minus its prediction from a fit to the other rows.
 
@@ -75,11 +45,12 @@ def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
 
 @program
 def _press(fit: Fit) -> Array:
-    view = View(fit)
+    view = View(fit, holds_out=True)
     loo = view.loo
     return view.result(squares(loo.weighted, 0), loo.defined.all())
 
 
+@in_data_precision
 def press(fit: Fit) -> Float[Array, "*targets"]:
     """The leave-one-out error `sum(w * loo_residuals**2)`.
 
@@ -111,12 +82,13 @@ def _mended(view: View, values: Array, rows: Array | None = None) -> Array:
 @blockwise
 @program
 def _loo_coefs(fit: Fit) -> Array:
-    view = View(fit)
+    view = View(fit, holds_out=True)
     refits = view.coef[None] - view.columns().T[:, :, None] * view.loo.weighted[:, None]
     refits = _mended(view, refits)
     return view.result(refits, view.loo.defined[:, None, None])
 
 
+@in_data_precision
 def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
     """The coefficients without each row in turn: `coef - X†[:, i] * loo_residuals[i]`.
 
@@ -125,7 +97,7 @@ def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
         >>> print(jaxols.loo_coefs(fit)[:, 0].round(3))
         [2.5 2.5 1. ]
     """
-    check_fit(fit)
+    check_leak(fit)
     check_fits("loo_coefs", (len(fit._y), *fit.coef.shape), fit.coef, "loo_predict or leave_out")
     return _loo_coefs(fit)
 
@@ -133,7 +105,7 @@ def loo_coefs(fit: Fit) -> Float[Array, "n p *targets"]:
 @blockwise
 @program
 def _loo_predict(fit: Fit, X_new: Array) -> Array:
-    view = View(fit)
+    view = View(fit, holds_out=True)
     loo = view.loo
     rows, good = view.new_rows(X_new)
     shifts = view.solve_transposed(rows.T)[:, :, None] * loo.weighted[:, None]
@@ -142,6 +114,7 @@ def _loo_predict(fit: Fit, X_new: Array) -> Array:
     return per_row(view.result(predictions.swapaxes(0, 1), ok), X_new)
 
 
+@in_data_precision
 def loo_predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
     """`X_new @ loo_coefs(fit).T`, of shape `(t, n)`, without forming the coefficients.
 
@@ -150,6 +123,7 @@ def loo_predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
         >>> print(jaxols.loo_predict(fit, [[2.0]]).round(3))
         [[5. 5. 2.]]
     """
+    check_leak(fit)
     X_new = check_new_rows(fit, X_new)
     shape = (*X_new.shape[:-1], *fit._y.shape)
     check_fits("loo_predict", shape, fit.coef, "prediction_interval, or fewer test rows a call,")

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxols import _inputs
-from jaxols._fit.result import Fit, View, check_fit, labels_of
+from jaxols._fit.result import Fit, View, check_leak, labels_of
 from jaxols._inputs import frames, index
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import dot, nonzero
 from jaxols._jax.blocks import blockwise
 from jaxols._jax.compiling import program
@@ -43,7 +44,7 @@ def without(view: View, rows: Array, used: Array) -> tuple[Array, Array, Array]:
 @blockwise
 @program
 def _leave_out(fit: Fit, rows: Array) -> LeaveOut:
-    view, k = View(fit), len(rows)
+    view, k = View(fit, holds_out=True), len(rows)
     if k == 0:
         return LeaveOut(fit.coef, fit.residuals[:0], fit.ok)
     if k <= 32:  # comparing all pairs is quicker than a sort
@@ -52,15 +53,15 @@ def _leave_out(fit: Fit, rows: Array) -> LeaveOut:
         repeated = jnp.any(jnp.diff(jnp.sort(rows)) == 0)
     valid = jnp.all((rows >= 0) & (rows < view.n)) & ~repeated
     shift, residuals, ok = without(view, jnp.clip(rows, 0, view.n - 1), jnp.full(k, valid))
-    ok &= valid & fit.ok
+    ok &= valid & view.ok
     return LeaveOut(view.result(view.coef - shift, ok), view.result(residuals, ok), ok)
 
 
 def _check_rows(rows: Any, fit: Fit) -> Array:
     n = len(fit._y)
     if frames.is_a(rows, "pandas", "Index") and not index.counts_rows(labels_of(fit).fit_index, n):
-        _inputs.warn(
-            "rows is a pandas Index, but is read as positions, and X's index does not count its "
+        raise ValueError(
+            "rows is a pandas Index, but must be positions, and X's index does not count its "
             "rows. Pass X.index.get_indexer(rows) for labels, or rows.to_numpy() for positions."
         )
     rows = _inputs.numbers("rows", rows)
@@ -86,6 +87,7 @@ def _check_rows(rows: Any, fit: Fit) -> Array:
     return jnp.asarray(given, jnp.int32)
 
 
+@in_data_precision
 def leave_out(fit: Fit, rows: Any) -> LeaveOut:
     """The fit without `rows`, by a solve of their size: `coef - X†[:, rows] @ residuals`.
 
@@ -97,5 +99,5 @@ def leave_out(fit: Fit, rows: Any) -> LeaveOut:
         >>> print(out.coef.round(3), out.residuals.round(3))
         [2.] [3. 7.]
     """
-    check_fit(fit)
+    check_leak(fit)
     return _leave_out(fit, _check_rows(rows, fit))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxols._jax.arithmetic import accuracy, default_rtol, norms, offset_noise
+from jaxols._jax.arithmetic import accuracy, column_noise, default_rtol, norms
 from jaxols._jax.batch import Batch
 from jaxols._jax.operation import Operation
 from jaxols._linalg.cholesky import Attempt, cholesky_route
@@ -36,7 +36,7 @@ from jaxols._linalg.real_directions import (
     drops_real_direction,
 )
 from jaxols._linalg.stable import stable_route
-from jaxols._linalg.unpenalized import partial_out, span_from, span_of_one
+from jaxols._linalg.unpenalized import Partialled, partial_out, span_from, span_of_one
 
 
 def _blank(problem: Problem) -> Factors:
@@ -54,7 +54,7 @@ def _factored(
     status: Status,
     valid: Array,
     strictness: Array | float = 1,
-) -> tuple[Factors, Array]:
+) -> tuple[Factors, Partialled]:
     """Project out T, and invert Z, which is what is left. Both are arbitrary unless `ok`."""
     f, trusted = _blank(problem), jnp.bool_(True)
     n, dtype = len(f.X), f.X.dtype
@@ -70,9 +70,10 @@ def _factored(
         exact = Rounding(jnp.zeros(n, dtype), jnp.zeros(T.shape[1], dtype), root)
         inverse, trusted = invert(Target(T, None, exact, f.rtol, f.precision))
         span = span_from(inverse, f.live)
-    Z, slopes, sizes = partial_out(T, span, W, f.root, f.precision)
+    Z, slopes, sizes, _ = partialled = partial_out(T, span, W, f.root, f.precision)
     # The rank is judged on the centered columns. Their means matter only for the rounding they add.
-    sizes *= offset_noise(f.precision) / jnp.maximum(f.rtol, offset_noise(f.precision))
+    noise = column_noise(f.precision, widened=f.widened)
+    sizes *= noise / jnp.maximum(f.rtol, noise)
     f, reach = dataclasses.replace(f, span=span, slopes=slopes), norms(span.basis, 1)
     if f.wide:
         rounding, known = Rounding(sizes, reach, None, f.root), f.expected_null()
@@ -84,7 +85,9 @@ def _factored(
     inverse, also = invert(rest) if Z.shape[1] else (f.inverse, True)
     found = jnp.where(trusted & also, np.int32(status), np.int32(Status.UNTRUSTED))
     found = jnp.where(valid, found, np.int32(Status.BAD_INPUT))
-    return dataclasses.replace(f, status=found, rank=span.rank + inverse.rank, inverse=inverse), Z
+    return dataclasses.replace(
+        f, status=found, rank=span.rank + inverse.rank, inverse=inverse
+    ), partialled
 
 
 def _finite(problem: Problem, f: Factors) -> Factors:
@@ -101,7 +104,8 @@ def in_one_pass(problem: Problem) -> tuple[Factors, Array, Array]:
     # A bad value in X reaches Z's Gram matrix and fails its guard, which spares a pass over X.
     valid = (has_valid_options if problem.columns.penalized.size else is_valid)(problem)
     route = functools.partial(cholesky_route, thorough=False)
-    f, Z = _factored(problem, route, Status.CHOLESKY, valid)
+    f, (Z, _, _, unsure) = _factored(problem, route, Status.CHOLESKY, valid)
+    f = dataclasses.replace(f, status=jnp.where(unsure, int(Status.UNTRUSTED), f.status))
     if f.wide:
         return f, Z, jnp.bool_(False)
     f, cancelled = by_subtraction(f)
@@ -182,7 +186,7 @@ def kernel_attributes(problem: Problem, *_: Any) -> dict[str, Any]:
         "may_repair": problem.may_repair,
         "accuracy": accuracy(dtype),
         "least_cutoff": default_rtol(dtype, max(n, columns.width)),
-        "offset_noise": offset_noise(dtype),
+        "offset_noise": column_noise(dtype, widened=dtype == np.float32),
         **THRESHOLDS,
     }
 

@@ -6,7 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxols._jax.arithmetic import cross, dot, epsilon, nonzero, norms, on_kernel, squares
+from jaxols._jax.arithmetic import (
+    column_noise,
+    cross,
+    dot,
+    epsilon,
+    nonzero,
+    norms,
+    on_kernel,
+    squares,
+)
 from jaxols._jax.operation import Operation
 from jaxols._linalg.pseudoinverse import InverseFactors, Pseudoinverse
 from jaxols._linalg.tangent import pseudoinverse_tangent
@@ -69,24 +78,35 @@ def span_from(found: Pseudoinverse, live: Array) -> Span:
     return Span(dot(Q, polish), dot(found.plain.W, polish), found.null, found.rank)
 
 
-def _is_noise(Z: Array, size: Array, precision: DTypeLike) -> Array:
-    return squares(Z * (1 / nonzero(size))[None], 0) <= (8 * epsilon(precision)) ** 2
+class Partialled(NamedTuple):
+    Z: Array  # W's residuals on T
+    slopes: Array  # its coefficients on T
+    sizes: Array  # of its columns, before cancellation
+    unsure: Array  # whether a column counts as spanned that wider arithmetic might keep
+
+
+def _relative_squares(Z: Array, size: Array) -> Array:
+    return squares(Z * (1 / nonzero(size))[None], 0)
 
 
 def partial_out(
     T: Array, span: Span, W: Array, root: Array | None, precision: DTypeLike
-) -> tuple[Array, Array, Array]:
-    """W's residuals on T, its coefficients on T, and each column's size before cancellation."""
+) -> Partialled:
     slopes = span.solve(W)
     if T.shape[1] == 0:
-        return W, slopes, jnp.zeros(W.shape[1], W.dtype)
+        return Partialled(W, slopes, jnp.zeros(W.shape[1], W.dtype), jnp.bool_(False))
     Z = W - dot(span.basis, cross(span.basis, W))
     again = cross(span.basis, Z)  # the rounding that a large mean leaves behind
     Z, slopes = Z - dot(span.basis, again), slopes + dot(span.W, again)
     size = dot(norms(T, 0), jnp.abs(slopes))
     # A column in T's span leaves noise, which could pass for signal beside smaller columns.
-    spanned = _is_noise(Z, size, precision) & (size > 0)
+    left = _relative_squares(Z, size)
     if root is not None:  # what is left may be small only because its rows are light
         roots = nonzero(root)[:, None]
-        spanned &= _is_noise(Z / roots, dot(norms(T / roots, 0), jnp.abs(slopes)), precision)
-    return jnp.where(spanned[None], 0, Z), slopes, jnp.where(spanned, 0, size)
+        unweighted = dot(norms(T / roots, 0), jnp.abs(slopes))
+        left = jnp.maximum(left, _relative_squares(Z / roots, unweighted))
+    least = column_noise(precision, widened=True)
+    noise = 8 * epsilon(precision) if W.dtype == precision else least
+    spanned = (left <= noise**2) & (size > 0)
+    unsure = jnp.any(spanned & (left > least**2))
+    return Partialled(jnp.where(spanned[None], 0, Z), slopes, jnp.where(spanned, 0, size), unsure)

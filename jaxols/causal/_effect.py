@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxols._fit.result import View
-from jaxols._inference import critical
+from jaxols._inference import critical, freedom
 from jaxols._inference.methods import HC3
+from jaxols._inference.pairs import Square
 from jaxols._inputs.faults import Checked, Fault, clear, warning
 from jaxols._inputs.labels import Groups
-from jaxols._jax.arithmetic import dot, lengths, nonzero, sqrt
+from jaxols._jax.arithmetic import dot, finite, lengths, nonzero, sqrt
 from jaxols.causal._study import Data, overflow
 
 
@@ -23,7 +24,9 @@ class Effect(NamedTuple):
         standard_error: Unless the estimator says otherwise, the root of the summed squared changes
             in the estimate without each row or cluster. As in HC3, it has no factor
             `(n - 1) / n`.
-        lower: The estimate minus a normal quantile times the standard error, or more with `bound`.
+        lower: The estimate minus a t quantile times the standard error, or more with `bound`. The
+            degrees of freedom are Satterthwaite's for `difference_in_means`, `lin` and
+            `regression_adjustment`, and otherwise the number of rows or clusters less one.
         upper: The estimate plus the same.
         ok: One flag for all responses. If false, the numbers are NaN, except that the estimate
             stays when only its error is undefined, as with an arm of one row.
@@ -37,14 +40,20 @@ class Effect(NamedTuple):
 
 
 def effect(
-    data: Data, estimate: Array, error: Array, faults: Sequence[Fault], bias: Array | None = None
+    data: Data,
+    estimate: Array,
+    error: Array,
+    faults: Sequence[Fault],
+    df: Array | None = None,
+    bias: Array | None = None,
 ) -> Checked[Effect]:
     """After a warning the estimate stands. The interval allows for any bias up to `bias`."""
     faults = [*data.faults, *faults, overflow(~jnp.isfinite(estimate).all())]
-    if bias is None:
-        half = critical.normal_quantile(data.alpha) * error
-    else:
-        half = critical.bias_aware(data.alpha, error, bias)
+    df = (data.units - 1).astype(error.dtype) if df is None else df
+    half = critical.t_quantile(data.alpha, jnp.maximum(df, 1)) * error
+    if bias is not None:
+        half = critical.bias_aware(data.alpha, half, finite(bias))
+        half = jnp.where(jnp.isinf(bias), jnp.inf, half)
     dose = 2 * sqrt(data.mean((data.treated - data.mean(data.treated)) ** 2))
     half = jnp.maximum(half, 2 * data.resolution() / nonzero(dose))
     ok, stands = clear(faults), clear(fault for fault in faults if fault.fatal)
@@ -59,42 +68,44 @@ class Jackknife(NamedTuple):
     falls: Array
     ok: Array  # whether the fits behind it succeeded
     defined: Array  # whether every refit is
-    # Whether some refit owes its value to the smallest norm, and whether that matters much.
-    rests: Array | bool = False
-    misleads: Array | bool = False
+    df: Array | None = None
 
 
-def functional(view: View, groups: Groups | None, x: Array) -> Jackknife:
+def functional(view: View, groups: Groups | None, x: Array) -> tuple[Jackknife, HC3]:
     """Of `x·coef`. Each row's fall has an arbitrary sign."""
     sandwich = HC3(view, groups, x[:, None])
-    (lone, misleads), falls = sandwich.resting(), sandwich.scores[:, 0] * sandwich.scale
-    flags = sandwich.applies, lone.holds, misleads
-    return Jackknife(dot(x, view.coef), falls, view.ok, *(flag[0, 0] for flag in flags))
+    falls, defined = sandwich.scores[:, 0] * sandwich.scale, sandwich.applies & ~sandwich.lone
+    return Jackknife(dot(x, view.coef), falls, view.ok, defined[0, 0]), sandwich
+
+
+def freedom_terms(sandwich: HC3) -> tuple[Array, ...]:
+    """What one arm adds to `combined_freedom`."""
+    size = sandwich.a_size[0] ** 2
+    if sandwich.groups is None:
+        mean = size * dot(sandwich.view.loo.norms, sandwich.unit[:, 0] ** 2)
+        return lax.stop_gradient((mean, sandwich.freedom()[0]))
+    K = freedom.products_by_cluster(sandwich.clustered)
+    return lax.stop_gradient((size * K.left[0], K.right[0], size * K.diagonal[0]))
+
+
+def combined_freedom(groups: Groups | None, *terms: Array) -> Array:
+    """Satterthwaite's for a difference between arms, which share no row but may share clusters."""
+    if groups is None:
+        means, df = terms
+        return means.sum() ** 2 / nonzero(jnp.sum(means**2 / df))
+    left, right, diagonal = terms
+    return freedom.from_products(Square(jnp.hstack(left), jnp.hstack(right), diagonal.sum(0)))
 
 
 def jackknifed(
     data: Data, found: Jackknife, faults: Sequence[Fault], bias: Array | None = None
 ) -> Checked[Effect]:
     unit = "row" if data.groups is None else "cluster"
-    cause = f"the effect cannot be estimated without one of the {unit}s"
-
-    def result(defined: Array) -> Checked[Effect]:
-        undefined = warning(
-            ~defined | (data.fewest == 1),
-            f"The jackknife standard error is undefined, as {cause}: an arm has a single {unit}, "
-            "or an instrument acts through one. The estimate stands, with ok=False; an interval "
-            f"needs more {unit}s.",
-        )
-        every = [overflow(~found.ok), *faults, undefined]
-        return effect(data, found.estimate, lengths(found.falls), every, bias)
-
-    rests = warning(
-        found.rests,
-        f"The effect rests on one {unit}: {cause}, as when an arm has just one at some level of a "
-        "factor. The standard error then depends on how X is coded. Merge the rare levels.",
+    undefined = warning(
+        ~found.defined | (data.fewest == 1),
+        f"The jackknife standard error is undefined, as the effect rests on one {unit}: an arm has "
+        "just one, in all or at some level of a factor, or an instrument acts through one. The "
+        f"estimate stands, with ok=False. An interval needs more {unit}s, or rare levels merged.",
     )
-    (given, every, _), unwarned = (
-        result(found.defined),
-        result(found.defined & ~jnp.asarray(found.misleads)),
-    )
-    return Checked(given, [*every, rests], unwarned.result)
+    every = [overflow(~found.ok), *faults, undefined]
+    return effect(data, found.estimate, lengths(found.falls), every, found.df, bias)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxols._fit.result import View
 from jaxols._inputs.faults import Checked, Fault, checked, clear, error
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import finite, lengths, nan_unless, nonzero
 from jaxols.causal._study import NO_OUTCOME, Data, Study, check_study, overflow
 
@@ -71,6 +72,7 @@ def _first_stage_f(study: Study) -> Checked[Array]:
     return jax.vmap(lambda d: _one_f(study._replace(treated=d)), 1)(study.y)
 
 
+@in_data_precision
 def first_stage_f(X: Any, treated: Any, instruments: Any, *, weights: Any = None) -> Array:
     """The classical F statistic of the instruments in `treated ~ 1 + X + instruments`.
 

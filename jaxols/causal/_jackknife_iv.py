@@ -10,6 +10,7 @@ from jaxols._fit.result import View
 from jaxols._inference.directions import loo_map
 from jaxols._inference.pairs import Square, sum_over_pairs
 from jaxols._inputs.faults import Checked, checked, warning
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import accuracy, dot, nonzero, norms, sqrt, squares
 from jaxols._jax.blocks import blockwise
 from jaxols.causal._effect import Effect, effect
@@ -54,9 +55,11 @@ def _jackknife_iv(study: Study) -> Checked[Effect]:
         ),
     ]
     scale = units[0, 1:] / units[0, 0]
-    return effect(data, scale * slope, scale * sqrt(jnp.abs(variance)) / jnp.abs(strength), faults)
+    error = scale * sqrt(jnp.abs(variance)) / jnp.abs(strength)
+    return effect(data, scale * slope, error, faults, (short.count - 1).astype(error.dtype))
 
 
+@in_data_precision
 def jackknife_iv(
     X: Any, y: Any, treated: Any, instruments: Any, *, alpha: Any = 0.05, weights: Any = None
 ) -> Effect:

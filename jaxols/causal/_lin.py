@@ -8,10 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxols._inputs.faults import Checked, checked, error
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.blocks import blockwise
 from jaxols._leave_out.column_algebra import beyond_rows, beyond_span
 from jaxols._linalg.problem import with_ones
-from jaxols.causal._effect import Effect, Jackknife, functional, jackknifed
+from jaxols.causal._effect import (
+    Effect,
+    Jackknife,
+    combined_freedom,
+    freedom_terms,
+    functional,
+    jackknifed,
+)
 from jaxols.causal._study import Data, Study, check_flag, check_study
 
 
@@ -26,19 +34,20 @@ def _lin(study: Study, penalize_all: bool) -> Checked[Effect]:
         X, center = with_ones(X - center[None], True), jnp.zeros_like(center)
     point = jnp.append(center, jnp.ones(1, X.dtype))
 
-    def arm(member: Array) -> tuple[Jackknife, Array]:
+    def arm(member: Array) -> tuple[Jackknife, tuple[Array, ...], Array]:
         weights, hidden = jnp.where(member, data.weights, 0), jnp.bool_(False)
         view = data.adjust(weights, X, intercept=not penalize_all)
         if 0 < p < n:
             hidden = beyond_rows(view, point[:, None], view.solve_transposed(point[:, None]))[0]
         hidden &= (view.count > p) & (view.ridge == 0)
-        return functional(view, data.groups, point), hidden | beyond_span(view, point[:, None])[0]
+        found, sandwich = functional(view, data.groups, point)
+        return found, freedom_terms(sandwich), hidden | beyond_span(view, point[:, None])[0]
 
-    arms, hidden = jax.vmap(arm)(jnp.stack([data.treated == 0, data.treated == 1]))
+    arms, terms, hidden = jax.vmap(arm)(jnp.stack([data.treated == 0, data.treated == 1]))
     difference = Jackknife(
         *(a[1] - a[0] for a in (arms.estimate, arms.falls)),
         *(jnp.all(a) for a in (arms.ok, arms.defined)),
-        *(jnp.any(a) for a in (arms.rests, arms.misleads)),
+        combined_freedom(data.groups, *terms),
     )
     unseen = error(
         hidden.any(),
@@ -49,6 +58,7 @@ def _lin(study: Study, penalize_all: bool) -> Checked[Effect]:
     return jackknifed(data, difference, [data.determined(), unseen])
 
 
+@in_data_precision
 def difference_in_means(
     y: Any, treated: Any, *, alpha: Any = 0.05, weights: Any = None, clusters: Any = None
 ) -> Effect:
@@ -67,6 +77,7 @@ def difference_in_means(
     return _lin(study, False)
 
 
+@in_data_precision
 def lin(
     X: Any,
     y: Any,

@@ -12,6 +12,7 @@ from jaxols._fit.result import View
 from jaxols._fit.solution import as_matrix
 from jaxols._inputs.faults import Checked, checked, error, warning
 from jaxols._inputs.gram import rows_of
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import cross, finite, lengths, nonzero
 from jaxols._jax.blocks import blockwise
 from jaxols._leave_out.column_algebra import beyond_rows
@@ -68,10 +69,11 @@ def _loop(study: Study, probability: Array) -> Checked[Effect]:
         "coded. It is unbiased under any coding that was chosen without treated and y.",
     )
     lone = error(lost.any(), "An arm's covariates lose rank without one of its rows. Use fewer.")
-    result, faults, _ = effect(data, estimate, size, [overflow(failed.any()), lone, empty])
+    result, faults = effect(data, estimate, size, [overflow(failed.any()), lone, empty])
     return Checked(result, [*faults, coded])
 
 
+@in_data_precision
 def loop(
     X: Any, y: Any, treated: Any, probability: Any, *, alpha: Any = 0.05, ridge: Any = 0.0
 ) -> Effect:
@@ -84,7 +86,7 @@ def loop(
 
     The variance is `((1 - π) M₁ / π + π M₀ / (1 - π) + 2 sqrt(M₁ M₀)) / n`, with M each arm's mean
     squared leave-one-out residual; with unequal chances the means weigh rows by their inverse. It
-    is meant to be conservative, and the normal interval is approximate.
+    is meant to be conservative, and the interval is approximate.
 
     Example:
         >>> effect = jaxols.causal.loop(None, [1.0, 3.0, 6.0, 8.0], [0, 0, 1, 1], 0.5)

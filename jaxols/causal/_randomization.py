@@ -15,6 +15,7 @@ from jaxols._inference import quantiles
 from jaxols._inference.directions import quadratic_forms
 from jaxols._inputs import frames
 from jaxols._inputs.faults import Checked, checked, clear, warning
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import dot, epsilon, nonzero, norms, sqrt
 from jaxols._jax.blocks import blockwise
 from jaxols.causal._study import Data, Study, check_study, overflow
@@ -132,7 +133,7 @@ def _randomization_interval(
         return jnp.where(depth > 0, quantiles.largest(edges, jnp.maximum(depth, 1), most), jnp.inf)
 
     ends = -end(noise - gap, above), end(noise + gap, below)
-    estimate, uneven, _ = _within(estimate, ends, gap, slope)
+    estimate, uneven = _within(estimate, ends, gap, slope)
     p_value = jnp.minimum(
         2 * jnp.minimum(above.sum(0), below.sum(0)).astype(y.dtype) / (count + 1), 1
     )
@@ -163,6 +164,7 @@ def _check_assignments(assignments: Any, treated: Any, n: int) -> Any:
     return values.astype(bool, copy=False)
 
 
+@in_data_precision
 def randomization_interval(
     X: Any, y: Any, treated: Any, assignments: Any, *, alpha: Any = 0.05, ridge: Any = 0.0
 ) -> RandomizationInterval:

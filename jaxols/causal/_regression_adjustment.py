@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxols._inference.critical import check_bound, valid_bound
 from jaxols._inputs.faults import Checked, checked
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.blocks import blockwise
-from jaxols._leave_out.column_algebra import missed
+from jaxols._leave_out.column_algebra import bias_per_norm
 from jaxols._linalg.problem import with_ones
 from jaxols.causal._effect import Effect, functional, jackknifed
 from jaxols.causal._study import Data, Study, check_flag, check_study
@@ -29,10 +30,13 @@ def _regression_adjustment(
         options = {"intercept": False} if penalize_all else {"unpenalized": (0,)}
         view, place = data.adjust(data.given_weights, X, **options), 0
     x = jnp.zeros((view.p, 1), data.X.dtype).at[place].set(1)
-    bias = None if bound is None else bound * missed(view, x, view.solve_transposed(x), 0 * x[0])
-    return jackknifed(data, functional(view, data.groups, x[:, 0]), [data.determined()], bias)
+    found, sandwich = functional(view, data.groups, x[:, 0])
+    gap = bias_per_norm(view, x, sandwich.a, 0 * x[0])
+    bias = jnp.where(gap > 0, jnp.inf, 0 * gap) if bound is None else bound * gap
+    return jackknifed(data, found._replace(df=sandwich.freedom()[0]), [data.determined()], bias)
 
 
+@in_data_precision
 def regression_adjustment(
     X: Any,
     y: Any,
@@ -49,10 +53,11 @@ def regression_adjustment(
 
     X may have any shape and rank: b has the smallest norm, or the penalty `ridge`, so τ takes
     whatever `treated` and X could both explain. `penalize_all=True` puts a and τ in that norm
-    too, which is the paper's OLS(full). With a wide X or a ridge some confounding remains. The
-    interval can then cover far less often than its level, unless `bound=C` widens it for the worst
-    bias of any penalized coefficients with a norm of at most C, as in `confidence_interval`. The
-    data cannot tell C. With `clusters`, a label for each row, the jackknife leaves those out.
+    too, which is the paper's OLS(full). With a wide X or a ridge some confounding remains, and
+    the data cannot tell how much, so the interval's ends are infinite. `bound=C` allows for the
+    worst bias of any penalized coefficients with a norm of at most C, as in `confidence_interval`;
+    `bound=0` ignores the bias, as the paper does.
+    With `clusters`, a label for each row, the jackknife leaves those out.
 
     With no ridge and more rows than columns, the effect is not identified if X and the intercept
     reproduce `treated`: that is an error, or NaN and `ok=False` when traced.

@@ -162,8 +162,9 @@ class Data:
             [~good, live, live & (treated != 0), live & (treated != 1), live & varies], 1
         )
         bad, rows, not_control, not_treated, varied = jnp.sum(flags, axis=0)
-        # The rows or clusters in the smaller arm.
-        self.fewest = jnp.sum(self.total(flags[:, 2:4].astype(jnp.int32)) > 0, axis=0).min()
+        # The rows or clusters in all, and in the smaller arm.
+        units = jnp.sum(self.total(flags[:, 1:4].astype(jnp.int32)) > 0, axis=0)
+        self.units, self.fewest = units[0], units[1:].min()
 
         valid &= in_range & (bad == 0) & (rows > 0)
         for leaf in jax.tree.leaves((X, study.y, study.instruments, ridge)):

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxols._fit.result import View
 from jaxols._inputs.faults import Checked, checked
+from jaxols._inputs.precision import in_data_precision
 from jaxols._jax.arithmetic import accuracy, dot, nonzero, norms
 from jaxols._jax.blocks import blockwise
 from jaxols._leave_out.groups import leave_groups, occupied
@@ -52,6 +53,7 @@ def _two_stage_least_squares(study: Study) -> Checked[Effect]:
     return jackknifed(data, found, faults)
 
 
+@in_data_precision
 def two_stage_least_squares(
     X: Any,
     y: Any,

@@ -38,7 +38,7 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
         raise FileNotFoundError(f"There is no checkpoint in {folder}.")
     if ((folder / MANIFEST).exists() or list_parts(folder)) and (manifest := inspect(folder)):
         warn_of_failures([("", results := read_all(folder, manifest))])
-        return manifest.layout.rebuild(results.arrays)
+        return manifest.layout.rebuild(results.marked(manifest.layout))
     try:
         stored = _conditions.stored_conditions(folder)
     except _conditions.ForeignFolder:

@@ -34,7 +34,7 @@ def performance(
 ) -> dict[str, Measure]:
     """Summarize simulated estimates of a known truth, on the host and in float64.
 
-    An estimate that is missing or not finite is a failure and is left out of every measure. A
+    A missing estimate is a failure and is left out of every measure; an infinite one counts. A
     missing standard error or interval is left out of the measures that need it. Each `count` says
     what remained. Monte Carlo errors are NaN with fewer than two rows. Those of roots and ratios
     are by the delta method, and the median's from a 95% interval for its rank.
@@ -75,7 +75,7 @@ def performance(
         raise ValueError("null is tested by the intervals: give lower and upper too.")
     shape = estimates.shape
     estimates = estimates.reshape(len(estimates), -1)
-    failed = ~np.isfinite(estimates)
+    failed = np.isnan(estimates)
     truth = _aligned("truth", truth, shape)
     _refuse(~np.isfinite(truth) & ~failed, "truth is not finite")
 
@@ -117,6 +117,8 @@ def performance(
 def _spread(errors: np.ndarray) -> np.ndarray:
     """Terms whose mean is the sample variance."""
     center, _, count = _mean(errors)
+    if np.isinf(errors).any():
+        return np.abs(errors) + np.inf
     return (count / (count - 1) if count > 1 else math.nan) * (errors - center) ** 2
 
 
@@ -124,6 +126,8 @@ def _relative_error(variances: np.ndarray, errors: np.ndarray) -> Measure:
     """Over the estimates that have a standard error, by the delta method for both means at once."""
     spread = _spread(np.where(np.isnan(variances), np.nan, errors))
     model, empirical = _mean(variances), _mean(spread).value
+    if math.isinf(empirical):
+        return Measure(-1.0 if math.isfinite(model.value) else math.nan, math.nan, model.count)
     if not (empirical > 0 and math.isfinite(model.value)):
         return Measure(math.inf if model.value > empirical else math.nan, math.nan, model.count)
     ratio = model.value / empirical
@@ -137,7 +141,8 @@ def _mean(values: np.ndarray, *, ddof: int = 1) -> Measure:
     count, rows = int(counts.sum()), int(np.count_nonzero(counts))
     if count == 0:
         return Measure(math.nan, math.nan, 0)
-    mean = float(np.nansum(values) / count)
+    with np.errstate(invalid="ignore"):  # infinities of both signs
+        mean = float(np.nansum(values) / count)
     if rows < 2 or not math.isfinite(mean):
         return Measure(mean, math.nan, count)
     deviations = np.nansum(values - mean, axis=1)

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxols._inputs import limits, warn
 from jaxols._inputs.progress import progress_bar, skip
@@ -21,14 +20,11 @@ from jaxols.sim._checkpoint.resume import Claimant, resume
 from jaxols.sim._checkpoint.store import Store, inspect
 from jaxols.sim._engine import workers
 from jaxols.sim._engine.hosts import Hosts
-from jaxols.sim._engine.reach import reach
 from jaxols.sim._engine.runner import Runner
 from jaxols.sim._engine.schedule import run_spans
 from jaxols.sim._engine.signals import Signals
 from jaxols.sim._engine.trial import Traced
 from jaxols.sim._results import Stacked
-
-_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
 class Condition(NamedTuple):
@@ -41,31 +37,23 @@ class Condition(NamedTuple):
     shown: str = ""  # for messages
 
 
-def _generator_states(trial: Callable[..., Any]) -> bytes:
-    """Of the global random generators, and of those that the trial names."""
-    named = [a for a in reach(trial, set()) if type(a) in _GENERATORS]
-    return pickle.dumps((np.random.get_state(legacy=False), random.getstate(), named))
+def _shown(traced: Traced) -> tuple[str, bytes]:
+    """The global generators' states show even a draw that has come out the same twice."""
+    return fingerprint.digest(traced), pickle.dumps(
+        (np.random.get_state(legacy=False), random.getstate())
+    )
 
 
 def trace(
     trial: Callable[..., Any], key: jax.Array, values: Mapping[str, Any] | None = None
 ) -> Traced:
-    """Warns if the trial draws from something other than its key, which happens only once."""
-    before = _generator_states(trial)
-    traced = Traced(trial, key, values)
-    drew = _generator_states(trial) != before
-    if drew and not traced.uses_key:
-        repeats = True
-    else:  # fresh draws, or a fixed design from a seed: another trace tells them apart
-        unsure = drew or not traced.uses_key
-        repeats = unsure and fingerprint.digest(traced) != fingerprint.digest(
-            Traced(trial, key, values)
-        )
-    if repeats:
-        warn(
-            "The trial draws from np.random or another generator than its key. It is traced once, "
-            "so every replication gets the same draw. Use jax.random with the key, or draw inside "
-            "sim.on_host from np.random.default_rng(key)."
+    """A draw from anything but the key happens once, in tracing. So a second trace shows it."""
+    if _shown(traced := Traced(trial, key, values)) != _shown(Traced(trial, key, values)):
+        raise ValueError(
+            "The trial draws from np.random or another generator than its key, or reads something "
+            "else that changes. It is traced, so every replication would get the same draw. Use "
+            "jax.random with the key, or draw inside sim.on_host from np.random.default_rng(key). "
+            "For a fixed design, draw it outside the trial."
         )
     return traced
 
@@ -167,6 +155,8 @@ class Pipeline:
                 skip(self._bar, len(span))
             if missing:
                 run_spans(hosts, team(), self._signals, missing, receive, save)
+            if folder:
+                hosts.lead(lambda: store and store.finish(count))
         return results
 
 

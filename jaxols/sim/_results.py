@@ -75,6 +75,16 @@ class Stacked(NamedTuple):
         """The failures within `span`, as JSON."""
         return [[i, *failure] for i, failure in self.failures.items() if i in span]
 
+    def marked(self, layout: Layout) -> list[np.ndarray]:
+        """The leaves, as floats with NaN where a failure has spoiled integers or booleans."""
+        arrays = list(self.arrays)
+        for leaf, array in enumerate(arrays):
+            rows = [i for i, failure in self.failures.items() if leaf in failure.leaves]
+            if rows and array.dtype.kind in "biu" and not layout.leaves[leaf].key_impl:
+                arrays[leaf] = array.astype(float)
+                arrays[leaf][rows] = np.nan
+        return arrays
+
     def note(self, listed: list[Any]) -> None:
         self.failures.update({i: Failure(*failure) for i, *failure in listed})
 
@@ -86,9 +96,9 @@ def warn_of_failures(runs: Sequence[tuple[str, Stacked]]) -> None:
         count, (shown, failures) = sum(len(each) for _, each in failed), failed[0]
         i = min(failures)
         warn(
-            f"A step on the host failed in {count} replication{'s' * (count > 1)}. The floats that "
-            "depend on it are NaN there, and integers and booleans that do are meaningless, or NaN "
-            f"in a table. The first was replication {i}{f' of {shown}' * bool(shown)}: "
+            f"A step on the host failed in {count} replication{'s' * (count > 1)}. What depends on "
+            "it is NaN there, so integers and booleans that do have become floats. "
+            f"The first was replication {i}{f' of {shown}' * bool(shown)}: "
             f"{failures[i].message}. Replay it by calling the trial with "
             f"jax.random.fold_in(key, {i})."
         )

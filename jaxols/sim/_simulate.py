@@ -82,4 +82,6 @@ def simulate(
         check_fits(traced.layout.row_bytes * options.replications)
         results = runs.run(Condition(traced, folder=folder))
     warn_of_failures([("", results)])
-    return jax.tree.unflatten(traced.structure, traced.layout.with_keys(results.arrays))
+    return jax.tree.unflatten(
+        traced.structure, traced.layout.with_keys(results.marked(traced.layout))
+    )

@@ -38,8 +38,9 @@ def _groups(keys: list[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
 def summarize(table: Any, by: str | Sequence[str] | None = None) -> dict[str, np.ndarray]:
     """A row for each condition, with each result's mean and its Monte Carlo error.
 
-    A result that is not finite is a failure, and is left out of that result's figures. Conditions
-    that `by` pools are paired by their replication, and the error allows for that.
+    A result that is NaN is a failure, and is left out of that result's figures. An infinite one
+    makes the mean infinite. Conditions that `by` pools are paired by their replication, and the
+    error allows for that.
 
     Args:
         table: What `sweep` or `load` returns, or a data frame of it. What `simulate` returns is
@@ -62,6 +63,7 @@ def summarize(table: Any, by: str | Sequence[str] | None = None) -> dict[str, np
     columns = _columns(table)
     names = list(columns)
     start = names.index("replication") if "replication" in names else 0
+    pools = by is not None
     by = names[:start] if by is None else [by] if isinstance(by, str) else list(by)
     if unknown := [name for name in by if name not in columns]:
         raise ValueError(f"by names {unknown[0]!r}, but the table's columns are {names}.")
@@ -70,13 +72,18 @@ def summarize(table: Any, by: str | Sequence[str] | None = None) -> dict[str, np
     rows = lengths.pop()
     group, first = _groups([columns[name] for name in by], rows)
     draw, heads = _groups([group, columns.get("replication", np.arange(rows))], rows)
+    if len(heads) < rows and not pools:
+        raise ValueError(
+            f"The table repeats a replication within a condition of {by}, as when sweeps over "
+            "different factors are joined. Name the columns that define a condition in by."
+        )
 
     summary = {name: columns[name][first] for name in by}
     for name in names[start:]:
         if name in (*by, "replication"):
             continue
         values = np.asarray(_inputs.numbers(name, columns[name], finite=False), float)
-        values = np.where(usable := np.isfinite(values), values, 0)
+        values = np.where(usable := ~np.isnan(values), values, 0)
         count = np.bincount(group, usable).astype(int)
         draws = np.bincount(group[heads], np.bincount(draw, usable) > 0)
         with np.errstate(divide="ignore", invalid="ignore"):

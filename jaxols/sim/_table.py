@@ -17,15 +17,6 @@ class Block(NamedTuple):
     layout: Layout
     results: Stacked
 
-    def marked(self) -> Iterator[np.ndarray]:
-        """The leaves, as floats with NaN where a failure has spoiled integers or booleans."""
-        for leaf, array in enumerate(self.results.arrays):
-            rows = [i for i, failure in self.results.failures.items() if leaf in failure.leaves]
-            if rows and array.dtype.kind in "biu":
-                array = array.astype(float)
-                array[rows] = np.nan
-            yield array
-
 
 def table_row_bytes(layouts: Sequence[Layout]) -> int:
     """At least what a row of the table takes: it has every condition's columns, and its index."""
@@ -47,7 +38,7 @@ def tabulate(blocks: Sequence[Block]) -> dict[str, np.ndarray]:
     pieces: dict[str, dict[str, dict[int, np.ndarray]]] = {}
     for i, block in enumerate(blocks):
         taken = set(table)
-        for name, array in zip(block.layout.names, block.marked(), strict=True):
+        for name, array in zip(block.layout.names, block.results.marked(block.layout), strict=True):
             while name in taken:
                 name = f"result.{name}"
             taken.add(name)

@@ -47,7 +47,7 @@ def intervals(X: jax.Array, noise: jax.Array, x_new: jax.Array, n: jax.Array) ->
     # Deleting rows by weight keeps one shape, and so one compilation, for every n.
     weights = (jnp.arange(len(X)) < n).astype(X.dtype)
     fit = jaxols.fit(X, mean_response(X)[:, None] + noise, weights=weights)
-    interval = jaxols.confidence_interval(fit, x_new, alpha=ALPHA)
+    interval = jaxols.confidence_interval(fit, x_new, alpha=ALPHA, method="homoskedastic")
     return jnp.stack([jaxols.predict(fit, x_new), interval.lower, interval.upper])
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 MEASURES = ("coverage", "median_length")
 # Each setting's title and methods, the one to be mended first.
 CURVES = {
-    "mean": ("Mean response x·β", ("normal", "t", "bound")),
+    "mean": ("Mean response x·β", ("normal", "t", "bound", "default")),
     "identified": ("Its identified part x·β*", ("hc3", "cr2-t", "kss")),
     "prediction": ("A new response", ("jackknife-plus", "conformal")),
 }
@@ -131,6 +131,7 @@ STUDY = Study(
     description="Each remedy beside the interval that it mends, for n from 25 to 300 at p = 200",
     conditions=("setting", "method", "covariates", "n"),
     designs=400,
+    revision="2",
     run=run,
     table=table,
     draw=draw,

@@ -39,8 +39,11 @@ def regression(X: jax.Array, noise: jax.Array, x: jax.Array, new: jax.Array, n: 
     identified = jaxols.predict(jaxols.fit(design, signal), x)
     interval = functools.partial(jaxols.confidence_interval, fit, x, alpha=ALPHA)
     predicted = functools.partial(jaxols.prediction_interval, fit, x, alpha=ALPHA)
+    paper = functools.partial(interval, method="homoskedastic")
     return {
-        "mean": _around(truth, normal=interval(), t=interval(dist="t"), bound=interval(bound=1.0)),
+        "mean": _around(
+            truth, normal=paper(), t=paper(dist="t"), bound=paper(bound=1.0), default=interval()
+        ),
         "identified": _around(
             identified,
             hc3=interval(method="hc3"),
@@ -95,7 +98,9 @@ def treatments(key: jax.Array) -> Ends:
                 exact=exact(),
                 exact_ridge=exact(ridge=jnp.sum(X**2) / n),
             ),
-            "observational": _around(EFFECT, jackknife=adjusted(), bound=adjusted(bound=norm)),
+            "observational": _around(
+                EFFECT, jackknife=adjusted(bound=0.0), bound=adjusted(bound=norm)
+            ),
         }
 
     return jax.lax.map(one, _treatment.sample(design_key))

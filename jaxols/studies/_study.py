@@ -29,6 +29,7 @@ class Study(NamedTuple):
     numbers: int  # How many each design leaves in memory.
     settings: Mapping[str, Any]  # What is fixed, for the record.
     options: Mapping[str, float] = {}  # What a flag can change, with the defaults.
+    revision: str = ""  # For the checkpoint's name, once the trial returns other results.
 
 
 def with_error(measure: Measure, digits: int = 3) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import product
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -64,7 +65,10 @@ def _compare(
     adjust = partial(adjust, X, y, treated, alpha=ALPHA)
     both = jax.lax.map(lambda ridge: adjust(ridge=ridge), jnp.stack([0 * penalty, penalty]))
     means, full = causal.difference_in_means(y, treated, alpha=ALPHA), adjust(penalize_all=True)
-    return jax.tree.map(lambda a, b, c: jnp.stack([a, b[0], c, b[1]]), means, both, full), penalty
+    found = jax.tree.map(lambda a, b, c: jnp.stack([a, b[0], c, b[1]]), means, both, full)
+    # The paper's intervals are normal ones, and make no allowance for bias.
+    half = NormalDist().inv_cdf(1 - ALPHA / 2) * found.standard_error
+    return found._replace(lower=found.estimate - half, upper=found.estimate + half), penalty
 
 
 def analyze_experiment(X: jax.Array, y: jax.Array, treated: jax.Array) -> Estimates:

@@ -137,11 +137,18 @@ def _variances(refits):
     pulls = [a[:, g] @ (rows @ y) for g, rows in zip(groups, adjusted, strict=True)]
     held_out = [_array(_solve(_matrix(R[np.ix_(g, g)]), _matrix(R[g]))) for g in groups]
     c = precise(contrasts(refits.X.astype(float))).T @ a
+    total = np.maximum(np.sum(a.astype(float) ** 2, axis=1), 1e-300)
+    checked = sum(
+        np.sum((a[:, g] @ rows).astype(float) ** 2, axis=1)
+        for g, rows in zip(groups, adjusted, strict=True)
+    )
     a, cosines = a.astype(float) * told[None], M @ M.T / np.outer(norms, norms)
     shares = a.sum(0) ** 2 / max(np.sum(a.sum(0) ** 2), 1e-300)
     return {
         "noise": np.array([np.sum(loo[told] ** 2) / np.sum(norms[told] ** 2)]),
         "cr2": np.sqrt(a**2 @ (loo / norms) ** 2),
+        "cr2.seen": np.where(total > 1e-60, np.sum(a**2, axis=1) / total, 1),
+        "cr2.clusters.seen": np.where(total > 1e-60, checked / total, 1),
         "cr2.df": np.array([1 / (shares @ cosines**2 @ shares)]),
         "cr2.clusters": np.linalg.norm(np.array(pulls).astype(float), axis=0),
         "cr2.clusters.df": _satterthwaite(c, groups, adjusted),

@@ -39,7 +39,7 @@ def rows(setup, problem):
         "coef": fit.coef,
         "loo": jaxols.loo_residuals(fit),
         "noise": jaxols.noise_variance(fit)[None],
-        "hc3": jaxols.standard_errors(fit),
+        "hc3": jaxols.standard_errors(fit, method="hc3"),
     }
 
 
@@ -62,7 +62,7 @@ def sets(setup, problem):
         "leave_out": out.residuals,
         "leave_out.coef": out.coef,
         "folds": jaxols.cv_residuals(fit, folds(setup.n)),
-        "hc3.clusters": jaxols.standard_errors(fit, clusters=clusters(setup.n)),
+        "hc3.clusters": jaxols.standard_errors(fit, clusters=clusters(setup.n), method="hc3"),
     }
 
 
@@ -117,7 +117,7 @@ def slopes(setup, problem):
         return {
             "d.coef": fit.coef,
             "d.loo": jaxols.loo_residuals(fit),
-            "d.hc3": jaxols.standard_errors(fit),
+            "d.hc3": jaxols.standard_errors(fit, method="hc3"),
             "d.leave_out": out.residuals,
             "d.leave_out.coef": out.coef,
         }

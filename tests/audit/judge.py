@@ -80,6 +80,10 @@ def excess(name, value, seed, setup, dtype):
     error, rounding = np.abs(value - answers[name]), ROUNDINGS * np.finfo(dtype).eps
     if name == "d.hc3":  # a root has no derivative at zero
         error = np.where(answers["hc3"] < 1e-40, 0 * error, error)
+    if (seen := answers.get(f"{name}.seen")) is not None:
+        # A coefficient is NaN if over 1% of its variance rests on single rows or clusters.
+        error = np.where(np.isnan(value) & (seen < 0.9901), 0, error)
+        error = np.where(~np.isnan(value) & (seen < 0.9899), np.inf, error)
     scale = _scale(name, answers, problem, setup)
     allowed = least = TOLERANCE[dtype] * scale + rounding * terms
     for attempt in range(6):

@@ -109,7 +109,7 @@ def test_loop_against_refits(name, ridge):
     M1, M0 = np.mean((Y - t)[d == 1] ** 2), np.mean((Y - c)[d == 0] ** 2)
     error = np.sqrt(((1 - pi) * M1 / pi + pi * M0 / (1 - pi) + 2 * np.sqrt(M1 * M0)) / N)
     found = causal.loop(X, Y, d, pi, ridge=ridge)
-    assert_close(found[:3], [estimate, error, estimate - stats.norm.isf(0.025) * error])
+    assert_close(found[:3], [estimate, error, estimate - stats.t.isf(0.025, N - 1) * error])
 
 
 def test_loop_says_what_is_wrong():
@@ -195,7 +195,8 @@ def test_a_bound_on_the_confounding(penalize_all):
     columns = np.column_stack([TREATED, np.ones(N), WIDE])
     worst = np.linalg.norm(adjust(columns).estimate - np.eye(32)[0])
     found = adjust(Y, bound=3.0)
-    half, bias, error = found.upper - found.estimate, 3 * worst, found.standard_error
+    half, bias = found.upper - found.estimate, 3 * worst
+    error = (adjust(Y, bound=0.0).upper - found.estimate) / stats.norm.isf(0.025)
     assert_close(
         stats.norm.cdf((half - bias) / error) - stats.norm.cdf((-half - bias) / error), 0.95
     )
@@ -211,7 +212,9 @@ def test_derivatives():
         parts = [
             causal.randomization_interval(A, Y + t * Y**2, TREATED, HALVES, alpha=0.1).upper,
             causal.loop(A, Y, TREATED, 0.4 + t).upper,
-            causal.regression_adjustment(A, Y, TREATED, bound=1 + t).upper,
+            causal.regression_adjustment(A, Y, TREATED).standard_error,
+            # With X fixed, as derivatives hold the degrees of freedom fixed.
+            causal.regression_adjustment(WIDE, Y + t * Y**2, TREATED, bound=1 + t).upper,
             causal.jackknife_iv(X, y, d + t * d**2, B).upper.sum(),
             causal.first_stage_f(X, d, B),
         ]

@@ -32,15 +32,16 @@ def test_a_row_of_leverage_one_says_nothing_of_the_noise(unpenalized):
 
 def test_only_the_dummy_for_one_row_has_no_jackknife():
     fit = jaxols.fit(LONE_X, LONE_Y, intercept=True, unpenalized=(1,))
-    assert_close(jaxols.standard_errors(fit), [0.171187, np.nan, 0.319145], 1e-6)
+    assert_close(jaxols.standard_errors(fit, method="hc3"), [0.171187, np.nan, 0.319145], 1e-6)
     rest = jaxols.fit(LONE_X[:7, :1], LONE_Y[:7], intercept=True)
-    covariance = np.asarray(jaxols.covariance(fit))
-    assert_close(covariance[::2, ::2], jaxols.covariance(rest))
+    covariance = np.asarray(jaxols.covariance(fit, method="hc3"))
+    assert_close(covariance[::2, ::2], jaxols.covariance(rest, method="hc3"))
     assert np.isnan([covariance[1], covariance[:, 1]]).all()
     assert np.isnan(jaxols.jackknife_coef(fit)).tolist() == [False, True, False]
     assert np.isnan(jaxols.loo_residuals(fit)).tolist() == [False] * 7 + [True]
     assert_close(
-        jaxols.confidence_interval(fit, [3.0, 0.0]), jaxols.confidence_interval(rest, [3.0])
+        jaxols.confidence_interval(fit, [3.0, 0.0], method="homoskedastic"),
+        jaxols.confidence_interval(rest, [3.0], method="homoskedastic"),
     )
 
 
@@ -54,7 +55,9 @@ def test_the_cluster_jackknife_with_a_dummy_for_each_cluster(p, traced):
     expected[p:] = np.nan
 
     def errors(labels):
-        return jaxols.standard_errors(jaxols.fit(X, Y, unpenalized=free), clusters=labels)
+        return jaxols.standard_errors(
+            jaxols.fit(X, Y, unpenalized=free), clusters=labels, method="hc3"
+        )
 
     assert_close((jax.jit(errors) if traced else errors)(UNIT), expected)
 
@@ -75,12 +78,12 @@ def test_a_treatment_that_the_covariates_determine(estimator):
 
 def test_summary_marks_what_is_not_estimable():
     X = pd.DataFrame(DUMMIES).add_prefix("unit").assign(treated=TREATED, wave=np.cos(K))
-    table = jaxols.summary(jaxols.fit(X, Y + normal(0, 24), intercept=True))
+    table = jaxols.summary(jaxols.fit(X, Y + normal(0, 24), intercept=True), method="hc3")
     assert [n for n, ok in zip(table.names, table.estimable, strict=True) if ok] == ["wave"]
     rows = str(table).splitlines()[-9:]
     assert [row.endswith("not estimable") for row in rows] == (~table.estimable).tolist()
     assert table.to_html().count("<td>not estimable</td>") == 8
-    assert "1 row has leverage one" in str(jaxols.summary(jaxols.fit(LONE_X, LONE_Y)))
+    assert "1 row has leverage one" in str(jaxols.summary(jaxols.fit(LONE_X, LONE_Y), method="hc3"))
 
 
 PANELS = {
@@ -99,7 +102,9 @@ def test_fixed_effects_equal_statsmodels(item, free):
     dummies, k = pd.get_dummies(data[unit], prefix=unit), len(varying)
     X = pd.concat([data[varying + constant], dummies], axis=1)
     fit = jaxols.fit(X, data[response], intercept=True, unpenalized=dummies.columns if free else ())
-    assert jaxols.summary(fit).estimable.tolist() == [True] * k + [False] * (X.shape[1] + 1 - k)
+    assert jaxols.summary(fit, method="hc3").estimable.tolist() == [True] * k + [False] * (
+        X.shape[1] + 1 - k
+    )
 
     def peer(rows, **options):
         regular = pd.concat([data[varying], dummies], axis=1)[rows].astype(float)

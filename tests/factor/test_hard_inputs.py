@@ -106,11 +106,9 @@ def test_centering_wide_data_beforehand_leaks():
     X, y = normal(0, *WIDE), normal(1, WIDE[0])
     X, y = X - X.mean(axis=0), y - y.mean()
     fit = jaxols.fit(X, y)
-    with pytest.warns(UserWarning, match="intercept=True"):
-        assert_close(jaxols.loo_residuals(fit), np.zeros(len(y)))
-    with pytest.warns(UserWarning, match="intercept=True"):
-        assert_close(jaxols.press(fit), 0.0)
-    assert_close(jax.jit(jaxols.loo_residuals)(fit), np.zeros(len(y)))
+    with pytest.raises(ValueError, match="intercept=True"):
+        jaxols.loo_residuals(fit)
+    assert_close(fit.coef, reference.coef(X, y))
     assert_equals_refits(X, y, intercept=True)
 
 

@@ -39,14 +39,17 @@ def loo(X, y, **options):
 
 
 def test_a_cpu_program_is_one_call_and_an_exported_one_has_none():
-    program, given = jax.jit(loo), (normal(0, 5, 9), normal(1, 5))
+    program, given = (
+        jax.jit(lambda X, y: loo(X, y, intercept=True)),
+        (normal(0, 5, 9), normal(1, 5)),
+    )
     text = program.lower(*given).compile().as_text()
     assert text.count("custom-call(") == 1
     assert f'"{native.load().target}"' in text
     assert "fusion(" not in text
     exported = jax.export.export(program)(*given)
     assert "@jaxols" not in exported.mlir_module()
-    assert_close(exported.call(*given), reference.loo_residuals(*given))
+    assert_close(exported.call(*given), reference.loo_residuals(*given, intercept=True))
 
 
 def test_each_lowering_keeps_its_own_programs():

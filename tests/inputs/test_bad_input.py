@@ -173,11 +173,6 @@ def test_a_bad_problem_leaves_the_rest_of_its_batch_alone(shape, argument, value
         assert_close(gradient[2:], clean[2:])
 
 
-def test_truncating_float64_warns():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="x64"):
-        assert jaxols.fit(X, y).coef.dtype == np.float32
-
-
 def test_importing_changes_no_jax_setting():
     program = (
         "import jax; old = dict(jax.config.values); import jaxols; "

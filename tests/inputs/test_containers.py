@@ -282,16 +282,18 @@ def test_a_timestamp_is_not_rounded_to_its_neighbor(frame, dtype):
     [pd.DataFrame(STAMPED), pl.DataFrame(STAMPED), STAMPED["t"][:, None], [[t] for t in 2e9 + K]],
     ids=["pandas", "polars", "integers", "list"],
 )
-def test_without_x64_whatever_float32_cannot_hold_is_warned_of(X):
-    with jax.enable_x64(False), pytest.warns(UserWarning) as caught:
-        jaxols.fit(X, RESPONSE.astype(np.float32), intercept=True)
-    assert "truncated to float32" in str(caught[0].message)
+def test_without_x64_whatever_float32_cannot_hold_is_computed_in_float64(X):
+    expected = jaxols.fit(X, y := RESPONSE.astype(np.float32), intercept=True).coef
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jaxols.fit(X, y, intercept=True).coef, expected, rtol=1e-12)
 
 
-def test_new_rows_that_a_float32_fit_cannot_hold_are_warned_of():
+def test_new_rows_that_a_float32_fit_cannot_hold_are_refused():
     single = jaxols.fit(STAMPED["z"][:, None], STAMPED["z"])
-    with pytest.warns(UserWarning, match="X_new has more digits"):
+    with pytest.raises(ValueError, match="X_new varies in digits"):
         jaxols.predict(single, STAMPED["t"][:, None])
+    nearly_constant = 0.1 + 1e-17 * np.arange(9.0)[:, None]
+    assert_close(jaxols.predict(single, nearly_constant), np.full(9, 0.1), 1e-6)
 
 
 def test_traced_integers_that_would_blur_fail_the_fit():

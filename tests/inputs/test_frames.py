@@ -183,7 +183,9 @@ def test_folds_and_clusters_take_labels_of_any_type(labels):
     fit = jaxols.fit(X, y)
     assert_close(jaxols.cv_residuals(fit, labels), reference.cv_residuals(X, y, LABELS))
     shifts = [reference.coef(X[k != LABELS], y[k != LABELS]) - fit.coef for k in range(3)]
-    assert_close(jaxols.standard_errors(fit, clusters=labels), np.linalg.norm(shifts, axis=0))
+    assert_close(
+        jaxols.standard_errors(fit, clusters=labels, method="hc3"), np.linalg.norm(shifts, axis=0)
+    )
 
 
 @pytest.mark.parametrize("kind", [*NOT_NUMBERS, *MISSING])
@@ -196,7 +198,7 @@ def test_a_missing_label_is_named(kind):
     with pytest.raises(ValueError, match=r"folds\[4\]"):
         jaxols.cv_residuals(fit, labels)
     with pytest.raises(ValueError, match=r"clusters\[4\]"):
-        jaxols.standard_errors(fit, clusters=labels)
+        jaxols.standard_errors(fit, clusters=labels, method="hc3")
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,27 @@ def test_other_names_go_by_position_with_a_warning():
         assert_close(jaxols.predict(jaxols.fit(X, y), OTHER), FITTED)
 
 
+def test_new_rows_with_only_some_of_the_names_are_refused():
+    fit, swapped = jaxols.fit(X, y), X.iloc[:, ::-1].rename(columns={"a": "A"})
+    for new in swapped, X.iloc[:, ::-1].rename(columns=str.upper):
+        with pytest.raises(ValueError, match="lacks X's columns 'a'"):
+            jaxols.predict(fit, new)
+    assert np.isnan(jax.jit(lambda fit: jaxols.predict(fit, swapped))(fit)).all()
+
+
+@pytest.mark.parametrize("name", ["Intercept", "const"])
+def test_a_formulas_constant_is_unpenalized(name):
+    frame, ones = X.assign(**{name: 1}), reference.with_ones(VALUES, True)
+    free = reference.coef(VALUES, y + 100, intercept=True, ridge=2.0)
+    assert_close(jaxols.fit(frame, y + 100, ridge=2.0).coef, free)
+    assert_close(jaxols.ridge_cv(frame, y + 100, [2.0]).fit.coef, free)
+    assert_close(MinNormRegressor(fit_intercept=False, ridge=2.0).fit(frame, y + 100).coef_, free)
+    penalized = reference.coef(ones, y + 100, ridge=2.0)
+    assert_close(jaxols.fit(frame, y + 100, ridge=2.0, unpenalized=()).coef, penalized)
+    other = X.rename(columns={"a": name})
+    assert_close(jaxols.fit(other, y, ridge=2.0).coef, reference.coef(VALUES, y, ridge=2.0))
+
+
 def test_without_names_on_either_side_nothing_is_said():
     for old, new in (X, VALUES), (VALUES, X), (pd.DataFrame(VALUES), X), (X, pd.DataFrame(VALUES)):
         assert_close(jaxols.predict(jaxols.fit(old, y), new), FITTED)
@@ -150,9 +171,8 @@ def test_clusters_from_the_unsorted_frame_are_refused():
     with pytest.raises(ValueError, match="X and clusters have different indexes"):
         errors(fit, data["firm"])
     assert np.isnan(jax.jit(lambda fit: errors(fit, data["firm"]))(fit)).all()
-    with pytest.warns(UserWarning, match="other labels altogether"):
-        found = errors(fit, by_year["firm"].set_axis(by_year.index + 1000))
-    assert_close(found, [0.0159, 0.0850], 5e-5)
+    with pytest.raises(ValueError, match="X and clusters have different indexes"):
+        errors(fit, by_year["firm"].set_axis(by_year.index + 1))
 
 
 @pytest.mark.parametrize(
@@ -175,7 +195,7 @@ def test_any_kind_of_index_is_compared(index):
 
 def test_labels_of_rows_are_not_taken_for_positions_in_silence():
     frame = X.iloc[::-1]
-    with pytest.warns(UserWarning, match="read as positions"):
+    with pytest.raises(ValueError, match="must be positions"):
         jaxols.leave_out(jaxols.fit(frame, y), frame.index[:2])
 
 

@@ -1,5 +1,8 @@
 """The jackknife, standard errors and exact moments, against their definitions."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -27,7 +30,7 @@ def test_jackknife(name):
     coef = reference.coef(d.X, d.y, **d.reference_options)
     shifts = coef - reference.loo_coefs(d.X, d.y, **d.reference_options)[live]
     assert_close(jaxols.jackknife_coef(fit), coef + (live.sum() - 1) * shifts.mean(0))
-    assert_close(jaxols.covariance(fit), shifts.T @ shifts)
+    assert_close(jaxols.covariance(fit, method="hc3"), shifts.T @ shifts)
 
 
 @every_design
@@ -72,18 +75,23 @@ def test_clusters_are_left_out_whole(name):
     labels, o = labels_for(len(d.y)), d.reference_options
     refits = [reference.leave_out(d.X, d.y, np.flatnonzero(labels == g), **o)[0] for g in {*labels}]
     shifts = reference.coef(d.X, d.y, **o) - np.array(refits)
-    assert_close(jaxols.covariance(fit, clusters=labels), shifts.T @ shifts)
+    assert_close(jaxols.covariance(fit, clusters=labels, method="hc3"), shifts.T @ shifts)
 
 
 def test_clusters_of_one_row_are_hc3():
     _, fit = fitted("tall-plain")
     names = [f"unit {i}" for i in range(12)]
-    assert_close(jaxols.standard_errors(fit, clusters=names), jaxols.standard_errors(fit))
+    assert_close(
+        jaxols.standard_errors(fit, clusters=names, method="hc3"),
+        jaxols.standard_errors(fit, method="hc3"),
+    )
 
 
 def test_large_clusters_are_solved_in_the_smaller_dimension():
     X, y, labels = normal(0, 80_000, 3), normal(1, 80_000), np.arange(80_000) % 4
-    program = jax.jit(lambda X, y: jaxols.standard_errors(jaxols.fit(X, y), clusters=labels))
+    program = jax.jit(
+        lambda X, y: jaxols.standard_errors(jaxols.fit(X, y), clusters=labels, method="hc3")
+    )
     compiled = program.lower(X, y).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 30 * X.nbytes
     refits = [np.linalg.lstsq(X[labels != g], y[labels != g])[0] for g in range(4)]
@@ -93,7 +101,7 @@ def test_large_clusters_are_solved_in_the_smaller_dimension():
 
 def test_standard_errors_of_a_wide_fit_build_no_square_array():
     X, y = jax.ShapeDtypeStruct((200, 100_000), float), jax.ShapeDtypeStruct((200,), float)
-    program = jax.jit(lambda X, y: jaxols.standard_errors(jaxols.fit(X, y)))
+    program = jax.jit(lambda X, y: jaxols.standard_errors(jaxols.fit(X, y), method="hc3"))
     assert program.lower(X, y).compile().memory_analysis().temp_size_in_bytes < 10 * 8 * X.size
 
 
@@ -101,7 +109,7 @@ def test_standard_errors_of_a_wide_fit_build_no_square_array():
 def test_a_covariance_that_cannot_fit_is_refused():
     X, y = jax.ShapeDtypeStruct((2, 10**7), float), jax.ShapeDtypeStruct((2,), float)
     with pytest.raises(MemoryError, match="standard_errors"):
-        jax.eval_shape(lambda X, y: jaxols.covariance(jaxols.fit(X, y)), X, y)
+        jax.eval_shape(lambda X, y: jaxols.covariance(jaxols.fit(X, y), method="hc3"), X, y)
 
 
 def test_equal_to_statsmodels_on_the_national_supported_work_data():
@@ -123,7 +131,7 @@ def test_equal_to_statsmodels_on_the_national_supported_work_data():
 @pytest.mark.parametrize("name", ["square-plain", "wide-plain"])
 def test_residual_methods_are_undefined_when_the_fit_interpolates(name, method):
     _, fit = fitted(name)
-    with pytest.raises(ValueError, match="hc3"):
+    with pytest.raises(ValueError, match="cr2"):
         jaxols.standard_errors(fit, method=method)
     assert np.isnan(jax.jit(lambda fit: jaxols.covariance(fit, method=method))(fit)).all()
 
@@ -134,7 +142,7 @@ def test_a_column_in_the_span_of_unpenalized_dummies():
     peer = sm.OLS(y, np.hstack([dummies, other])).fit()
     assert_close(fit.coef, [*peer.params, 0])
     assert_close(jaxols.standard_errors(fit, method="classical"), [*peer.bse, 0])
-    assert_close(jaxols.standard_errors(fit), [*peer.HC3_se, 0])
+    assert_close(jaxols.standard_errors(fit, method="hc3"), [*peer.HC3_se, 0])
 
 
 @tall_and_wide
@@ -168,3 +176,15 @@ def test_a_noise_covariance_must_be_positive_definite(cov):
     traced = jax.jit(jaxols.gls)(d.X, d.y, cov)
     assert not traced.ok
     assert np.isnan(traced.coef).all()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's limits")
+def test_a_result_beyond_ulimit_is_refused():
+    code = """
+import resource, numpy as np, jaxols
+fit = jaxols.fit(np.float32(np.eye(20, 30_000)), np.float32(np.arange(20)))
+resource.setrlimit(resource.RLIMIT_AS, (8 * 10**9, 8 * 10**9))
+jaxols.covariance(fit)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1 and "MemoryError: covariance would have shape" in done.stderr

@@ -23,7 +23,7 @@ def peer(**options):
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        ({}, {"cov_type": "HC3"}),
+        ({"method": "hc3"}, {"cov_type": "HC3"}),
         ({"method": "classical"}, {}),
         ({"method": "cr2"}, {"cov_type": "HC2"}),
         (
@@ -42,21 +42,22 @@ def test_wald_equals_statsmodels(ours, theirs):
 def test_redundant_and_rescaled_contrasts_change_nothing():
     fit, mix = fitted("tall-intercept")[1], np.array([[1e9, 0], [0, 1e-9], [1, -2], [0, 0]])
     assert_close(
-        jaxols.wald_test(fit, mix @ CONTRASTS, mix @ VALUE), jaxols.wald_test(fit, CONTRASTS, VALUE)
+        jaxols.wald_test(fit, mix @ CONTRASTS, mix @ VALUE, method="hc3"),
+        jaxols.wald_test(fit, CONTRASTS, VALUE, method="hc3"),
     )
     with pytest.raises(ValueError, match="contradicts itself"):
-        jaxols.wald_test(fit, mix @ CONTRASTS, np.ones(4))
+        jaxols.wald_test(fit, mix @ CONTRASTS, np.ones(4), method="hc3")
 
 
 @pytest.mark.parametrize("name", ["wide-plain", "tall-collinear", "tall-T-deficient"])
 def test_only_combinations_of_rows_can_be_tested(name):
     problem, fit = fitted(name)
     C = reference.with_ones(problem.X[:2], problem.options.get("intercept"))
-    gap, V = C @ fit.coef - 1, C @ jaxols.covariance(fit) @ C.T
-    assert_close(jaxols.wald_test(fit, C, 1).statistic, gap @ np.linalg.solve(V, gap))
+    gap, V = C @ fit.coef - 1, C @ jaxols.covariance(fit, method="hc3") @ C.T
+    assert_close(jaxols.wald_test(fit, C, 1, method="hc3").statistic, gap @ np.linalg.solve(V, gap))
     single = np.eye(2, C.shape[1])
     with pytest.raises(ValueError, match="not estimable"):
-        jaxols.wald_test(fit, single)
+        jaxols.wald_test(fit, single, method="hc3")
     traced = jax.jit(jaxols.wald_test)(fit, single)
     assert not traced.ok
     assert np.isnan(traced.p_value)
@@ -66,9 +67,11 @@ def test_wald_with_names_and_several_responses():
     X, Y = pd.DataFrame(normal(0, *TALL), columns=list("abcde")), normal(1, 12, 2)
     named = pd.DataFrame(CONTRASTS, columns=[*"abcde", "const"]).iloc[:, ::-1]
     values = np.outer(VALUE, [1, 2])
-    found = jaxols.wald_test(jaxols.fit(X, Y, intercept=True), named, values)
+    found = jaxols.wald_test(jaxols.fit(X, Y, intercept=True), named, values, method="hc3")
     for k in range(2):
-        one = jaxols.wald_test(jaxols.fit(X, Y[:, k], intercept=True), CONTRASTS, values[:, k])
+        one = jaxols.wald_test(
+            jaxols.fit(X, Y[:, k], intercept=True), CONTRASTS, values[:, k], method="hc3"
+        )
         assert_close(found.statistic[k], one.statistic)
 
 
@@ -148,7 +151,7 @@ def test_derivatives():
 
     def f(t):
         fit = jaxols.fit(X + t * normal(3, *TALL), y + t * y**2, intercept=True)
-        test = jaxols.wald_test(fit, CONTRASTS, VALUE)
+        test = jaxols.wald_test(fit, CONTRASTS, VALUE, method="hc3")
         return test.statistic + test.p_value + sum(field.sum() for field in jaxols.influence(fit))
 
     assert_close(jax.jit(jax.grad(f))(0.0), reference.derivatives(f, 1e-4)[0], 1e-7)

@@ -34,12 +34,14 @@ def bell_mccaffrey(X, y, groups):
 def test_one_treated_cluster(unpenalized):
     fit = jaxols.fit(PANEL, Y, unpenalized=unpenalized)
     errors = jaxols.standard_errors(fit, method="cr2", clusters=UNIT)
-    assert_close(errors, bell_mccaffrey(PANEL, Y, UNIT))
+    assert np.flatnonzero(np.isnan(errors)).tolist() == [0]
+    known = ~np.isnan(errors)
+    assert_close(errors[known], bell_mccaffrey(PANEL, Y, UNIT)[known])
     options = {"method": "cr2", "clusters": UNIT}
     assert str(jaxols.summary(fit, **options)).count("rests on one cluster") == 2
     for function in jaxols.confidence_interval, jaxols.wald_test, jaxols.f_test:
-        with pytest.warns(UserWarning, match="rests on one cluster"):
-            assert np.isfinite(function(fit, FIRST, **options)).all()
+        with pytest.raises(ValueError, match="rests on one cluster"):
+            function(fit, FIRST, **options)
         assert np.isnan(jax.jit(lambda fit, f=function: f(fit, FIRST, **options))(fit)[0])
 
 
@@ -50,9 +52,14 @@ def test_a_dummy_for_one_row(method):
     rows = str(jaxols.summary(fit, method=method)).splitlines()[-3:]
     assert [row.endswith("rests on one row") for row in rows] == [False, True, False]
     assert np.isfinite(jaxols.confidence_interval(fit, X[3], method=method)).all()
-    with pytest.warns(UserWarning, match="rests on one row"):
-        jaxols.confidence_interval(fit, X[4], method=method)
-    # Equal variances lend that row the others' noise.
+    lacks = np.isnan(jaxols.standard_errors(fit, method=method))
+    assert lacks.tolist() == [False, method in ("hc1", "cr2"), False]
+    if method != "classical":  # equal variances lend that row the others' noise
+        with pytest.raises(ValueError, match="rests on one row"):
+            jaxols.confidence_interval(fit, X[4], method=method)
+        with pytest.warns(UserWarning, match="rests on one row"):
+            lower, _ = jaxols.confidence_interval(fit, X, method=method)
+        assert np.flatnonzero(np.isnan(lower)).tolist() == [4]
     traced = jax.jit(lambda fit: jaxols.confidence_interval(fit, X[4], method=method))(fit)
     assert np.isfinite(traced).all() == (method == "classical")
 
@@ -76,19 +83,19 @@ def test_the_empty_cell_of_a_two_by_two():
 
         fit = jaxols.fit(coded(a, b), y, intercept=True)
         assert_close(np.mean(jaxols.confidence_interval(fit, coded(1, 0))), y[16:].mean())
-        with pytest.warns(UserWarning, match="not estimable"):
+        with pytest.raises(ValueError, match="not estimable"):
             jaxols.confidence_interval(fit, coded(1, 1))
         traced = jax.jit(jaxols.confidence_interval)(fit, coded(np.array([1, 1]), np.arange(2)))
         assert np.isnan(traced.lower).tolist() == [False, True]
         assert np.isfinite(jaxols.confidence_interval(fit, coded(1, 1), bound=9.0)).all()
     ridged = jaxols.fit(coded(a, b), y, intercept=True, ridge=0.1)
-    assert np.isfinite(jaxols.confidence_interval(ridged, coded(1, 1))).all()
+    assert np.isfinite(jaxols.confidence_interval(ridged, coded(1, 1), method="cr2")).all()
 
 
 def test_a_group_with_no_events_has_no_precision():
     group = np.arange(30) < 10
     fit = jaxols.fit(group[:, None], ~group & (np.arange(30) % 3 == 0), intercept=True)
-    with pytest.warns(UserWarning, match="zero but for rounding"):
+    with pytest.raises(ValueError, match="zero but for rounding"):
         jaxols.confidence_interval(fit, [1], method="cr2")
     with pytest.raises(ValueError, match="singular"):
         jaxols.wald_test(fit, [1, 1])
@@ -222,6 +229,6 @@ def test_the_jackknife_by_cluster_equals_refits(name, p):
 
 @pytest.mark.parametrize("estimator", [causal.lin, causal.regression_adjustment])
 def test_an_effect_from_one_treated_cluster_has_no_error(estimator):
-    with pytest.warns(UserWarning, match="single cluster"):
+    with pytest.warns(UserWarning, match="rests on one cluster"):
         found = estimator(X, OUTCOMES, CLUSTERS == 1, weights=WEIGHTS, clusters=CLUSTERS)
     assert np.isfinite(found.estimate).all() and np.isnan(found[1:4]).all() and not found.ok

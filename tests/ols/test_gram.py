@@ -176,7 +176,7 @@ def test_an_effect_with_covariates():
     d = np.arange(N) % 2
     found = causal.regression_adjustment(Gram(WIDE @ WIDE.T, C), Y, d)
     fit = jaxols.fit(np.column_stack([d, C, WIDE]), Y, intercept=True, unpenalized=range(3))
-    assert_close(found[:2], [fit.coef[0], jaxols.standard_errors(fit)[0]])
+    assert_close(found[:2], [fit.coef[0], jaxols.standard_errors(fit, method="hc3")[0]])
     with pytest.raises(ValueError, match="reproduce treated"):
         causal.regression_adjustment(Gram(WIDE @ WIDE.T, np.column_stack([C[:, 0], 1 - d])), Y, d)
 

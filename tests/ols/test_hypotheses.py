@@ -133,7 +133,7 @@ def test_two_clusters_of_which_one_is_treated(dtype):
     treated = np.arange(40) < 20
     for seed in range(20):
         fit = jaxols.fit(dtype(treated[:, None]), dtype(seed + normal(seed, 40)), intercept=True)
-        with pytest.raises(ValueError, match="singular"):
+        with pytest.raises(ValueError, match=r"rests on one cluster|singular"):
             jaxols.wald_test(fit, [1, 0], method="hc1", clusters=treated)
 
 
@@ -144,7 +144,9 @@ def test_unequal_variances_in_float32_are_not_singular(spread):
     expected = (
         sm.OLS(y, with_ones(X, True)).fit(cov_type="HC3").wald_test(np.eye(3, 4), scalar=True)
     )
-    found = jaxols.wald_test(jaxols.fit(np.float32(X), np.float32(y), intercept=True), np.eye(3, 4))
+    found = jaxols.wald_test(
+        jaxols.fit(np.float32(X), np.float32(y), intercept=True), np.eye(3, 4), method="hc3"
+    )
     np.testing.assert_allclose(found.statistic, expected.statistic, rtol=1e-3)
 
 
@@ -176,7 +178,7 @@ def test_what_is_left_to_others():
     two = pd.DataFrame({"firm": GROUPS, "year": GROUPS // 2})
     for clusters in two, two.to_numpy(), [two["firm"], two["year"]]:
         with pytest.raises(ValueError, match="Two-way clustering is pyfixest's"):
-            jaxols.standard_errors(fit, clusters=clusters)
+            jaxols.standard_errors(fit, clusters=clusters, method="hc3")
     with pytest.raises(ValueError, match="HAC errors are pyfixest's"):
         jaxols.standard_errors(fit, method="HAC")
     with pytest.raises(ValueError, match="Several endogenous variables are pyfixest's"):

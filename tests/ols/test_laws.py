@@ -166,7 +166,7 @@ def interval_and_test(name, c):
     if function == "summary":
 
         def table(y):
-            return jaxols.summary(laws.fit(c._replace(y=y)), alpha=0.1, dist="t")
+            return jaxols.summary(laws.fit(c._replace(y=y)), alpha=0.1)
 
         ends = table(c.y).lower[0], table(c.y).upper[0]
         return ends, lambda value: table(c.y - value * c.X[:, 0]).p_value[0]

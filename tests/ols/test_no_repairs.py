@@ -17,7 +17,7 @@ STATISTICS = {
     "leave_out": lambda fit: jaxols.leave_out(fit, [0, 1]).coef,
     "folds": lambda fit: jaxols.cv_residuals(fit, 3),
     "loco_press": jaxols.loco_press,
-    "hc3": jaxols.standard_errors,
+    "cr2": jaxols.standard_errors,
     "influence": lambda fit: jaxols.influence(fit).dffits,
     "jackknife+": lambda fit: jaxols.prediction_interval(fit, np.ones(5), alpha=0.3).upper,
     "conformal": lambda fit: (

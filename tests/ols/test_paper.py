@@ -109,8 +109,8 @@ def test_jackknife_variance(shape):
     X, y, fit = data(shape)
     n, A = len(X), pinv(X)
     spread = n * A @ y - (n - 1) * refits(X, y) - A @ y
-    assert_close(jaxols.covariance(fit), spread.T @ spread / (n - 1) ** 2)
-    assert_close(jaxols.covariance(fit), A @ np.diag((loo_matrix(X) @ y) ** 2) @ A.T)
+    assert_close(jaxols.covariance(fit, method="hc3"), spread.T @ spread / (n - 1) ** 2)
+    assert_close(jaxols.covariance(fit, method="hc3"), A @ np.diag((loo_matrix(X) @ y) ** 2) @ A.T)
 
 
 @tall_and_wide

@@ -32,7 +32,7 @@ def labels(n):
 
 def assert_matches(table, expected, tol=1e-6):
     errors, df = expected
-    seen = errors > 1e-9 * errors.max()
+    seen = errors > 1e-9 * np.nanmax(errors)
     assert_close(table.standard_error, errors, tol)
     np.testing.assert_allclose(table.df[seen], df[seen], rtol=10 * tol)
 
@@ -79,7 +79,7 @@ def test_homoskedastic_t_interval(name):
     df = np.sum(M**2) ** 2 / np.sum((M.T @ M) ** 2)
     lower, upper = reference.confidence_interval(*problem[:3], **problem.options)
     half = (upper - lower) / 2 * stats.t.isf(0.025, df) / stats.norm.isf(0.025)
-    found = jaxols.confidence_interval(fit, problem.X_new, dist="t")
+    found = jaxols.confidence_interval(fit, problem.X_new, dist="t", method="homoskedastic")
     assert_close(found, [(lower + upper) / 2 - half, (lower + upper) / 2 + half])
 
 
@@ -192,10 +192,9 @@ def test_bad_choices():
     for options, message in [
         ({"dist": "student"}, "dist must be one of"),
         ({"dist": "t", "method": "hc0"}, "n - rank degrees of freedom"),
-        ({"dist": "t", "bound": 1}, "bound goes with"),
         ({"bound": -1}, "not negative"),
         ({"bound": [1, 2]}, "must be a scalar"),
-        ({"clusters": labels(8)}, "takes no clusters"),
+        ({"clusters": labels(8), "method": "hc2"}, "takes no clusters"),
     ]:
         with pytest.raises(ValueError, match=message):
             jaxols.confidence_interval(fit, problem.X_new, **options)
@@ -216,10 +215,12 @@ def cv(b, alpha):
 
 
 def test_bias_aware_critical_values():
-    assert_close(critical.bias_aware(0.05, 1.0, np.array([1.0, 3.0])), [2.646146, 4.644854], 2e-7)
+    assert_close(
+        critical.bias_aware(0.05, 1.959964, np.array([1.0, 3.0])), [2.646146, 4.644854], 2e-7
+    )
     b = np.array([0, 1e-3, 0.1, 0.5, 1, 2, 10, 1e3])
     for alpha in 1e-9, 0.05, 0.5, 0.9, 0.999:
-        found = jax.jit(critical.bias_aware)(alpha, 1.0, b)
+        found = jax.jit(critical.bias_aware)(alpha, stats.norm.isf(alpha / 2), b)
         np.testing.assert_allclose(found, [cv(each, alpha) for each in b], rtol=1e-9)
     assert critical.bias_aware(0.05, 0.0, 2.0) == 2
 
@@ -234,7 +235,9 @@ def test_a_bound_allows_for_the_worst_bias(name):
     bias = np.linalg.norm((reference.predict(X, X, X_new, **options) - X_new)[:, penalized], axis=1)
     lower, upper = reference.confidence_interval(*problem[:3], **options)
     errors, bounds = (upper - lower) / 2 / stats.norm.isf(0.025), np.array([0, 0.3, 5, -1])
-    found = jax.vmap(lambda C: jaxols.confidence_interval(fit, X_new, bound=C).upper)(bounds)
+    found = jax.vmap(
+        lambda C: jaxols.confidence_interval(fit, X_new, bound=C, method="homoskedastic").upper
+    )(bounds)
     for C, end in zip(bounds[:-1], found, strict=False):
         half = [s * cv(C * B / s, 0.05) for s, B in zip(errors, bias, strict=True)]
         assert_close(end, (lower + upper) / 2 + half)
@@ -244,7 +247,7 @@ def test_a_bound_allows_for_the_worst_bias(name):
 def test_no_bound_helps_an_unpenalized_coefficient_that_is_not_identified():
     problem, fit = fitted("tall-T-deficient")
     upper = jaxols.confidence_interval(
-        fit, np.vstack([problem.X_new[0], problem.X[:2]]), bound=1
+        fit, np.vstack([problem.X_new[0], problem.X[:2]]), bound=1, method="homoskedastic"
     ).upper
     assert np.isinf(upper).tolist() == [True, False, False]
 
@@ -271,6 +274,9 @@ def test_derivatives_of_the_critical_values():
     def f(t):
         fit = jaxols.fit(X, y + t * y**2)
         student = jaxols.confidence_interval(fit, x, alpha=0.1 + t / 9, method="cr2", dist="t")
-        return student.upper + jaxols.confidence_interval(fit, x, bound=0.2 + t / 9).upper
+        return (
+            student.upper
+            + jaxols.confidence_interval(fit, x, bound=0.2 + t / 9, method="homoskedastic").upper
+        )
 
     assert_close(jax.jit(jax.grad(f))(0.0), reference.derivatives(f)[0], 1e-7)

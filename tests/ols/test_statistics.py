@@ -1,7 +1,5 @@
 """Every statistic, on every shared design, by every solver, against the NumPy reference."""
 
-import contextlib
-
 import numpy as np
 import pytest
 
@@ -114,23 +112,23 @@ class TestInference:
     @every_design
     def test_confidence_interval(self, name):
         d, fit = fitted(name)
+        options = {"alpha": 0.1, "method": "homoskedastic"}
+        hidden = "collinear", "low-rank", "T-deficient", "a-column"
+        if name.startswith("tall") and name.endswith(hidden):
+            with pytest.raises(ValueError, match="not estimable"):
+                jaxols.confidence_interval(fit, d.X_new, **options)
+            d = d._replace(X_new=d.X[2:5])
+        interval = jaxols.confidence_interval(fit, d.X_new, **options)
         lower, upper = reference.confidence_interval(
             d.X, d.y, d.X_new, alpha=0.1, **d.reference_options
         )
-        causes = {"mixed-leverage": "rests on one row"}
-        causes |= dict.fromkeys(
-            ["collinear", "low-rank", "T-deficient", "a-column"], "not estimable"
-        )
-        cause = [causes[kind] for kind in causes if name.startswith("tall") and name.endswith(kind)]
-        with pytest.warns(UserWarning, match=cause[0]) if cause else contextlib.nullcontext():
-            interval = jaxols.confidence_interval(fit, d.X_new, alpha=0.1)
         assert_close(interval.lower, lower)
         assert_close(interval.upper, upper)
 
     def test_interval_at_one_point_defaults_to_95_percent(self):
         d, fit = fitted("wide-intercept")
         lower, upper = reference.confidence_interval(d.X, d.y, d.X_new[0], **d.options)
-        interval = jaxols.confidence_interval(fit, d.X_new[0])
+        interval = jaxols.confidence_interval(fit, d.X_new[0], method="homoskedastic")
         assert_close(interval.lower, lower)
         assert_close(interval.upper, upper)
 
@@ -163,7 +161,7 @@ def test_one_factorization_serves_many_responses(name, responses):
     )
     assert_close(jaxols.noise_variance(fit), reference.noise_variance(X, Y, **options))
     assert_close(
-        jaxols.confidence_interval(fit, new).upper,
+        jaxols.confidence_interval(fit, new, method="homoskedastic").upper,
         reference.confidence_interval(X, Y, new, **options)[1],
     )
 

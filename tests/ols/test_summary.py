@@ -34,9 +34,9 @@ def html_rows(table):
 
 def test_the_docstrings_example_equals_statsmodels():
     design = reference.with_ones([[0], [1], [2], [3]], True)
-    peer = sm.OLS([0.0, 2.0, 1.0, 4.0], design).fit(cov_type="HC3")
+    peer = sm.OLS([0.0, 2.0, 1.0, 4.0], design).fit(cov_type="HC2")
     shown = " ".join(jaxols.summary.__doc__.split())
-    for row in np.column_stack([peer.params, peer.bse, peer.conf_int()]):
+    for row in np.column_stack([peer.params, peer.bse]):
         assert " ".join(f"{value:.4g}" for value in row) in shown
     assert f"error: {np.mean(peer.get_influence().resid_press ** 2):.6g} " in shown
 
@@ -69,7 +69,7 @@ def test_arrays_text_and_html_equal_statsmodels(fit, method, cov_type):
     ids=["wide", "collinear", "ridge"],
 )
 def test_regimes_in_which_coef_is_biased(X, options, regime):
-    text = str(jaxols.summary(jaxols.fit(X, y[: len(X)], intercept=True, **options)))
+    text = str(jaxols.summary(jaxols.fit(X, y[: len(X)], intercept=True, **options), method="hc3"))
     assert f"Regime: {regime}\n" in text
     assert "not for the true coefficients" in text
 

@@ -11,7 +11,7 @@ import pytest
 import jaxols
 import jaxols.sklearn
 
-FIT = "intercept=False, unpenalized=(), weights=None, ridge=0.0, solver='auto', rtol=None"
+FIT = "intercept=False, unpenalized=None, weights=None, ridge=0.0, solver='auto', rtol=None"
 ADJUST = "X, y, treated, *, alpha=0.05, weights=None, ridge=0.0, penalize_all=False"
 RUN = "chunk_size=None, devices=None, checkpoint=None, progress=None, workers=None"
 
@@ -33,12 +33,12 @@ SURFACE = {
         "Summary": "names coef standard_error lower upper estimable df p_value to_html",
         "WaldTest": "statistic df p_value ok",
         "causal": "module",
-        "confidence_interval": "(fit, X_new, *, alpha=0.05, method='homoskedastic', "
-        "clusters=None, dist='normal', bound=None)",
-        "covariance": "(fit, *, method='hc3', clusters=None)",
+        "confidence_interval": "(fit, X_new, *, alpha=0.05, method=None, "
+        "clusters=None, dist=None, bound=None)",
+        "covariance": "(fit, *, method=None, clusters=None)",
         "cv_residuals": "(fit, folds)",
         "exact_covariance": "(design, noise_cov)",
-        "f_test": "(fit, contrasts, value=0.0, *, method='cr2', clusters=None)",
+        "f_test": "(fit, contrasts, value=0.0, *, method=None, clusters=None)",
         "factor": f"(X, *, {FIT})",
         "fit": f"(X, y, *, {FIT})",
         "gls": "(X, y, noise_cov, **options)",
@@ -66,9 +66,9 @@ SURFACE = {
         "press": "(fit)",
         "ridge_cv": "(X, y, penalties, *, folds=None, **options)",
         "sim": "module",
-        "standard_errors": "(fit, *, method='hc3', clusters=None)",
-        "summary": "(fit, *, names=None, method='hc3', alpha=0.05, clusters=None, dist='normal')",
-        "wald_test": "(fit, contrasts, value=0.0, *, method='hc3', clusters=None)",
+        "standard_errors": "(fit, *, method=None, clusters=None)",
+        "summary": "(fit, *, names=None, method=None, alpha=0.05, clusters=None, dist=None)",
+        "wald_test": "(fit, contrasts, value=0.0, *, method=None, clusters=None)",
     },
     jaxols.causal: {
         "Effect": "estimate standard_error lower upper ok",
@@ -96,7 +96,7 @@ SURFACE = {
     },
 }
 ESTIMATOR = {
-    "__init__": "(self, *, fit_intercept=True, ridge=0.0, unpenalized=(), solver='auto', "
+    "__init__": "(self, *, fit_intercept=True, ridge=0.0, unpenalized=None, solver='auto', "
     "rtol=None, kernel='linear', kernel_params=None)",
     "fit": "(self, X, y, sample_weight=None)",
     "loo_residuals": "(self)",

@@ -70,18 +70,21 @@ def results():
     fit = jaxols.fit(X, y, intercept=True)
     found = {
         "effect": jaxols.causal.regression_adjustment(X, y, treated),
-        "interval": jaxols.confidence_interval(fit, X[0]),
+        "interval": jaxols.confidence_interval(fit, X[0], method="homoskedastic"),
         "learned": jaxols.minimize_loo(lambda a: np.e ** (a * X), 0.5, y, optax.sgd(0.01), steps=2),
         "leave_out": jaxols.leave_out(fit, [0, 1]),
         "omitted": jaxols.omitted_variable_bias(X, y, [1]),
         "ridge_cv": jaxols.ridge_cv(X, y, [0.1, 10.0]),
         "status": jaxols.Status.STABLE,
-        "summary": jaxols.summary(fit),
+        "summary": jaxols.summary(fit, method="hc3"),
     }
     if hasattr(jaxols, "wald_test"):
         draws = np.random.default_rng(0).permuted(np.tile(treated, (99, 1)), axis=1)
         found["randomization"] = jaxols.causal.randomization_interval(X, y, treated, draws)
-        found |= {"wald": jaxols.wald_test(fit, np.eye(2, 6)), "influence": jaxols.influence(fit)}
+        found |= {
+            "wald": jaxols.wald_test(fit, np.eye(2, 6), method="hc3"),
+            "influence": jaxols.influence(fit),
+        }
     return found
 
 

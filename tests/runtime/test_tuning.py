@@ -92,7 +92,7 @@ def test_a_fit_alone_does_no_leave_one_out_work():
     X, y = jax.ShapeDtypeStruct((300, 11), float), jax.ShapeDtypeStruct((300,), float)
     alone, both = (jax.jit(f).lower(X, y).as_text() for f in (coef, loo))
     assert 'outputs = "solution.coef"' in alone
-    assert 'outputs = "solution.loo.residuals"' in both
+    assert 'outputs = "factors.rank solution.status solution.y solution.loo.residuals"' in both
 
 
 @pytest.mark.parametrize("f", [coef, loo, noise])

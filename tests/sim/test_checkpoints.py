@@ -72,7 +72,25 @@ def test_a_run_extends_with_another_chunk_size_and_never_shrinks(store, unbroken
     assert snapshot(store) == before
     assert_same(run(store, 300, chunk_size=7), unbroken)
     assert_same(sim.load(store), unbroken)
+    del before["notes.json"]
     assert snapshot(store).items() > before.items()
+
+
+def test_the_loss_of_a_finished_runs_last_part_is_noticed(store, unbroken):
+    run(store, 300)
+    max(store.glob("part-*")).unlink()
+    with pytest.raises(ValueError, match=r"lacks replications .* to 299"):
+        sim.load(store)
+    run(store, 300)
+    assert_same(sim.load(store), unbroken)
+
+
+def test_only_our_own_scratch_files_are_cleared(store):
+    ours, theirs = store / f".writing-{'0' * 32}", store / ".writing-notes.md"
+    ours.touch()
+    theirs.touch()
+    run(store, 10)
+    assert theirs.exists() and not ours.exists()
 
 
 def test_every_kind_of_result_is_stored_and_resumed(tmp_path):

@@ -32,11 +32,18 @@ def test_coverage_has_the_binomial_error():
 
 
 def test_failures_show_in_the_counts():
-    x = np.array([np.nan, np.inf, *range(8)])
+    x = np.array([np.nan, np.nan, *range(8)])
     lower = np.where(x == 7, np.nan, -1.0)
     measures = sim.performance(x, 0, lower=lower, upper=1)
     assert (measures["bias"].value, measures["bias"].count) == (3.5, 8)
     assert (measures["coverage"].value, measures["coverage"].count) == (1, 7)
+
+
+def test_an_infinite_estimate_is_no_failure():
+    measures = sim.performance([1, 1, np.inf], 1, standard_errors=1)
+    for name in "bias", "empirical_se", "mse", "rmse":
+        assert (measures[name].value, measures[name].count) == (np.inf, 3)
+    assert np.isnan(sim.performance([-np.inf, 1, np.inf], 1)["bias"].value)
 
 
 def test_nothing_is_made_up_from_too_few_estimates():

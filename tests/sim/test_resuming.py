@@ -4,7 +4,6 @@ import functools
 import logging
 import time
 import types
-import warnings
 from unittest import mock
 
 import jax
@@ -86,12 +85,26 @@ def test_a_changed_program_is_searched_for_its_effect(
         run(tmp_path, count + 1, new)
 
 
-def test_a_changed_program_that_cannot_be_checked_in_time_is_warned_of(store, monkeypatch):
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_an_edit_that_changes_one_replication_is_refused(tmp_path, monkeypatch, dtype):
+    def capped(cap):
+        return lambda key: jnp.minimum(draw(key), cap).astype(dtype)
+
+    monkeypatch.setattr("jaxols.sim._checkpoint.resume._SECONDS", 0)
+    second = float(np.sort(run(tmp_path, 200, capped(1.0)))[-2])
+    for _ in range(2):
+        with pytest.raises(ValueError, match="another trial"):
+            run(tmp_path, 210, capped(second - 0.002))
+    run(tmp_path, 210, capped(2.0))
+
+
+def test_an_upgrade_that_cannot_be_checked_in_time_is_warned_of(store, monkeypatch):
     def rarely_other(key):
         return jnp.minimum(draw(key), 0.99999)
 
     monkeypatch.setattr("jaxols.sim._checkpoint.resume._SECONDS", 0)
-    with pytest.warns(UserWarning, match="program has changed.* 1 of its 100 replications"):
+    monkeypatch.setattr(jax, "__version__", "99.0")
+    with pytest.warns(UserWarning, match="has changed.* 1 of its 100 replications"):
         run(store, 110, rarely_other)
     run(store, 120, rarely_other)  # the verdict is stored
 
@@ -149,14 +162,12 @@ def square(edit=lambda X: X @ jnp.full(40, 0.3, X.dtype), blur=0):
     return trial
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_another_order_of_sums_resumes_at_n_equal_to_p(tmp_path, x64):
-    with jax.enable_x64(x64), warnings.catch_warnings():
-        if not x64:  # a few draws are too ill conditioned for float32
-            warnings.filterwarnings("ignore", ".*as rounding can make them")
-        stored = run(tmp_path, 500, square())
-        found = run(tmp_path, 510, square(lambda X: X.sum(1) * 0.3))
-    assert_same(jax.tree.map(lambda a: a[:500], found), stored)
+def test_another_order_of_sums_resumes_at_n_equal_to_p(tmp_path):
+    def coef(edit):
+        return lambda key: square(edit)(key)[0]
+
+    stored = run(tmp_path, 500, coef(lambda X: X @ jnp.full(40, 0.3, X.dtype)))
+    assert_same(run(tmp_path, 510, coef(lambda X: X.sum(1) * 0.3))[:500], stored)
 
 
 def test_an_upgrade_that_moves_the_draws_last_digits_is_not_blamed_on_the_trial(

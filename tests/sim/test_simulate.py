@@ -176,14 +176,15 @@ OWN, LEGACY = np.random.default_rng(0), np.random.RandomState(0)
         # Two traces of this agree, as those of a coin may.
         lambda key: np.random.randint(10**6) > 0,
         lambda key: OWN.normal(size=3),
+        lambda key: jax.random.normal(key) + np.random.default_rng().normal(),
         lambda key: jax.random.normal(key) + random.random(),
         lambda key: jax.random.normal(key) + OWN.normal(),
         lambda key: jax.random.normal(key) + sum(OWN.normal() for _ in range(2)),
         lambda key, rng=LEGACY: jax.random.normal(key) + rng.normal(),
     ],
 )
-def test_draws_from_another_generator_are_warned_of(trial):
-    with pytest.warns(UserWarning, match="every replication gets the same draw"):
+def test_draws_from_another_generator_are_refused(trial):
+    with pytest.raises(ValueError, match="every replication would get the same draw"):
         sim.simulate(trial, jax.random.key(0), 4)
 
 
@@ -197,7 +198,7 @@ def test_a_trial_may_name_an_object_that_cannot_be_read():
     np.testing.assert_array_equal(found, 2 * sim.simulate(jax.random.uniform, key, 4))
 
 
-def test_a_design_from_a_fixed_seed_is_not_warned_of():
+def test_a_design_from_a_fixed_seed_is_allowed():
     def trial(key):
         np.random.seed(0)
         return np.random.normal() + jax.random.normal(key)

@@ -15,7 +15,7 @@ def generated(seed):
     conditions = [(n, how) for n in (30, np.nan, 5) for how in ("b", "a")]
     n, how = (np.repeat(each, count) for each in zip(*conditions, strict=True))
     x = rng.normal(10.0 ** rng.integers(9), 1, len(n))
-    x[rng.random(len(n)) < 0.3] = rng.choice([np.nan, np.inf])
+    x[rng.random(len(n)) < 0.3] = np.nan
     replication = np.tile(np.arange(count), len(conditions))
     return {"n": n, "how": how, "replication": replication, "x": x, "hit": rng.random(len(n)) < 0.5}
 
@@ -24,7 +24,7 @@ def generated(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_each_condition_in_its_order(seed, container):
     found = sim.summarize(container(table := generated(seed)))
-    frame = pd.DataFrame(table).replace(np.inf, np.nan).astype({"hit": float})
+    frame = pd.DataFrame(table).astype({"hit": float})
     groups = frame.groupby(["n", "how"], sort=False, dropna=False)
     assert " ".join(found) == "n how x x.mcse x.count hit hit.mcse hit.count"
     np.testing.assert_array_equal(found["n"], np.repeat([30, np.nan, 5], 2))
@@ -33,6 +33,19 @@ def test_each_condition_in_its_order(seed, container):
         np.testing.assert_allclose(found[name], groups[name].mean())
         np.testing.assert_allclose(found[f"{name}.mcse"], groups[name].sem(), rtol=1e-6)
         np.testing.assert_array_equal(found[f"{name}.count"], groups[name].count())
+
+
+def test_an_infinite_result_is_no_failure():
+    found = sim.summarize({"length": np.array([2, np.inf, np.inf, np.inf, np.nan])})
+    assert (found["length"], found["length.count"]) == (np.inf, 4)
+
+
+def test_sweeps_over_different_factors_are_not_pooled_in_silence():
+    first = pd.DataFrame({"n": 5, "replication": range(3), "x": 1.0})
+    both = pd.concat([first, first.assign(ridge=1.0, x=3.0)])
+    with pytest.raises(ValueError, match="repeats a replication"):
+        sim.summarize(both)
+    assert sim.summarize(both, by=["n", "ridge"])["x"].tolist() == [1, 3]
 
 
 def test_pooled_conditions_are_paired():

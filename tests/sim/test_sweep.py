@@ -65,7 +65,7 @@ def test_stores_are_found_in_any_order_and_changes_refused(tmp_path):
         "n=1,shift=5.0-682d17129de86222",
         "n=2,shift=5.0-c40cb869b94938a8",
     ]
-    assert files(tmp_path).items() > before.items()
+    assert files(tmp_path).items() > {k: v for k, v in before.items() if k.stem != "notes"}.items()
     np.testing.assert_equal(table, sweep(grid, 5))
     np.testing.assert_equal(sim.load(tmp_path), table)
 

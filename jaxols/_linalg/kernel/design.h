@@ -22,6 +22,7 @@ struct Design {
   bool wide = false, weighted = false;
   Ridge ridge;
   Tolerances tolerances;
+  double spanned = 0;  // the share of its size that a column in the span may have left
   Span span;
   double* span_leverage = nullptr;
   double* free_norms = nullptr;        // of T's columns
@@ -147,7 +148,7 @@ Span SpanOf(const Matrix& Tt, Solver solver, const Finite& finite, Design& desig
 // that of its part in the span.
 inline bool IsNoise(const Matrix& M, Index j, double size, const Design& design) {
   const Scratch scratch;
-  double *rest = ZeroRow(design.n), noise = 8 * design.tolerances.epsilon;
+  double *rest = ZeroRow(design.n), noise = design.spanned;
   for (Index i = 0; i < design.n; ++i) rest[i] = design.wide ? M[j][i] : M[i][j];
   if (!(Norm(rest, design.n) <= noise * size)) return false;
   for (Index i = 0; i < design.n; ++i) rest[i] /= design.root[i];
@@ -174,7 +175,7 @@ inline const double* PartialOut(const Matrix& M, double share, Design& design) {
     for (Index j = 0; j < q; ++j) sizes[j] += design.free_norms[i] * std::abs(design.slopes[i][j]);
   }
   for (Index j = 0; j < q; ++j) {
-    const double noise = 8 * design.tolerances.epsilon * sizes[j];
+    const double noise = design.spanned * sizes[j];
     const bool clear = left[j] > kSafeSquare && left[j] > Square(noise);
     if (clear || noise == 0 || !IsNoise(M, j, sizes[j], design)) {
       sizes[j] *= share;

@@ -129,6 +129,7 @@ struct Problem {
     design.wide = options.wide, design.weighted = bool{weights};
     design.ridge = {Penalty() > 0, Penalty(), Penalty() > 0 && !ranked};
     design.tolerances = {std::numeric_limits<Real>::epsilon(), options.accuracy, *rtol.data};
+    design.spanned = std::min(8 * design.tolerances.epsilon, options.offset_noise);
     if (!FindLiveRows(design)) return design;
     const Matrix Tt = ColumnsAsRows(X, options.free.data(), options.free.size(), design);
     const double share = options.offset_noise / std::max<double>(*rtol.data, options.offset_noise);

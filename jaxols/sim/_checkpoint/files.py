@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import sys
 import threading
 import uuid
@@ -13,6 +14,7 @@ from typing import IO, Any
 
 LOCK = ".lock"
 SCRATCH = ".writing"
+_LEFTOVER = re.compile(rf"{re.escape(SCRATCH)}(-[0-9a-f]{{32}})?")
 _locks: dict[Path, int] = {}  # by folder
 _locking = threading.Lock()
 
@@ -46,8 +48,16 @@ def contents(folder: Path) -> list[str]:
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-    """After a crash, `path` is whole or absent. The caller holds the folder's lock."""
-    scratch = path.with_name(f"{SCRATCH}-{uuid.uuid4().hex}")  # in case the lock did not hold
+    """A checkpoint's file. The caller holds the folder's lock."""
+    try:
+        replace_whole(path, write)
+    except OSError as error:
+        raise _unwritable(path.parent, error) from error
+
+
+def replace_whole(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    """After a crash or a full disk, `path` is as it was or wholly new."""
+    scratch = path.with_name(f"{SCRATCH}-{uuid.uuid4().hex}")
     try:
         with open(scratch, "wb") as file:
             write(file)
@@ -55,7 +65,8 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
             os.fsync(file.fileno())
         os.replace(scratch, path)
     except OSError as error:
-        raise _unwritable(path.parent, error) from error
+        error.filename = str(path)
+        raise
     finally:
         with suppress(OSError):
             scratch.unlink()
@@ -86,9 +97,9 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         try:
             _lock(descriptor)
-            for leftover in folder.glob(f"{SCRATCH}*"):
+            for name in filter(_LEFTOVER.fullmatch, os.listdir(folder)):
                 with suppress(OSError):
-                    leftover.unlink()
+                    (folder / name).unlink()
         except (BlockingIOError, PermissionError):
             raise busy from None
         except OSError as error:

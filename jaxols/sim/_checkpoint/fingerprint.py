@@ -144,6 +144,7 @@ def fingerprint(trial: str, values: dict[str, Any], device: Any) -> dict[str, An
         "jax": jax.__version__,
         "jaxols": _own_version(),
         "device": device.device_kind,
+        "kernel": native.load().name,  # which tells processors that round differently apart
         "threefry_partitionable": getattr(jax.config, "jax_threefry_partitionable", True),
     }
     return {"trial": checksum([trial, values]), "software": software}

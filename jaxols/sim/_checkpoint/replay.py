@@ -13,16 +13,16 @@ from jaxols.sim._engine.trial import Traced
 from jaxols.sim._results import Stacked
 
 _FEW, _GROWTH, _BATCH_BYTES = 16, 8, 2**24
-_SHARE = 0.1  # of the replications, which may be too ill conditioned for float32's tolerance
+_SHARE = 0.1  # of the replications, which may be too ill conditioned to outlast an upgrade
 
 Compute = Callable[[list[range]], Stacked]
 
 
 class Outcome(NamedTuple):
     replayed: int
-    differing: int = 0
-    example: str = ""
-    clear: bool = False  # whether rounding does not explain the differences
+    differing: int
+    example: str
+    alike: bool  # whether the differences are within the allowance
 
 
 def _widened(values: np.ndarray) -> np.ndarray:
@@ -63,7 +63,10 @@ def replay(
     *,
     upgraded: bool,
 ) -> Outcome:
-    """Compare the `stored` leaves, by position, for about so many seconds. Failures are skipped."""
+    """Compare the `stored` leaves, by position, for about so many seconds. Failures are skipped.
+
+    Only on `upgraded` software, or another device, may noise and a few replications differ.
+    """
     left, deadline = deque(spans), 0.0
     longest = max(_FEW, _BATCH_BYTES // max(traced.layout.row_bytes, 1))
     size, replayed, differing, beyond, example = 1, 0, 0, 0, ""
@@ -74,27 +77,24 @@ def replay(
         start, batch = time.monotonic(), take(left, min(size, longest))
         rows, fresh = np.concatenate([np.arange(s.start, s.stop) for s in batch]), compute(batch)
         usable = ~np.isin(rows, [*failed, *fresh.failures])
-        anywhere, plainly = np.zeros((2, len(rows)), bool)
+        anywhere = np.zeros((2, len(rows)), bool)
         for leaf, array in stored.items():
             old, new = (a.reshape(len(rows), -1) for a in (array[rows], fresh.arrays[leaf]))
             narrow = jnp.issubdtype(old.dtype, jnp.inexact) and jnp.finfo(old.dtype).bits <= 32
             single = narrow or (upgraded and traced.uses_single_precision)  # as draws' digits move
-            found = differences(old, new, unit, single=single)
-            differs, plain = (flags & usable[:, None] for flags in found)
-            if plain.any() or (differs.any() and not example):
-                row, entry = np.argwhere(plain if plain.any() else differs)[0]
+            differs = np.stack(differences(old, new, unit, single=single)) & usable[:, None]
+            if differs.any() and not example:
+                _, row, entry = np.argwhere(differs)[0]
                 example = f"{traced.layout.names[leaf]} in replication {rows[row]}"
                 example += f" was {old[row, entry]}, and is {new[row, entry]}"
-            if plain.any() and not (narrow or upgraded):
-                return Outcome(replayed + len(rows), 1, example, clear=True)
-            anywhere, plainly = anywhere | differs.any(1), plainly | plain.any(1)
-        replayed += len(rows)
-        differing, beyond = differing + int(anywhere.sum()), beyond + int(plainly.sum())
-        end, expected = time.monotonic(), _SHARE * replayed
+            anywhere |= differs.any(2)
+        replayed, differing = replayed + len(rows), differing + int(anywhere[0].sum())
+        beyond += int(anywhere[int(upgraded)].sum())
+        end, expected = time.monotonic(), _SHARE * replayed * upgraded
         deadline = deadline or end + seconds  # the first batch may have compiled
         size = int(min(_GROWTH, (deadline - end) / max(end - start, 1e-6)) * len(rows))
-        if beyond and replayed < _FEW and left:  # too few to judge by
+        if upgraded and beyond and replayed < _FEW and left:  # too few to judge by
             size = _FEW
         elif beyond > expected + 2 * expected**0.5:
-            return Outcome(replayed, differing, example, clear=True)
-    return Outcome(replayed, differing, example)
+            return Outcome(replayed, differing, example, alike=False)
+    return Outcome(replayed, differing, example, alike=True)

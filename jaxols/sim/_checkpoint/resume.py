@@ -1,5 +1,6 @@
 """Opening a checkpoint for a run: its stored results, once they are known to be this trial's."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,29 +34,29 @@ def _vet(
     *,
     known: bool = False,
 ) -> None:
-    """Replay the spans that came from `origins`. Refuse, warn, or find nothing wrong."""
-    if trial.trusted or not origins:
-        return
-    old, now = [each or {} for each in origins.values()], trial.fingerprint
-    upgraded = any(each.get("software") != now["software"] for each in old)
-    spans, seconds = _format.joined(origins), _SPOT_CHECK_SECONDS if known else _SECONDS
-    found = replay(trial.compute, trial.traced, leaves, failed, spans, seconds, upgraded=upgraded)
-    if found.clear:
-        by = "by another trial" + ", or by a device or software that differs" * upgraded
-        raise refusal(folder, f"{by}: {found.example}", waivable=True)
-    edited, total = any(each.get("trial") != now["trial"] for each in old), sum(map(len, spans))
-    if found.differing or (edited and found.replayed < total and not known):
-        cause = (
-            "The trial's program" if edited else "The machine, or what a step on the host reads,"
-        )
-        cause = "The device or the version of Python, JAX or jaxols" if upgraded else cause
-        result = f"{found.differing:,} differ, as rounding can make them: {found.example}"
-        trial.doubt(
-            f"{cause} has changed since the checkpoint {folder} was made. {found.replayed:,} of "
-            f"its {total:,} replications were run again, and "
-            f"{result if found.differing else 'agree'}. The run resumes. If an edit "
-            "can affect any result, old and new ones are mixed: use a new folder."
-        )
+    """Replay the spans that came from `origins`: all of an edited trial's, and some of the rest."""
+    now = trial.fingerprint["software"]
+    for upgraded in () if trial.trusted else (False, True):
+        spans = [
+            s for s, old in origins.items() if ((old or {}).get("software") != now) == upgraded
+        ]
+        if not spans:
+            continue
+        seconds = _SPOT_CHECK_SECONDS if known else _SECONDS if upgraded else math.inf
+        args = trial.compute, trial.traced, leaves, failed, _format.joined(spans), seconds
+        found, total = replay(*args, upgraded=upgraded), sum(map(len, spans))
+        if not found.alike:
+            by = "by another trial" + ", or by a device or software that differs" * upgraded
+            raise refusal(folder, f"{by}: {found.example}", waivable=True)
+        edited = any((origins[s] or {}).get("trial") != trial.fingerprint["trial"] for s in spans)
+        if found.differing or (edited and found.replayed < total and not known):
+            result = f"{found.differing:,} differ, as rounding can make them: {found.example}"
+            trial.doubt(
+                "The device or the version of Python, JAX or jaxols has changed since the "
+                f"checkpoint {folder} was made. {found.replayed:,} of its {total:,} replications "
+                f"were run again, and {result if found.differing else 'agree'}. The run resumes. "
+                "If an edit can affect any result, use a new folder."
+            )
 
 
 def _supersede(folder: Path, manifest: _format.Manifest, trial: Claimant) -> None:

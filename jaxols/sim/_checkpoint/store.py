@@ -113,6 +113,12 @@ class Store:
         if len(self._recent) >= _MERGED_PARTS:
             self._merge(results)
 
+    def finish(self, count: int) -> None:
+        """Note that so many rows are stored, as no part could tell that a later one is lost."""
+        notes = _format.read_notes(self.folder, self.manifest)
+        if notes.get("finished", 0) < count:
+            _format.write_notes(self.folder, self.manifest, notes | {"finished": count})
+
     def _write(self, span: range, results: Stacked) -> None:
         stored = _format.joined([range(0), *self._stored, span])
         about = {"fingerprint": self._fingerprint, "unbroken": stored[0].stop}
@@ -152,11 +158,13 @@ def read_all(folder: Path, manifest: Manifest) -> Stacked:
     It takes no lock, so a writer may add or merge parts meanwhile.
     """
     while True:
+        finished = _format.read_notes(folder, manifest).get("finished", 0)
         spans = _format.list_parts(folder)
         try:
             (arrays, failures), parts = read_parts(folder, manifest)
-            missing = _format.gaps(parts, stop := len(arrays[0]))
-            if missing and missing[0].start < max(about["unbroken"] for about in parts.values()):
+            whole = max([finished, *(about["unbroken"] for about in parts.values())])
+            missing = _format.gaps(parts, max(stop := len(arrays[0]), whole))
+            if missing and missing[0].start < whole:
                 raise ValueError(
                     f"The checkpoint {folder} lacks replications {missing[0].start} to "
                     f"{missing[0].stop - 1}. Run the simulation again to recompute them."

@@ -62,7 +62,6 @@ class Traced:
         self.calls_back = bool(names & {"pure_callback", "io_callback"})
         # A trial with effects must not be run twice, or on values that lack their repairs.
         self.skips_repairs = has_repairs(self.jaxpr) and not (self.calls_back or self.jaxpr.effects)
-        self.uses_key = any(v is self.jaxpr.invars[0] for e in self.jaxpr.eqns for v in e.invars)
         self.largest_bytes = max(1, self.layout.row_bytes, *map(_bytes, made))
         # A rough measure of one replication's time.
         self.written_bytes = sum(n * _bytes(v.aval) for e, n in counted for v in e.outvars) or 1
