@@ -1,10 +1,7 @@
 """What follows a fit, and large fits outside `jit`."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from against_release import program
-from sklearn.linear_model import RidgeCV
 
 import jaxols
 import peers
@@ -20,22 +17,6 @@ def errors(repeats):
         )
         peer = Side("NumPy", lambda X=X, y=y: peers.numpy_standard_errors(X, y))
         yield from compare(f"256 sets of standard errors at {n}×{p}", ours, [peer], repeats)
-
-
-def ridge_path(repeats):
-    ((X,), (y,)), penalties = data(1, 900, 2000), np.logspace(-2, 4, 20)
-
-    def ours(X, y):
-        found = jaxols.ridge_cv(X, y, penalties, intercept=True)
-        return jnp.append(found.fit.coef[:-1], found.scores.min())
-
-    def theirs():
-        found = RidgeCV(penalties).fit(X, y)
-        return np.append(found.coef_, -found.best_score_)
-
-    task, peer = "ridge_cv, 20 penalties at 900×2,000", [Side("RidgeCV", theirs)]
-    yield from compare(task, compiled("jaxols", ours, *jax.device_put((X, y))), peer, repeats)
-    yield from compare(f"{task}, outside jit", Side("jaxols", lambda: ours(X, y)), peer, repeats)
 
 
 def outside_jit(repeats):

@@ -18,6 +18,7 @@ import batched
 import cold
 import kernels
 import mechanisms
+import ridge
 from jaxols._jax import native
 
 SECTIONS = {
@@ -34,7 +35,7 @@ SECTIONS = {
     "episodes": batched.episodes,
     "errors": inference.errors,
     "statistics": against_release.batches,
-    "ridge": inference.ridge_path,
+    "ridge": ridge.ridge,
     "outside-jit": inference.outside_jit,
     "overheads": batched.overheads,
     "gradients": batched.gradients,

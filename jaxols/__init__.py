@@ -13,9 +13,11 @@ from jaxols._fit.result import Fit
 from jaxols._inference.confidence import Interval, confidence_interval
 from jaxols._inference.covariance import covariance, jackknife_coef, standard_errors
 from jaxols._inference.influence import Influence, influence
+from jaxols._inference.limiting_risk import asymptotic_risk
 from jaxols._inference.moments import exact_covariance, identified_coef, noise_variance_bias
 from jaxols._inference.noise import noise_variance
 from jaxols._inference.prediction import prediction_interval
+from jaxols._inference.risk import Risk, exact_risk
 from jaxols._inference.summary import Summary, summary
 from jaxols._inference.wald import FTest, WaldTest, f_test, wald_test
 from jaxols._inputs.gram import Gram
@@ -51,14 +53,17 @@ __all__ = [
     "OmittedVariableBias",
     "OnlineState",
     "RidgeCV",
+    "Risk",
     "Status",
     "Summary",
     "WaldTest",
+    "asymptotic_risk",
     "causal",
     "confidence_interval",
     "covariance",
     "cv_residuals",
     "exact_covariance",
+    "exact_risk",
     "f_test",
     "factor",
     "fit",

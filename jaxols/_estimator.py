@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator
-from sklearn.metrics.pairwise import PAIRWISE_KERNEL_FUNCTIONS, pairwise_kernels
+from sklearn.metrics.pairwise import PAIRWISE_KERNEL_FUNCTIONS, pairwise_kernels, rbf_kernel
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 import jaxols
@@ -16,12 +17,15 @@ from jaxols._fit.deferring import at_once
 from jaxols._fit.options import unpenalized_columns
 from jaxols._inputs import frames
 from jaxols._inputs.arrays import is_sparse
+from jaxols._inputs.gram import heavy_count
 from jaxols._inputs.missing import gaps, holds_masks
+from jaxols._inputs.products import summed
 from jaxols._inputs.rounding import half_dtype
 from jaxols._jax.devices import platform
 
 _SMALL = 2**22  # entries, up to which a sparse X is made dense whatever its shape
 _BLOCK = 256  # new rows, whose products with themselves are found at once
+_FAR = 1e3  # bandwidths, squared
 
 
 def dtype() -> type:
@@ -46,7 +50,7 @@ def plain(name: str, value: Any) -> Any:
     return value
 
 
-def _weights(sample_weight: Any, n: int) -> np.ndarray | None:
+def row_weights(sample_weight: Any, n: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
     weights = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
@@ -61,12 +65,25 @@ def _dense(X: Any) -> np.ndarray:
     return X.toarray() if is_sparse(X) else X
 
 
+def _rbf(A: Any, B: Any, gamma: float | None = None) -> np.ndarray:
+    """scikit-learn expands each square, which cancels in a column far from zero: subtract there."""
+    gamma = 1 / A.shape[1] if gamma is None else gamma
+    sizes = np.maximum(*(np.ravel(_dense(abs(X).max(0))) for X in (A, B)))
+    far = gamma * sizes**2 > _FAR
+    K = np.exp(-gamma * cdist(_dense(A[:, far]), _dense(B[:, far]), "sqeuclidean"))
+    if far.all():
+        return K
+    near = A[:, ~far]
+    return K * rbf_kernel(near, None if B is A else B[:, ~far], gamma=gamma)
+
+
 class Estimator(BaseEstimator):
     def __init__(
         self,
         *,
         fit_intercept: bool = True,
         ridge: float | Sequence[float] = 0.0,
+        ridge_per_target: bool = False,
         unpenalized: Sequence[int | str] | None = None,
         solver: str = "auto",
         rtol: float | None = None,
@@ -75,6 +92,7 @@ class Estimator(BaseEstimator):
     ) -> None:
         self.fit_intercept = fit_intercept
         self.ridge = ridge
+        self.ridge_per_target = ridge_per_target
         self.unpenalized = unpenalized
         self.solver = solver
         self.rtol = rtol
@@ -87,17 +105,17 @@ class Estimator(BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Releases e604830 and 970ad99 had the linear kernel and one penalty."""
+        """Releases e604830 and 970ad99 had the linear kernel, and none a ridge for each target."""
         if "kernel" not in state:
             fitted = {"ridge_": float(state["ridge"]), "_kernel": None} if "_fit" in state else {}
             state = state | fitted | {"kernel": "linear", "kernel_params": None}
-        super().__setstate__(state)
+        super().__setstate__({"ridge_per_target": False} | state)
 
     def _checked(self, X: Any, y: Any, *, numeric: bool) -> tuple[Any, Any]:
         checks = {"multi_output": True, "y_numeric": numeric, "accept_sparse": "csr"}
         rows, y = check_X_y(plain("X", X), y, dtype=dtype(), estimator=self, **checks)
         validate_data(self, X, skip_check_array=True)
-        return rows, y
+        return summed(rows), y
 
     def _design(self, X: Any, given: Any) -> tuple[Any, "_Kernel | None", dict[str, Any]]:
         """What to fit, how to turn new rows into the like of it, and the options that it takes."""
@@ -113,11 +131,18 @@ class Estimator(BaseEstimator):
                 "unpenalized names X's own columns, and a precomputed kernel has none."
             )
         if self.kernel == "precomputed":
-            single = getattr(given, "dtype", None) == np.float32  # whose rounding is not rank
-            gram = jaxols.Gram(_dense(X).astype(np.float32) if single else _dense(X))
+            stored = (given if is_sparse(given) else _inputs.numbers("X", given)).dtype
+            # K's own type says how much of it is rounding.
+            gram = jaxols.Gram(
+                _dense(X).astype(stored)
+                if stored.itemsize < 8 and stored.kind == "f"
+                else _dense(X)
+            )
             return gram, _Kernel(self.kernel, {}, None, []), {}
         kernel = _Kernel(self.kernel, self.kernel_params or {}, X.copy(), sorted(free))
         rows, covariates = kernel.split(X)
+        if self.kernel == "linear":
+            return jaxols.Gram.from_columns(rows, covariates), kernel, {}
         return jaxols.Gram(kernel.products(rows), covariates), kernel, {}
 
     def _solve(self, given: Any, X: Any, y: np.ndarray, sample_weight: Any) -> None:
@@ -127,10 +152,12 @@ class Estimator(BaseEstimator):
         with widest(), at_once():
             design, kernel, options = self._design(X, given)
             options |= {"intercept": self.fit_intercept, "solver": self.solver, "rtol": self.rtol}
-            options |= {"weights": _weights(sample_weight, len(y))}
+            options |= {"weights": row_weights(sample_weight, len(y))}
             ridge: Any = self.ridge
             if np.ndim(ridge):
-                _, ridge, fit = jaxols.ridge_cv(design, y, ridge, **options)
+                _, ridge, fit = jaxols.ridge_cv(
+                    design, y, ridge, per_response=self.ridge_per_target, **options
+                )
             else:
                 fit = jaxols.fit(design, y, ridge=ridge, **options)
             if not fit.ok:
@@ -141,18 +168,21 @@ class Estimator(BaseEstimator):
         self._kernel: Any = kernel and tuple(kernel)
         coef = self._fit.coef[: len(fit.coef) - self.fit_intercept]
         if self.kernel == "linear":
-            self.coef_ = (coef if kernel is None else kernel.primal(coef)).T.copy()
+            self.coef_ = (coef if kernel is None else kernel.primal(design, coef)).T.copy()
         else:
             self.dual_coef_ = coef[: len(y)].copy()
         self.intercept_ = self._fit.intercept.copy()[()]
-        self.rank_, self.ridge_ = int(self._fit.rank), float(ridge)
+        self.rank_, self.ridge_ = (
+            int(self._fit.rank),
+            np.array(ridge, float) if np.ndim(ridge) else float(ridge),
+        )
 
     def _rows(self, X: Any) -> Any:
         check_is_fitted(self, "_fit")
         checks = {"dtype": dtype(), "accept_sparse": "csr", "input_name": "X"}
         rows = check_array(plain("X", X), estimator=self, **checks)
         validate_data(self, X, skip_check_array=True, reset=False)
-        return rows
+        return summed(rows)
 
     def _new_rows(self, X: Any, *, diagonal: bool = False) -> Any:
         rows = self._rows(X)
@@ -186,18 +216,24 @@ class _Kernel(NamedTuple):
         return (X[:, self.others()], _dense(X[:, self.free])) if self.free else (X, None)
 
     def products(self, A: Any, B: Any = None) -> np.ndarray:
+        if self.metric == "rbf":
+            return _rbf(A, A if B is None else B, **self.params)
         return pairwise_kernels(A, B, metric=self.metric, **self.params)
 
     def gram(self, X_new: Any, diagonal: bool) -> jaxols.Gram:
         if self.metric == "precomputed":
             return jaxols.Gram(_dense(X_new))
         rows, covariates = self.split(X_new)
+        if self.metric == "linear":
+            return jaxols.Gram.from_columns(rows, covariates, against=self.split(self.X)[0])
         blocks = (rows[i : i + _BLOCK] for i in range(0, rows.shape[0], _BLOCK))
         own = np.concatenate([np.diag(self.products(a)) for a in blocks]) if diagonal else None
         return jaxols.Gram(self.products(rows, self.split(self.X)[0]), covariates, own)
 
-    def primal(self, coef: np.ndarray) -> np.ndarray:
+    def primal(self, gram: jaxols.Gram, coef: np.ndarray) -> np.ndarray:
         """The columns' coefficients, for the linear kernel."""
-        n = self.X.shape[0]
-        stacked = np.concatenate([self.split(self.X)[0].T @ coef[:n], coef[n:]])
+        X, n = self.split(self.X)[0], self.X.shape[0]
+        dual, heavy, free = np.split(coef, [n, n + heavy_count(gram)])
+        penalized = X.T @ dual if gram._parts is None else gram._parts.split.primal(X, dual, heavy)
+        stacked = np.concatenate([penalized, free])
         return stacked[np.argsort(np.concatenate([self.others(), self.free]))]

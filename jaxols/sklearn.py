@@ -7,14 +7,15 @@ import numpy as np
 
 import jaxols
 from jaxols import _inputs
+from jaxols._inputs.arrays import is_sparse
+from jaxols._inputs.labels import check_complete
 
 try:
     from sklearn.base import ClassifierMixin, RegressorMixin
-    from sklearn.preprocessing import LabelBinarizer
     from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import column_or_1d
 
-    from jaxols._estimator import Estimator, plain, widest
+    from jaxols._estimator import Estimator, plain, row_weights, widest
 except ImportError as error:
     raise ImportError(
         "jaxols.sklearn needs scikit-learn 1.6 or later: install jaxols[sklearn]."
@@ -36,6 +37,7 @@ class MinNormRegressor(RegressorMixin, Estimator):
         fit_intercept: Whether to fit an unpenalized intercept.
         ridge: The penalty; zero gives the least-squares fit of smallest norm. From a sequence, the
             one with the least exact leave-one-out error is chosen.
+        ridge_per_target: Choose it for each target apart. There is then no `prediction_interval`.
         unpenalized: Indices or names of the columns that are left out of the norm and the ridge.
             They stay out of a kernel too, and enter linearly.
         solver: As in `jaxols.factor`.
@@ -48,7 +50,7 @@ class MinNormRegressor(RegressorMixin, Estimator):
         coef_: With the linear kernel, of shape `(n_features,)`, or `(n_targets, n_features)`.
         dual_coef_: With any other, of shape `(n_samples,)`, or `(n_samples, n_targets)`.
         intercept_: A number, or one for each target.
-        ridge_: The penalty that was used.
+        ridge_: The penalty that was used, or one for each target.
         rank_: The rank of the design, intercept included.
         n_features_in_: The number of columns seen by `fit`.
         feature_names_in_: Their names, if X had string column names.
@@ -103,7 +105,7 @@ class MinNormClassifier(ClassifierMixin, Estimator):
     them `RidgeClassifierCV`: the choice is by squared error, and not by accuracy.
 
     Attributes:
-        classes_: The labels.
+        classes_: The labels of the rows of positive weight.
 
     Example:
         >>> from jaxols.sklearn import MinNormClassifier
@@ -119,21 +121,28 @@ class MinNormClassifier(ClassifierMixin, Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to labels, or to a matrix of indicators. A weight of zero deletes its row."""
+        y = y.toarray() if is_sparse(y) else y
+        if y is not None:  # for which scikit-learn has its own words
+            check_complete("y", y)
         rows, y = self._checked(X, y, numeric=False)
         check_classification_targets(y)
         self._multilabel = type_of_target(y) == "multilabel-indicator"
-        coder = LabelBinarizer(neg_label=-1)
-        codes = coder.fit_transform(y if self._multilabel else column_or_1d(y, warn=True))
-        codes = codes[:, 0] if codes.shape[1] == 1 else codes
-        self._solve(X, rows, codes.astype(rows.dtype), sample_weight)
-        self.classes_ = coder.classes_
+        weights = row_weights(sample_weight, len(y))
+        if self._multilabel:
+            classes, members = np.arange(y.shape[1]), y > 0
+        else:
+            y = column_or_1d(y, warn=True)
+            classes = np.unique(y if weights is None or not weights.any() else y[weights > 0])
+            members = y[:, None] == classes if len(classes) > 2 else y == classes[-1]
+        self._solve(X, rows, np.where(members, 1, -1).astype(rows.dtype), weights)
+        self.classes_ = classes
         self.intercept_ = np.atleast_1d(self.intercept_) if self.fit_intercept else 0.0
         return self
 
     def _labels(self, scores: np.ndarray) -> np.ndarray:
         if self._multilabel:
             return (scores > 0).astype(int)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        return self.classes_[np.where(scores > 0, -1, 0) if scores.ndim == 1 else scores.argmax(1)]
 
     def decision_function(self, X: Any) -> np.ndarray:
         """A score for each class; for two, one that is positive for the second."""

@@ -122,7 +122,9 @@ def test_a_regressor_keeps_float64_with_x64_off(pickled, fresh):
     assert_close(*(a["regressor"].prediction_interval(X, alpha=0.3) for a in (found, fresh)))
     assert_close(found["regressor"].predict(X), fresh["regressor"].predict(X))
     assert found["tall"].rank == 5
-    assert_close(found["tall"].coef, fresh["tall"].coef)
+    # The first release stored JAX's own arrays, which JAX rounds as it opens them.
+    rounded = pickled == (FOLDER / "e604830" / "objects.pickle").read_bytes()
+    assert_close(found["tall"].coef, fresh["tall"].coef, 1e-4 if rounded else 1e-8)
 
 
 @pytest.mark.parametrize("release", RELEASES)

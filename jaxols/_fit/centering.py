@@ -7,7 +7,7 @@ from jaxols._fit.solution import Solution, as_matrix
 from jaxols._jax.arithmetic import dot, finite, norms, squares
 from jaxols._jax.repair import repair
 from jaxols._linalg.factors import Factors
-from jaxols._linalg.problem import Status, weigh
+from jaxols._linalg.problem import Problem, Status, sanitize, weigh
 
 _CENTERED = 1e-3  # a mean over its column's size, with room for data that was rounded afterwards
 MESSAGE = (
@@ -25,6 +25,13 @@ def _centered(root: Array, data: Array) -> Array:
 
 def _all_centered(root: Array, X: Array) -> Array:
     return _centered(root, finite(X)).all()
+
+
+def is_centered(problem: Problem, y: Array) -> Array:
+    """Whether X and some response are."""
+    root = sanitize(problem)[1]
+    root = jnp.ones(len(y), y.dtype) if root is None else root
+    return _centered(root, finite(y)).any() & _all_centered(root, problem.X)
 
 
 def leaks(f: Factors, s: Solution, X: Array) -> Array:

@@ -12,11 +12,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxols._fit.design import deferred
+from jaxols._fit.design import deferred, outline_of
 from jaxols._fit.result import Fit
 from jaxols._fit.solving import factor_problem, fit_problem
 from jaxols._jax import native
@@ -41,8 +40,7 @@ def at_once() -> Iterator[None]:
 @program
 def _fit_in_outline(problem: Problem, y: Array) -> Fit:
     fit = fit_problem(dataclasses.replace(problem, one_pass=True, ranked=True), y)
-    f = fit.design._factors
-    outline = dataclasses.replace(f, X=jnp.zeros((len(y), 0), y.dtype), inverse=None)  # type: ignore[arg-type]
+    outline = outline_of(fit.design._factors)
     return dataclasses.replace(fit, design=dataclasses.replace(fit.design, _factors=outline))
 
 
@@ -58,13 +56,17 @@ def _factors(problem: Problem, sharding: Any) -> Factors:
         return factor_problem(jax.device_put(problem, sharding))._factors
 
 
-def fit_sparingly(problem: Problem, y: Array, given: Any) -> Fit:
-    """`fit_problem`, for an X that the user has `given`. Only the quickest route is taken twice."""
+def defers(problem: Problem) -> bool:
     X, plain = problem.X, problem.solver != "svd" and not problem.columns.dual
     large = outside() and X.size >= _LARGE and len(X.devices()) == 1
-    if not (large and plain and _allowed.get() and native.in_use()):
+    return large and plain and _allowed.get() and native.in_use()
+
+
+def fit_sparingly(problem: Problem, y: Array, given: Any, outline: Fit | None = None) -> Fit:
+    """`fit_problem`, for an X that the user has `given`. Only the quickest route is taken twice."""
+    if not defers(problem):
         return fit_problem(problem, y)
-    fit = _fit_in_outline(problem, y)
+    X, fit = problem.X, outline or _fit_in_outline(problem, y)
     if int(fit.status) != Status.CHOLESKY:
         return fit_problem(problem, y)
     small = jax.tree.map(np.array, dataclasses.replace(problem, X=None))  # type: ignore[arg-type]

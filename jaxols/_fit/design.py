@@ -33,6 +33,7 @@ class Design(Opaque):
     status: Array
     _factors: Factors
     _labels: Array  # see `labeling`; None until a public function returns the design
+    _ridges: Array | None = None  # one for each response, for which the factors do not serve
 
     @property
     def ok(self) -> Array:
@@ -67,13 +68,18 @@ class Design(Opaque):
         return f"Design(shape={X.shape}, dtype={X.dtype}, rank={self.rank})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.describe(self._factors) | labeling.stored(self._labels)
+        state = storage.describe(self._factors) | labeling.stored(self._labels)
+        if self._ridges is not None:
+            state |= {"format": storage.FORMAT, "ridges": np.asarray(self._ridges)}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         f, rank = storage.refactor(state)
         labels = labeling.restored(state, f.status.shape, f.columns.width - f.columns.intercept)
-        labels = storage.placed(labels, on_host=isinstance(f.X, np.ndarray))
-        vars(self).update(vars(design_from(f)), rank=rank, _labels=labels)
+        labels, ridges = storage.placed(
+            (labels, state.get("ridges")), on_host=isinstance(f.X, np.ndarray)
+        )
+        vars(self).update(vars(design_from(f)), rank=rank, _labels=labels, _ridges=ridges)
 
     # Copies need not factor again, as a pickle does.
     def __copy__(self) -> Self:
@@ -85,6 +91,10 @@ class Design(Opaque):
 
 def design_from(factors: Factors) -> Design:
     return Design(factors.rank, factors.status, factors, None)  # type: ignore[arg-type]
+
+
+def outline_of(f: Factors) -> Factors:
+    return dataclasses.replace(f, X=jnp.zeros((len(f.X), 0), f.X.dtype), inverse=None)  # type: ignore[arg-type]
 
 
 def deferred(outline: Design, factors: Callable[[], Factors]) -> Design:

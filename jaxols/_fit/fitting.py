@@ -16,6 +16,7 @@ from jaxols._fit.options import converted, explain, prepare
 from jaxols._fit.result import (
     Fit,
     View,
+    at_any_ridges,
     check_new_rows,
     design_of,
     labeled,
@@ -101,10 +102,10 @@ def pose(X: Any, y: Any, **options: Any) -> Posed:
     return Posed(problem, response, labeling_of(X, rows.shape[1], weights, y), X)
 
 
-def fit_posed(posed: Posed) -> Fit:
+def fit_posed(posed: Posed, outline: Fit | None = None) -> Fit:
     problem, y, labeling, given = posed
     try:
-        result = labeled(fit_sparingly(problem, y, given), labeling)
+        result = labeled(fit_sparingly(problem, y, given, outline), labeling)
     except FloatingPointError:  # from `jax.debug_nans`, which cannot name the bad value
         if not _inputs.traced(problem, y):
             explain(problem)
@@ -188,6 +189,7 @@ def predict(fit: Fit, X_new: Any) -> Float[Array, "..."]:
         >>> print(f"{jaxols.predict(fit, [2.0]):.1f}")
         5.0
     """
+    fit = at_any_ridges(fit)
     return over_new_rows(
         lambda rows: _predict(without_factors(fit), rows), check_new_rows(fit, X_new)
     )

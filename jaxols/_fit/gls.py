@@ -46,6 +46,15 @@ def _check_definite(S: Array) -> Checked[None]:
     return Checked(None, [indefinite])
 
 
+def in_order_of_rows(noise_cov: Any, digest: Host, n: int) -> bool | Array:
+    """As `index.in_order`, along both axes."""
+    if frames.is_a(noise_cov, "pandas", "DataFrame"):
+        across, down = (index.of_labels(axis) for axis in noise_cov.axes)
+        if np.array_equal(across[1], down[1]) and not np.array_equal(across, down):
+            raise ValueError("noise_cov has its columns in another order than its rows.")
+    return index.in_order("noise_cov", noise_cov, digest, n)
+
+
 def check_noise_cov(noise_cov: Any, X: Array, digest: Host) -> Array:
     """For the rows of X, whose index has this digest."""
     S, n = _inputs.like("noise_cov", noise_cov, X), len(X)
@@ -54,11 +63,7 @@ def check_noise_cov(noise_cov: Any, X: Array, digest: Host) -> Array:
     _inputs.check_values("noise_cov", S)
     if not _inputs.traced(S):
         _check_definite(S)
-    if frames.is_a(noise_cov, "pandas", "DataFrame"):
-        across, down = (index.of_labels(axis) for axis in noise_cov.axes)
-        if np.array_equal(across[1], down[1]) and not np.array_equal(across, down):
-            raise ValueError("noise_cov has its columns in another order than its rows.")
-    aligned = index.in_order("noise_cov", noise_cov, digest, n)
+    aligned = in_order_of_rows(noise_cov, digest, n)
     return S if aligned is True else nan_unless(aligned, S)
 
 

@@ -160,7 +160,18 @@ class Operators:
 
     def overdetermined(self) -> Array:
         """More rows than columns, and no ridge: where no inference should depend on the norm."""
+        if self.dual:
+            return self._outnumber_features() & (self.ridge == 0)
         return (self.count > self.p) & (self.ridge == 0) if self.n > self.p else jnp.bool_(False)
+
+    def _outnumber_features(self) -> Array:
+        """Whether a Gram has lost more rank than repeats explain, and most rows share in that."""
+        X, mixture = lax.stop_gradient(self.X), 2 + jnp.sin(jnp.arange(self.p, dtype=self.X.dtype))
+        marks, noise = dot(X, mixture), self.factors.cutoff() * dot(jnp.abs(X), mixture)
+        same = (jnp.abs(marks[:, None] - marks[None]) <= noise[None]) & self.live[None]
+        distinct = jnp.sum(self.live & ~jnp.tril(same, -1).any(1), dtype=jnp.int32)
+        lone = jnp.sum(self.live & (self.factors.null_diagonal == 0), dtype=jnp.int32)
+        return (self.factors.rank < distinct) & (2 * lone < self.count)
 
     def leverage_is_one(self) -> Array:
         """The rows whose residual is zero whatever y is."""

@@ -74,19 +74,20 @@ def prepare(
     cutoff = _scalar("rtol", default_rtol(X.dtype, max(n, p)) if rtol is None else rtol, X)
     problem = Problem(X, weights, ridge, cutoff, columns, solver)
     if isinstance(frame, Gram):
-        return dual.as_dual(problem, frame.K, default=rtol is None)
+        return dual.as_dual(problem, frame, default=rtol is None)
     if rtol is not None:
         return problem
     return without_rounding(dataclasses.replace(problem, default_rtol=True), frame)
 
 
 def converted(X: Any, adapting: tuple[str, ...] = (), /, **others: Any) -> list[Array]:
-    """X, which for a `Gram` is [K, covariates], and the other arrays, in one float type."""
+    """X, or a `Gram`'s parts side by side, and the other arrays, in one float type."""
     if not isinstance(X, Gram):
         return _inputs.floats(adapting, X=X, **others)
     given = gram.parts(X) | others
     arrays = dict(zip(given, _inputs.floats(adapting, **given), strict=True))
-    return [gram.design_of_parts(arrays.pop("K"), arrays.pop("covariates", None)), *arrays.values()]
+    parts = (arrays.pop(name, None) for name in ("heavy", "covariates"))
+    return [gram.design_of_parts(arrays.pop("K"), *parts), *arrays.values()]
 
 
 def explain(problem: Problem) -> None:

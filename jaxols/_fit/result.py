@@ -65,7 +65,7 @@ class Fit:
             return f"Fit(coef.shape={getattr(self.coef, 'shape', None)})"
         ops = Operators(in_outline(self.design))
         n, p, intercept = ops.n, ops.p - ops.intercept, ops.intercept
-        columns = f"Gram, covariates={p - n}" if ops.dual else f"{p=}"
+        columns = f"Gram, covariates={len(ops.free) - intercept}" if ops.dual else f"{p=}"
         return (
             f"Fit({n=}, {columns}, {intercept=}, rank={self.rank}, "
             f"status={Status(int(self.status)).name}, dtype={self.coef.dtype})"
@@ -232,7 +232,19 @@ def design_of(value: Any) -> Design:
         raise ValueError(
             f"got a batch of shape {value.status.shape}: apply this function under jax.vmap too."
         )
+    if design._ridges is not None:
+        raise TypeError(
+            "This fit has a ridge for each response, and serves only predict, loo_residuals and "
+            "press. For anything else, fit the responses that share a ridge at that ridge."
+        )
     return design
+
+
+def at_any_ridges(fit: Fit) -> Fit:
+    """For code that reads only the solution, which may have a ridge for each response."""
+    if not isinstance(fit, Fit) or fit.design._ridges is None:
+        return fit
+    return dataclasses.replace(fit, design=dataclasses.replace(fit.design, _ridges=None))
 
 
 def needs_columns(value: Design | Fit, name: str) -> None:
@@ -243,7 +255,8 @@ def needs_columns(value: Design | Fit, name: str) -> None:
 def check_new_rows(fit: Fit, X_new: Any, needs_diagonal: str | None = None) -> Array:
     """`X_new` in the fit's dtype and order of columns, with its shape and values checked."""
     if (view := View(without_factors(fit))).dual:
-        return gram.new_rows(X_new, len(fit._y), labels_of(fit).columns, fit.coef, needs_diagonal)
+        sizes = len(fit._y), len(view.penalized)
+        return gram.new_rows(X_new, *sizes, labels_of(fit).columns, fit.coef, needs_diagonal)
     rows = names.rows_like("X_new", X_new, labels_of(fit).columns, fit.coef)
     p = len(fit.coef) - view.intercept
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxols import _inputs
+from jaxols._fit import dual
 from jaxols._fit.design import Design
 from jaxols._fit.one_step import factorize_and_solve
 from jaxols._fit.options import explain
@@ -79,6 +80,8 @@ def explained(result: Result, problem: Problem, y: Array | None = None) -> Resul
     if status == Status.BAD_INPUT or (status == Status.UNTRUSTED and problem.columns.dual):
         explain(problem)
         _inputs.check_values("y", y)
+    if status == Status.UNTRUSTED and problem.may_repair:
+        raise ValueError(dual.UNDER_ROUNDING)
     if status == Status.STABLE and problem.X.dtype == np.float32 and not problem.columns.dual:
         _warn_of_flat_columns(result, problem)
     return result

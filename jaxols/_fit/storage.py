@@ -16,7 +16,9 @@ from jaxols._linalg.problem import Columns, Problem, Status
 
 T = TypeVar("T")
 
-FORMAT = 2  # which only a design that is a Gram matrix needs
+# A design has the lowest that holds it: 2 if it is a Gram matrix, and 3 if that has heavy columns
+# or if each response has a ridge.
+FORMAT = 3
 
 
 def check_format(state: dict[str, Any]) -> None:
@@ -45,7 +47,8 @@ def recompute(f: Callable[..., T], status: Any, like: Any, *args: Any) -> T:
 def describe(f: Factors) -> dict[str, Any]:
     arrays = {"X": f.X, "root": f.root, "ridge": f.ridge, "rtol": f.rtol, "status": f.status}
     options: dict[str, Any] = {"intercept": f.columns.intercept, "unpenalized": f.columns.free}
-    options |= {"format": FORMAT, "dual": True} if f.columns.dual else {"format": 1}
+    heavy = f.columns.penalized.size > f.X.shape[-2]
+    options |= {"format": 3 if heavy else 2, "dual": True} if f.columns.dual else {"format": 1}
     return {"on_host": isinstance(f.X, np.ndarray), **to_host(arrays), **options}
 
 

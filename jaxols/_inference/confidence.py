@@ -70,7 +70,8 @@ def _confidence_interval(
     quantile, errors = _quantile(sandwich, alpha, dist)
     half, gaps = quantile * sandwich.errors, [sandwich.rests(), (sandwich.noiseless, _NOISELESS)]
     if bound is None:
-        hidden = (beyond_rows(view, x, sandwich.a) | beyond_span(view, x)) & view.overdetermined()
+        hidden = beyond_span(view, x) | (not view.wide and beyond_rows(view, x, sandwich.a))
+        hidden &= view.overdetermined()
         gaps.insert(0, (hidden[:, None], _NOT_ESTIMABLE))
     else:
         bound, allowed = critical.valid_bound(bound)

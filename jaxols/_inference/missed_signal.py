@@ -35,17 +35,20 @@ def _by_clusters(view: View, groups: Groups) -> tuple[Array, Array]:
         View(fit_design(view.design, jnp.hstack([view.y, responses]))), groups
     )
     My, MW = held.residuals[:, :m], held.residuals[:, m:]
-    found = My, dot(MW, Z) if view.wide and not view.dual else MW
+    if view.wide:  # then that is M itself
+        MW = jnp.hstack([MW, dot(MW, Z[:, view.n :])]) if view.dual else dot(MW, Z)
+    found = My, MW
     defined = held.defined[groups.of_row, None]
     return tuple(jnp.where(defined, *pair) for pair in zip(found, _by_rows(view), strict=True))  # type: ignore[return-value]
 
 
 def _size_and_freedom(view: View, MW: Array) -> tuple[Array, Array]:
-    """√tr(B) and tr(B)² / tr(B²), for B = M W Wᵀ Mᵀ. For a Gram matrix, `MW` lacks its W."""
+    """√tr(B) and tr(B)² / tr(B²), for B = M W Wᵀ Mᵀ. Beside a Gram's K, `MW` lacks its W."""
     unit = nonzero(norms(norms(MW, 0), 0))
     MW /= unit
     if view.dual:
-        B = dot(MW, view.X[:, view.penalized], MW.T)
+        M, heavy = MW[:, : view.n], MW[:, view.n :]
+        B = dot(M, view.X[:, : view.n], M.T) + dot(heavy, heavy.T)
     else:
         B = dot(MW, MW.T) if view.wide else cross(MW, MW)
     total = jnp.maximum(jnp.trace(B), 0)

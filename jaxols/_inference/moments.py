@@ -27,14 +27,14 @@ def _noiseless_fit(design: Design, beta: Array) -> Fit:
 
 
 @program
-def _identified_coef(design: Design, beta: Array) -> Array:
+def mean_coef(design: Design, beta: Array) -> Array:
     ops, fit = Operators(design), _noiseless_fit(design, beta)
     # Going through X beta would round away the coefficients of small columns.
     everything = fit.ok & (design.rank == ops.p) & (ops.ridge == 0)
     return with_slope_of(jnp.where(everything, beta, fit.coef), finite(fit.coef))
 
 
-def _check_beta(design: Design, beta: Any) -> Array:
+def check_beta(design: Design, beta: Any) -> Array:
     needs_columns(design, "beta")
     ops = Operators(design)
     beta, p = names.coefs_like("beta", beta, labels_of(design).columns, ops.X, ops.intercept), ops.p
@@ -58,7 +58,7 @@ def identified_coef(design: Design | Fit, beta: Any) -> Float[Array, "p *targets
         [2. 2.]
     """
     design = design_of(design)
-    return _identified_coef(design, _check_beta(design, beta))
+    return mean_coef(design, check_beta(design, beta))
 
 
 @in_data_precision
@@ -73,7 +73,7 @@ def noise_variance_bias(design: Design | Fit, beta: Any) -> Float[Array, "*targe
         5.0
     """
     design = design_of(design)
-    return noise_variance(_noiseless_fit(design, _check_beta(design, beta)))
+    return noise_variance(_noiseless_fit(design, check_beta(design, beta)))
 
 
 @program

@@ -176,7 +176,7 @@ class Sandwich(abc.ABC):
     def lone(self) -> Array:
         """The contrasts that rest on one row or cluster, whose noise the data does not show."""
         view, unit = self.view, lax.stop_gradient(self.unit)
-        if view.n <= view.p:
+        if view.n <= view.p and not view.dual:
             return jnp.zeros((unit.shape[1], 1), bool)
         if self.groups is None:
             part = jnp.where((view.loo.has_leverage_one | ~view.loo.defined)[:, None], unit, 0)

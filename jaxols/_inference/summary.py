@@ -110,6 +110,20 @@ class Summary:
 
     __repr__ = __str__
 
+    def table(self) -> dict[str, np.ndarray]:
+        """The fields as columns, for `pandas.DataFrame` or `polars.DataFrame`.
+
+        With several responses there is a row for each coefficient of each, and a column `response`.
+        """
+        p, m = self.coef.reshape(len(self.names), -1).shape
+        public = (field.name for field in dataclasses.fields(self) if field.name[0] != "_")
+        columns = {"response": np.repeat(np.arange(m), p)} if self.coef.ndim > 1 else {}
+        for name in public:
+            columns[name] = np.broadcast_to(
+                np.reshape(getattr(self, name), (p, -1)), (p, m)
+            ).flatten("F")
+        return columns
+
     def to_html(self) -> str:
         """The table as HTML, with every name escaped."""
 

@@ -88,6 +88,16 @@ def _check_shape(name: str, labels: Host, n: int) -> None:
     check_vector(name, labels, n)
 
 
+def check_complete(name: str, labels: Any) -> None:
+    missing = gaps(array := _as_array(labels))
+    if (values := np.asarray(np.ma.getdata(array))).dtype.kind in "fO":
+        missing = missing | np.isin(np.where(missing, 0, values), [np.inf, -np.inf])
+    if missing.any():
+        place = [int(i) for i in np.argwhere(np.atleast_1d(missing))[0]]
+        found = np.atleast_1d(array)[*place]
+        raise MissingValue(f"{name}{place} is {found}, a missing value: every row needs a label.")
+
+
 def from_labels(name: str, labels: Any, n: int, digest: Host) -> Groups:
     """Group the n rows of a fit, whose index has this `digest`, by labels of any type."""
     if traced(labels):
@@ -98,12 +108,7 @@ def from_labels(name: str, labels: Any, n: int, digest: Host) -> Groups:
     array = _as_array(labels)
     _check_shape(name, array, n)
     aligned, values = index.in_order(name, labels, digest, n), np.asarray(np.ma.getdata(array))
-    missing = gaps(array)
-    if values.dtype.kind in "fO":
-        missing = missing | np.isin(np.where(missing, 0, values), [np.inf, -np.inf])
-    if missing.any():
-        i = missing.argmax()
-        raise MissingValue(f"{name}[{i}] is {array[i]}, a missing value: every row needs a label.")
+    check_complete(name, array)
     of_row = _factorize(values)
     if not of_row.any():
         raise ValueError(f"{name} has a single label, and at least two groups are needed.")

@@ -16,6 +16,7 @@ from jaxols._jax.sharding import with_automatic_axes
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+ONCE = "jaxols_once"
 _SMALL = 2**15  # the entries in an array at which the code's quality starts to show
 _DEBUGGING = "debug_nans", "debug_infs", "disable_jit"
 # These trade the speed of a CPU's code for that of compiling it.
@@ -39,6 +40,16 @@ def outside() -> bool:
     """Whether this is outside every transformation, and JAX is not looking for bad values."""
     debugging = any(getattr(jax.config, f"jax_{name}") for name in _DEBUGGING)
     return not (transformed() or debugging)
+
+
+def once(f: F) -> F:
+    """`jax.jit`, for work that a simulation should do only once if its arguments are constant."""
+
+    def marked(*args: Any) -> Any:
+        return f(*args)
+
+    marked.__name__ = ONCE
+    return cast(F, jax.jit(marked))
 
 
 def _accepted(name: str, value: Any) -> bool:

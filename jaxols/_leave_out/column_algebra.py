@@ -77,9 +77,15 @@ def missed(ops: Operators, x: Array, a: Array, diagonal: Array) -> Array:
     reached = cross(ops.X, ops.weigh(a))[ops.penalized]
     if not ops.dual:
         return lengths(x[ops.penalized] - reached)
-    a = ops.weigh(a)
-    squared = diagonal + jnp.sum(a * (reached - 2 * x[ops.penalized]), axis=0)
+    a, n = ops.weigh(a), ops.n
+    squared = diagonal + jnp.sum(a * (reached[:n] - 2 * x[:n]), axis=0)
     noise = ops.factors.cutoff() * (diagonal + dot(jnp.abs(jnp.diag(ops.X)), a * a))
+    # A heavy column's own gap is known to the rounding of its terms.
+    gaps, terms = (
+        x[n : len(reached)] - reached[n:],
+        cross(jnp.abs(ops.X[:, n : len(reached)]), jnp.abs(a)),
+    )
+    squared += squares(jnp.where(jnp.abs(gaps) > ops.factors.cutoff() * terms, gaps, 0), 0)
     return sqrt(jnp.where(squared > noise, squared, 0))
 
 

@@ -12,6 +12,7 @@ from jaxols._fit.refits import refit_each, without_row
 from jaxols._fit.result import (
     Fit,
     View,
+    at_any_ridges,
     check_leak,
     check_new_rows,
     held_out_residuals,
@@ -39,7 +40,7 @@ def loo_residuals(fit: Fit) -> Float[Array, "n *targets"]:
         >>> print(jaxols.loo_residuals(fit).round(3))
         [-1.5 -1.5  3. ]
     """
-    check_leak(fit)
+    check_leak(fit := at_any_ridges(fit))
     return held_out_residuals(fit)
 
 
@@ -59,7 +60,7 @@ def press(fit: Fit) -> Float[Array, "*targets"]:
         >>> print(f"{jaxols.press(fit):.1f}")
         18.0
     """
-    check_leak(fit)
+    check_leak(fit := at_any_ridges(fit))
     return _press(without_factors(fit))
 
 

@@ -56,7 +56,7 @@ class LeaveSet(NamedTuple):
         return self.ok & jnp.all(self.lost == 0, axis=(-2, -1))
 
 
-def _solve_complement(F: Array, b: Array) -> tuple[Array, Array]:
+def solve_complement(F: Array, b: Array) -> tuple[Array, Array]:
     """(I - F Fᵀ)⁻¹ b in the smaller dimension, and a bound on that inverse, or infinity."""
     k, r = F.shape
     inner = by_rows(F, F) if k <= r else cross(F, F)
@@ -65,11 +65,11 @@ def _solve_complement(F: Array, b: Array) -> tuple[Array, Array]:
     return cross(C, dot(C, b)) if k <= r else b + dot(F, cross(C, dot(C, cross(F, b)))), growth
 
 
-def _keeps_span(basis: Array) -> Array:
+def keeps_span(basis: Array) -> Array:
     """Whether T is safely of the same rank without these rows of its basis."""
     if not basis.size:
         return jnp.bool_(True)
-    return ~too_large(_solve_complement(basis, basis)[1] * epsilon(basis.dtype))
+    return ~too_large(solve_complement(basis, basis)[1] * epsilon(basis.dtype))
 
 
 def _accurate(ops: Operators, v: Array, rows: Array, e: Array, error: Array, coefs: bool) -> Array:
@@ -104,12 +104,12 @@ def _full_rank(design: Design, v: Array, rows: Array, used: Array, coefs: bool =
         C, ok = whitener(jnp.where(used[:, None] & used[None], G, jnp.eye(len(G), dtype=G.dtype)))
         e = cross(C, dot(C, jnp.where(used[:, None], ops.inverse_gram(v)[rows], 0)))
         ok &= ops.factors.null_is_zero()
-        ok &= _keeps_span(jnp.where(used[:, None], ops.span.basis[rows], 0))
+        ok &= keeps_span(jnp.where(used[:, None], ops.span.basis[rows], 0))
         reach = jnp.where(used, jnp.sqrt(squares(C, 0)), 0)[:, None]
         error = reach * over_rows(jnp.maximum, reach * _pushes(ops, v, rows, e))[None]
     else:
         F, r = (jnp.where(used[:, None], a[rows], 0) for a in (ops.hat_root(), ops.residuals(v)))
-        e, growth = _solve_complement(F, r)
+        e, growth = solve_complement(F, r)
         ok = growth * (ops.inverse.error + 4 * epsilon(v.dtype)) < accuracy(v.dtype)
         spread = norms(e, 0) / jnp.sqrt(nonzero(used.sum()).astype(v.dtype))
         spread += norms(ops.residuals(v), 0) / ops.n**0.5
@@ -149,7 +149,7 @@ def _blocks(ops: Operators, v: Array, rows: Array, used: Array) -> _Blocks:
     units = dot(units, eye - idle)
     G, Gv = dot(units.T, ops.inverse_gram(units)), dot(units.T, ops.inverse_gram(v))
     size = jnp.where(jnp.trace(idle) < len(rows) - 0.5, nonzero(jnp.max(jnp.diag(G))), 1)
-    ok = _keeps_span(dot(units.T, ops.span.basis))
+    ok = keeps_span(dot(units.T, ops.span.basis))
     return _Blocks(null_columns, split, G + size * idle, Gv, size, ok, lost)
 
 

@@ -1,7 +1,8 @@
 """The factors of a design that is known by its Gram matrix K = W Wᵀ.
 
 The design is then [K, T], with a dual coefficient for each row. It is wide, and A's penalized rows
-are G itself, in y's units. With a ridge, only K + ridge is inverted.
+are G itself, in y's units. With a ridge, only K + ridge is inverted. Heavy columns of W, which
+would have cost K its digits, may stand between K and T, with coefficients of their own.
 """
 
 import dataclasses
@@ -72,6 +73,13 @@ def is_symmetric(problem: Problem) -> Array:
     return jnp.all(jnp.abs(_scaled(K - K.T, _sizes(jnp.diag(K)))) <= _allowance(rtol, 1))
 
 
+def least_rtol(problem: Problem) -> tuple[float, float]:
+    """K's least eigenvalue, and an `rtol` at which it would pass for semidefinite."""
+    K = _live_part(problem)
+    scaled = np.linalg.eigvalsh(_scaled(K, _sizes(jnp.diag(K))))[0]
+    return np.linalg.eigvalsh(K)[0], -scaled / 2 / len(K) ** 0.5
+
+
 def _has_factor(K: Array) -> Array:
     return lax.linalg.cholesky(K.T, symmetrize_input=False)[-1, -1] > 0  # in LAPACK's order
 
@@ -117,19 +125,24 @@ def _features(values: Array, V: Array, keep: Array, noise: Array) -> Array:
     return features - dot(null, cross(null, features))
 
 
-def _by_eigenvalues(A: Array, rounding: _Rounding, ridge: Array | None, rtol: Array) -> _Inverse:
-    """The stable route. The eigenvalues settle the rank, and give features that have it."""
+def _root(A: Array, rounding: _Rounding, rtol: Array) -> tuple[Array, Array]:
+    """Features that have A and its rank, and whether it is semidefinite."""
     values, V = jnp.linalg.eigh(finite(_scaled(A, rounding.sizes)))
-    top, least = jnp.maximum(values.max(), 1), jnp.full_like(rtol, default_rtol(A.dtype, len(A)))
+    top, least = jnp.maximum(values.max(), 1), default_rtol(A.dtype, len(A))
     # A negative eigenvalue shows how large the noise is.
     noise = jnp.maximum(least * top + rounding.offset, -2 * values.min())
     features = _features(values, V, values > jnp.maximum(rtol * top, noise), noise)
-    problem = Problem(
-        rounding.sizes[:, None] * features, None, ridge, least, Columns(len(A), False, ()), "svd"
-    )
+    semidefinite = values.min() >= -_allowance(rtol, len(A)) - least * top - rounding.offset
+    return rounding.sizes[:, None] * features, semidefinite
+
+
+def _by_eigenvalues(A: Array, rounding: _Rounding, ridge: Array | None, rtol: Array) -> _Inverse:
+    """The stable route. The eigenvalues settle the rank, and give features that have it."""
+    features, semidefinite = _root(A, rounding, rtol)
+    least = jnp.full_like(rtol, default_rtol(A.dtype, len(A)))
+    problem = Problem(features, None, ridge, least, Columns(len(A), False, ()), "svd")
     found = factorize_columns(problem).inverse
     parts = found.plain.W, found.ridged and found.ridged.W
-    semidefinite = values.min() >= -_allowance(rtol, len(A)) - least * top - rounding.offset
     return _Inverse(*parts, found.null, found.rank, found.ridge_covers_null, semidefinite)
 
 
@@ -189,6 +202,12 @@ def _off_span(f: Factors) -> tuple[Array, _Rounding]:
     return A - dot(jnp.hstack([B, along]), jnp.hstack([along, B]).T), rounding
 
 
+def projected_gram(problem: Problem) -> tuple[Factors, Array, Array]:
+    """Factors without an inverse, that A, and the noise that projecting has left in it."""
+    A, (sizes, offset) = _off_span(f := _without_inverse(problem))
+    return f, A, offset * sizes.max() ** 2
+
+
 def _completed(f: Factors, found: _Inverse) -> _Inverse:
     """From the inverse of that A to the one without its typical eigenvalues."""
     if (known := f.expected_null()) is None:
@@ -198,17 +217,18 @@ def _completed(f: Factors, found: _Inverse) -> _Inverse:
     return found._replace(plain=plain, ridged=ridged, null=null, rank=rank)
 
 
-def _by_cholesky(f: Factors) -> tuple[_Inverse, Array, Array]:
+def _by_cholesky(f: Factors, unit: Array) -> tuple[_Inverse, Array, Array]:
     """The inverse by Cholesky, its relative error, and whether it can be trusted.
 
-    It is as accurate as K allows wherever the eigenvalues would leave the rank full.
+    It is as accurate as K allows wherever the eigenvalues would leave the rank full. K's entries
+    were rounded to this `unit`.
     """
     (A, (sizes, _)), n, cutoff = _off_span(f), len(f.X), f.cutoff()
     if f.ridge is not None:
         A += f.ridge * jnp.eye(n, dtype=A.dtype)
         sizes = jnp.hypot(sizes, jnp.sqrt(lax.stop_gradient(f.ridge)))
         # A ridge says what to do with small eigenvalues, so it need only stand above their noise.
-        cutoff = jnp.where(f.ridge > 0, epsilon(A.dtype), cutoff)
+        cutoff = jnp.where(f.ridge > 0, unit, cutoff)
     C, definite = whitener(A, sizes**2, limit=np.inf)
     inflations = lax.stop_gradient(sizes**2 * squares(C, 0))
     inverse = jnp.sqrt(inflations.max() * inflations.sum())  # about the scaled inverse's norm
@@ -239,20 +259,56 @@ def _stable(problem: Problem) -> tuple[_Inverse, Array]:
     return found, jnp.where(diagonal > 0, with_slope_of(diagonal, rough), 0)
 
 
+_constant_root = Operation(
+    _root,
+    lambda A, *_: (A, jax.ShapeDtypeStruct((), bool)),
+    over_batch=in_turn_on_cpu(_root),
+)
+
+
+def _with_heavy_columns(problem: Problem) -> Factors:
+    """As columns, with features that have K in its place. K is a constant to differentiation."""
+    n, (X, root, _) = len(problem.X), sanitize(problem)
+    K, rtol = lax.stop_gradient((X[:, :n], problem.rtol))
+    features = _constant_root(K, _Rounding(_sizes(jnp.diag(K)), 0 * rtol), rtol)[0]
+    columns, primal = problem.columns._replace(dual=False), problem.X.at[:, :n].set(features)
+    f = factorize_columns(dataclasses.replace(problem, X=primal, columns=columns))
+
+    def parts(found: InverseFactors) -> InverseFactors:
+        return found._replace(Q=jnp.vstack([weigh(root, f.off_span(found.W)), found.Q[n:]]))
+
+    plain, ridged = f.inverse[:2]
+    inverse = f.inverse._replace(plain=parts(plain), ridged=ridged and parts(ridged))
+    slopes = jnp.hstack([f.span.solve(weigh(root, K)), f.slopes[:, n:]])
+    return dataclasses.replace(f, X=X, columns=problem.columns, slopes=slopes, inverse=inverse)
+
+
+def _rounding_unit(problem: Problem) -> Array:
+    """That of K's entries. The default `rtol` shows if they were stored in a narrower type."""
+    n, dtype, rtol = len(problem.X), problem.X.dtype, problem.rtol
+    narrower = (rtol > 2 * default_rtol(dtype, problem.X.shape[1])) & problem.default_rtol
+    return jnp.where(narrower, rtol / (2 + n**0.5), epsilon(dtype))
+
+
 def factorize_gram(problem: Problem) -> Factors:
+    if problem.columns.penalized.size > len(problem.X):
+        return _with_heavy_columns(problem)
     f, valid = _without_inverse(problem), is_valid(problem)
     if not problem.known:
         valid &= is_symmetric(problem)
         # The routes find a negative eigenvalue themselves, unless a ridge or T hides it.
         if problem.ridge is not None or problem.columns.free:
             valid &= is_semidefinite(problem)
-    found, error, trusted = _by_cholesky(f)
+    found, error, trusted = _by_cholesky(f, _rounding_unit(problem))
+    # A ridge under K's rounding leaves the fit to that rounding, unless `rtol` says what to drop.
+    refused = ~trusted & (f.ridge is not None and problem.default_rtol and f.ridge > 0)
     trusted &= problem.solver != "svd"
     found, diagonal = varying((found, f.null_diagonal), problem)
     if problem.solver != "cholesky":
-        found, diagonal = repair(valid & ~trusted, (found, diagonal), _stable, problem)
+        found, diagonal = repair(valid & ~trusted & ~refused, (found, diagonal), _stable, problem)
     otherwise = Status.UNTRUSTED if problem.solver == "cholesky" else Status.STABLE
     status = jnp.where(trusted, np.int32(Status.CHOLESKY), np.int32(otherwise))
+    status = jnp.where(refused, np.int32(Status.UNTRUSTED), status)
     status = jnp.where(valid & found.semidefinite, status, np.int32(Status.BAD_INPUT))
     f = _with(f, found, jnp.where(trusted, error, 0))
     return dataclasses.replace(f, status=status, null_diagonal=diagonal)

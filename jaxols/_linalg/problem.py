@@ -20,7 +20,8 @@ class Status(enum.IntEnum):
     Attributes:
         CHOLESKY: The fast route ran and was accurate.
         STABLE: The rank-revealing route ran.
-        UNTRUSTED: `solver="cholesky"` would have been inaccurate; use `solver="auto"`.
+        UNTRUSTED: `solver="cholesky"` would have been inaccurate; use `solver="auto"`. Or a
+            `Gram`'s ridge is under the rounding of its K.
         BAD_INPUT: A value was not finite, or a weight or the ridge was out of range. The same
             call outside `jit`, `vmap` and `grad` names the place.
         OVERFLOW: The coefficients do not fit in the dtype; rescale X or y.

@@ -48,14 +48,10 @@ def _blank(problem: Problem) -> Factors:
     )
 
 
-def _factored(
-    problem: Problem,
-    invert: Callable[[Target], Attempt],
-    status: Status,
-    valid: Array,
-    strictness: Array | float = 1,
-) -> tuple[Factors, Partialled]:
-    """Project out T, and invert Z, which is what is left. Both are arbitrary unless `ok`."""
+def _projected(
+    problem: Problem, invert: Callable[[Target], Attempt]
+) -> tuple[Factors, Partialled, Array]:
+    """The factors of T, the other columns' residuals on it, and whether those are accurate."""
     f, trusted = _blank(problem), jnp.bool_(True)
     n, dtype = len(f.X), f.X.dtype
     root = jnp.ones(n, dtype) if f.root is None else f.root
@@ -70,15 +66,35 @@ def _factored(
         exact = Rounding(jnp.zeros(n, dtype), jnp.zeros(T.shape[1], dtype), root)
         inverse, trusted = invert(Target(T, None, exact, f.rtol, f.precision))
         span = span_from(inverse, f.live)
-    Z, slopes, sizes, _ = partialled = partial_out(T, span, W, f.root, f.precision)
+    partialled = partial_out(T, span, W, f.root, f.precision)
+    return dataclasses.replace(f, span=span, slopes=partialled.slopes), partialled, trusted
+
+
+def projected_columns(problem: Problem) -> tuple[Factors, Array, Array]:
+    """Factors without an inverse, Z, and whether one pass has made them accurate."""
+    f, partialled, trusted = _projected(problem, functools.partial(cholesky_route, thorough=False))
+    return f, partialled.Z, trusted & ~partialled.unsure
+
+
+def _factored(
+    problem: Problem,
+    invert: Callable[[Target], Attempt],
+    status: Status,
+    valid: Array,
+    strictness: Array | float = 1,
+) -> tuple[Factors, Partialled]:
+    """Project out T, and invert Z, which is what is left. Both are arbitrary unless `ok`."""
+    f, partialled, trusted = _projected(problem, invert)
+    Z, sizes, span = partialled.Z, partialled.sizes, f.span
     # The rank is judged on the centered columns. Their means matter only for the rounding they add.
     noise = column_noise(f.precision, widened=f.widened)
     sizes *= noise / jnp.maximum(f.rtol, noise)
-    f, reach = dataclasses.replace(f, span=span, slopes=slopes), norms(span.basis, 1)
+    reach = norms(span.basis, 1)
     if f.wide:
         rounding, known = Rounding(sizes, reach, None, f.root), f.expected_null()
         rest = Target(Z.T, f.ridge, rounding, f.rtol, f.precision, known)
     else:
+        root = lax.optimization_barrier(jnp.ones_like(reach)) if f.root is None else f.root
         rounding = Rounding(reach, sizes, root)
         rest = Target(Z, f.ridge, rounding, f.rtol, f.precision, beside=span.basis)
     rest = rest._replace(ranked=problem.ranked, strictness=strictness)

@@ -45,8 +45,10 @@ def _lin(study: Study, penalize_all: bool) -> Checked[Effect]:
 
     arms, terms, hidden = jax.vmap(arm)(jnp.stack([data.treated == 0, data.treated == 1]))
     difference = Jackknife(
-        *(a[1] - a[0] for a in (arms.estimate, arms.falls)),
-        *(jnp.all(a) for a in (arms.ok, arms.defined)),
+        arms.estimate[1] - arms.estimate[0],
+        arms.falls[1] - arms.falls[0],
+        arms.ok.all(),
+        arms.defined.all(),
         combined_freedom(data.groups, *terms),
     )
     unseen = error(

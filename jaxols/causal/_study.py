@@ -1,5 +1,6 @@
 """A study's data: checked, made harmless, and with the faults that it shows by itself."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxols import _inputs
+from jaxols._fit.dual import is_gram
 from jaxols._fit.fitting import fit
 from jaxols._fit.operators import Operators
 from jaxols._fit.options import converted, explain, prepare
 from jaxols._fit.result import View
 from jaxols._fit.solution import as_matrix
+from jaxols._fit.solving import fit_problem
 from jaxols._inference.critical import check_alpha, valid_alpha
 from jaxols._inputs import index
 from jaxols._inputs.faults import Fault, error
@@ -28,8 +31,7 @@ from jaxols._jax.arithmetic import (
     offset_noise,
     squares,
 )
-from jaxols._linalg.from_gram import is_semidefinite, is_symmetric
-from jaxols._linalg.problem import Problem
+from jaxols._linalg.problem import Columns, Problem
 
 NO_OUTCOME = object()
 
@@ -107,7 +109,8 @@ def _bad_value(study: Study, *_: Any) -> str:
     for name in ("y", "treated", "instruments"):
         _inputs.check_values(name, getattr(study, name))
     treated = np.asarray(study.treated)
-    i = np.argmax((treated != 0) & (treated != 1))
+    live = study.problem.weights is None or np.asarray(study.problem.weights) > 0
+    i = np.argmax((treated != 0) & (treated != 1) & live)
     return (
         f"treated[{i}] is {treated[i]}, but treated must be 0 or 1 (False or True). "
         "Compare two arms at a time, with weights of zero for the other rows."
@@ -123,7 +126,11 @@ def _empty(holds: Array, arm: str, other: int) -> Fault:
 
 
 def overflow(holds: Array) -> Fault:
-    return error(holds, "The effect does not fit in the dtype. Rescale the data, or use float64.")
+    return error(
+        holds,
+        "The effect does not fit in the dtype, or the ridge is under the rounding of a Gram's K. "
+        "Rescale the data, or use float64.",
+    )
 
 
 def _is_rounding(ops: Operators, left: Array, coef: Array, treated: Array) -> Array:
@@ -155,7 +162,9 @@ class Data:
         live, treated = weights > 0, study.treated
         good = jnp.isfinite(weights) & (weights >= 0) & jnp.isfinite(treated)
         if study.instruments is None:
+            treated = jnp.where(live, treated, 0)  # as a third arm may be
             good &= (treated == 0) | (treated == 1)
+            self.treated = finite(treated)
         varies = treated != treated[jnp.argmax(live)]
         # Counted together, as each reduction is compiled apart.
         flags = jnp.stack(
@@ -171,9 +180,8 @@ class Data:
             valid &= jnp.isfinite(leaf).all()
         if ridge is not None:
             valid &= ridge >= 0
-        self.dual, self.rtol = study.problem.columns.dual, study.problem.rtol
-        if self.dual:
-            valid &= is_symmetric(study.problem) & is_semidefinite(study.problem)
+        self.problem, self.dual = study.problem, study.problem.columns.dual
+        valid &= is_gram(study.problem)
         self.weights = jnp.where(valid, weights, 1)
         self.ridge = 0.0 if ridge is None else jnp.where(valid, ridge, 0)
         self.bad_value = error(jnp.logical_not(valid), _bad_value)
@@ -201,9 +209,14 @@ class Data:
 
     def adjust(self, weights: Array | None, X: Array | None = None, **options: Any) -> View:
         """y's fit at the ridge, to the study's X or to one that is laid out like it."""
-        X, n = self.X if X is None else X, len(self.X)
+        X, problem = self.X if X is None else X, self.problem
         if self.dual:
-            X, options = Gram(X[:, :n], X[:, n:]), options | {"rtol": self.rtol}  # type: ignore[assignment]
+            width, ridge = X.shape[1] + 1, None if problem.ridge is None else self.ridge
+            columns = Columns(
+                width, True, tuple(range(problem.columns.penalized.size, width)), True
+            )
+            changes: Any = {"X": X, "weights": weights, "ridge": ridge, "columns": columns}
+            return View(fit_problem(dataclasses.replace(problem, **changes, known=True), self.y))
         options.setdefault("intercept", True)
         return View(fit(X, self.y, weights=weights, ridge=self.ridge, **options))
 
@@ -219,7 +232,7 @@ class Data:
 
     def determined(self) -> Fault:
         """Of a Gram, only the covariates can do so, as its features may outnumber the rows."""
-        X, holds = self.X[:, len(self.X) :] if self.dual else self.X, jnp.bool_(False)
+        X, holds = self.X[:, self.dual * self.problem.columns.penalized.size :], jnp.bool_(False)
         if 0 < X.shape[1] < len(X):
             view = self.regress(X, self.treated)
             holds = (

@@ -1,4 +1,4 @@
-"""The paper's two models of covariates."""
+"""Models of covariates: the paper's two, and Gaussian rows with any covariance."""
 
 import math
 from typing import Any
@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxols import _inputs
 from jaxols._jax.arithmetic import dot, squares
+from jaxols._linalg.covariances import check_covariance, square_root
 from jaxols._linalg.orthogonal import gram_schmidt, principal_rows
 from jaxols.sim._arguments import as_count, as_key
 from jaxols.sim._normal import normal
@@ -31,6 +33,29 @@ def standard_normal(key: jax.Array, n: int, p: int, *, dtype: DTypeLike | None =
     return normal(as_key(key), shape, _float_dtype(dtype))
 
 
+def gaussian(
+    key: jax.Array, n: int, covariance: Any, *, dtype: DTypeLike | None = None
+) -> jax.Array:
+    """An `(n, p)` design of independent normal rows, with mean zero and this covariance.
+
+    `covariance` is a `(p, p)` matrix of any rank, or a vector for a diagonal one. One that is not
+    semidefinite is an error, or NaN when traced. A constant one is factored once for a run. The
+    underlying draws are those of `standard_normal`.
+
+    Example:
+        >>> import jax
+        >>> from jaxols import sim
+        >>> print(sim.gaussian(jax.random.key(0), 100_000, [1.0, 9.0]).std(0).round(1))
+        [1. 3.]
+    """
+    shape, dtype = _inputs.numbers("covariance", covariance).shape, _float_dtype(dtype)
+    if not shape or not shape[0]:
+        raise ValueError(f"covariance must have shape (p,) or (p, p); got {shape}.")
+    R = square_root(check_covariance("covariance", covariance, (shape[:1], shape[:1] * 2)), dtype)
+    draws = standard_normal(key, n, len(R), dtype=dtype)
+    return dot(draws, R) if R.ndim == 2 else draws * R[None]
+
+
 def spiked(
     key: jax.Array,
     n: int,
@@ -41,7 +66,7 @@ def spiked(
     scale: ArrayLike = 1.0,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
-    """An `(n, p)` design `X = U Σ^½` from the spiked model, for `n <= p`.
+    """An `(n, p)` design `X = U Σ^½` from the spiked model, for `n <= p`; `gaussian` has no limit.
 
     `U` is uniform among matrices with orthonormal rows, and `Σ = scale² (I + sum(λ v vᵀ))`.
     Each spike has its own direction `v`, uniform on the sphere, and its own `λ`, uniform between

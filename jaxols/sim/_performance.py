@@ -106,7 +106,7 @@ def performance(
 
         measures["coverage"] = share((lower <= truth) & (truth <= upper))
         measures["length"] = _mean(lengths)
-        measures["median_length"] = _median(lengths)
+        measures["median_length"] = quantile(lengths, 0.5)
         if null is not None:
             null = _aligned("null", null, shape)
             _refuse(~np.isfinite(null) & ~failed, "null is not finite")
@@ -155,19 +155,21 @@ def _root(square: Measure) -> Measure:
     return Measure(root, square.mcse / (2 * root) if root else square.mcse, square.count)
 
 
-def _median(values: np.ndarray) -> Measure:
-    """The median, with Woodruff's error: a 95% interval for its rank, mapped back to values."""
+def quantile(values: np.ndarray, level: float) -> Measure:
+    """A quantile, with Woodruff's error: a 95% interval for its rank, mapped back to values."""
     missing = np.isnan(values)
-    kept = values[~missing]
+    kept = np.sort(values[~missing])
     if kept.size == 0:
         return Measure(math.nan, math.nan, 0)
-    median = float(np.median(kept))
-    margin = _Z_95 * _mean(np.where(missing, np.nan, values <= median)).mcse
-    if math.isnan(margin) or math.isinf(median):
-        return Measure(median, math.nan, kept.size)
-    levels = np.clip([0.5 - margin, 0.5 + margin], 0, 1)
+    place, share = divmod(level * (kept.size - 1), 1)
+    below, above = kept[int(place)].item(), kept[int(place) + (share > 0)].item()
+    value = below if below == above else (1 - share) * below + share * above
+    margin = _Z_95 * _mean(np.where(missing, np.nan, values <= value)).mcse
+    if math.isnan(margin) or not math.isfinite(value):
+        return Measure(value, math.nan, kept.size)
+    levels = np.clip([level - margin, level + margin], 0, 1)
     low, high = np.quantile(kept, levels, method="inverted_cdf")
-    return Measure(median, float(high - low) / (2 * _Z_95), kept.size)
+    return Measure(value, float(high - low) / (2 * _Z_95), kept.size)
 
 
 def _as_floats(name: str, values: ArrayLike) -> np.ndarray:

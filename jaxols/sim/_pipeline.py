@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxols._inputs import limits, warn
 from jaxols._inputs.progress import progress_bar, skip
@@ -156,7 +157,7 @@ class Pipeline:
             if missing:
                 run_spans(hosts, team(), self._signals, missing, receive, save)
             if folder:
-                hosts.lead(lambda: store and store.finish(count))
+                hosts.lead(lambda: store.finish(count) if store else None)
         return results
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxols import _inputs
 from jaxols._inputs import frames
+from jaxols.sim._performance import quantile
 from jaxols.sim._results import Stacked, flatten
 from jaxols.sim._table import Block, tabulate
 
@@ -35,7 +36,24 @@ def _groups(keys: list[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
     return np.argsort(np.argsort(first))[codes], np.sort(first)
 
 
-def summarize(table: Any, by: str | Sequence[str] | None = None) -> dict[str, np.ndarray]:
+def _levels(quantiles: Any) -> dict[str, float]:
+    levels = np.atleast_1d(_inputs.numbers("quantiles", quantiles)).astype(float)
+    if levels.ndim != 1 or not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(f"quantiles must lie in (0, 1), as in [0.5] for medians; got {quantiles}.")
+    return {f"q{100 * level:g}": level for level in levels.tolist()}
+
+
+def _by_draw(values: np.ndarray, draw: np.ndarray, owners: np.ndarray) -> list[np.ndarray]:
+    """Each group's values, with a row for each of the draws that it `owns`, padded with NaN."""
+    order, sizes = np.argsort(draw, kind="stable"), np.bincount(draw)
+    padded = np.full((len(sizes), sizes.max(initial=0)), np.nan)
+    padded[np.arange(padded.shape[1]) < sizes[:, None]] = values[order]
+    return np.split(padded[np.argsort(owners, kind="stable")], np.cumsum(np.bincount(owners)))[:-1]
+
+
+def summarize(
+    table: Any, by: str | Sequence[str] | None = None, *, quantiles: Sequence[float] = ()
+) -> dict[str, np.ndarray]:
     """A row for each condition, with each result's mean and its Monte Carlo error.
 
     A result that is NaN is a failure, and is left out of that result's figures. An infinite one
@@ -46,10 +64,12 @@ def summarize(table: Any, by: str | Sequence[str] | None = None) -> dict[str, np
         table: What `sweep` or `load` returns, or a data frame of it. What `simulate` returns is
             one condition.
         by: The columns that define a condition; by default the grid's, which precede `replication`.
+        quantiles: Levels in (0, 1). Near p = n a mean can be far from any typical value.
 
     Returns:
         The columns `by`, with the conditions in the table's order. Then for each result `x`, its
         mean `x`, that mean's standard error `x.mcse`, and `x.count`, the values that went into it.
+        A quantile of 0.5 adds `x.q50` and `x.q50.mcse`.
 
     Example:
         >>> import jax
@@ -60,7 +80,7 @@ def summarize(table: Any, by: str | Sequence[str] | None = None) -> dict[str, np
         >>> print(list(means), means["square"].round(1))
         ['n', 'square', 'square.mcse', 'square.count'] [0.5 0.1]
     """
-    columns = _columns(table)
+    columns, levels = _columns(table), _levels(quantiles)
     names = list(columns)
     start = names.index("replication") if "replication" in names else 0
     pools = by is not None
@@ -82,15 +102,19 @@ def summarize(table: Any, by: str | Sequence[str] | None = None) -> dict[str, np
     for name in names[start:]:
         if name in (*by, "replication"):
             continue
-        values = np.asarray(_inputs.numbers(name, columns[name], finite=False), float)
-        values = np.where(usable := ~np.isnan(values), values, 0)
+        given = np.asarray(_inputs.numbers(name, columns[name], finite=False), float)
+        values = np.where(usable := ~np.isnan(given), given, 0)
         count = np.bincount(group, usable).astype(int)
         draws = np.bincount(group[heads], np.bincount(draw, usable) > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             mean = np.bincount(group, values) / count
             totals = np.bincount(draw, np.where(usable, values - mean[group], 0))
             error = np.sqrt(np.bincount(group[heads], totals**2) * draws / (draws - 1)) / count
-        while not summary.keys().isdisjoint(titles := (name, f"{name}.mcse", f"{name}.count")):
+        found = {"": mean, ".mcse": np.where(draws > 1, error, np.nan), ".count": count}
+        for title, level in levels.items():
+            each = [quantile(part, level)[:2] for part in _by_draw(given, draw, group[heads])]
+            found[f".{title}"], found[f".{title}.mcse"] = np.reshape(each, (-1, 2)).T
+        while any(name + suffix in summary for suffix in found):
             name = f"result.{name}"
-        summary |= zip(titles, (mean, np.where(draws > 1, error, np.nan), count), strict=True)
+        summary |= {name + suffix: column for suffix, column in found.items()}
     return summary

@@ -1,6 +1,6 @@
 """Every study that the command line offers, by name."""
 
-from jaxols.studies import _bias, _coverage, _intervals, _jackknife, _treatment
+from jaxols.studies import _bias, _coverage, _intervals, _jackknife, _risk, _treatment
 
 STUDIES = {
     study.name: study
@@ -10,5 +10,6 @@ STUDIES = {
         _jackknife.STUDY,
         *_treatment.STUDIES,
         _intervals.STUDY,
+        _risk.STUDY,
     ]
 }

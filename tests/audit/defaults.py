@@ -112,8 +112,11 @@ def regression(s, rng):
 
 def experiment(s, rng):
     """The first column is the treatment, or else the instrument of a confounded dose."""
-    X, _, Y, clusters = draw(s, rng)
+    X, beta, Y, clusters = draw(s, rng)
+    # Each draw has a signal of its own, or with little noise they would all be one experiment.
+    Y = Y + X @ (beta[:, None] * rng.choice([0, -2], (s.p, DRAWS)))
     (treated, X), Y = np.split(X[: s.n], [1], axis=1), Y[: s.n]
+    treated = rng.permutation(treated) if s.repeated else treated
     weights, treated = rng.lognormal(size=s.n) if s.sampling else None, treated[:, 0]
     options = {"weights": weights, "clusters": clusters}
     yield "difference_in_means", ends(causal.difference_in_means(Y, treated, **options), 0)

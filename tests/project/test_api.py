@@ -64,7 +64,7 @@ SURFACE = {
         "predict": "(fit, X_new)",
         "prediction_interval": "(fit, X_new, *, alpha=0.05, method='jackknife+', folds=None)",
         "press": "(fit)",
-        "ridge_cv": "(X, y, penalties, *, folds=None, **options)",
+        "ridge_cv": "(X, y, penalties, *, folds=None, per_response=False, **options)",
         "sim": "module",
         "standard_errors": "(fit, *, method=None, clusters=None)",
         "summary": "(fit, *, names=None, method=None, alpha=0.05, clusters=None, dist=None)",
@@ -96,7 +96,8 @@ SURFACE = {
     },
 }
 ESTIMATOR = {
-    "__init__": "(self, *, fit_intercept=True, ridge=0.0, unpenalized=None, solver='auto', "
+    "__init__": "(self, *, fit_intercept=True, ridge=0.0, ridge_per_target=False, "
+    "unpenalized=None, solver='auto', "
     "rtol=None, kernel='linear', kernel_params=None)",
     "fit": "(self, X, y, sample_weight=None)",
     "loo_residuals": "(self)",

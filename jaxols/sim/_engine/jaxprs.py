@@ -1,4 +1,4 @@
-"""Reading a traced program, and the two changes that a trial's needs before it is compiled."""
+"""Reading a traced program, and the changes that a trial's needs before it is compiled."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -6,7 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import DropVar, Literal
 
+from jaxols._jax.compiling import ONCE
+from jaxols._jax.primitive import pruned
 from jaxols.sim._engine.callbacks import Callback, call_back
 
 # A guess, as a `while` loop does not say how long it runs.
@@ -78,6 +81,22 @@ def with_safe_callbacks(value: Any) -> Any:
     if getattr(value, "jaxpr", value) is not value:
         return value.replace(jaxpr=with_safe_callbacks(value.jaxpr))
     return value.replace(eqns=[_safe_callback(equation) for equation in value.eqns])
+
+
+def with_constant_work_done(jaxpr: Any, consts: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """A jaxpr and its constants, among them the results of `once` that no argument bears on."""
+    known, constant = set(jaxpr.constvars), []
+    for e in jaxpr.eqns:
+        if not e.effects and all(isinstance(v, Literal) or v in known for v in e.invars):
+            known.update(e.outvars)
+            constant.append(e)
+    done = {id(e): e for e in constant if e.params.get("name") == ONCE}
+    if not (made := [v for e in done.values() for v in e.outvars if not isinstance(v, DropVar)]):
+        return jaxpr, list(consts)
+    work = pruned(jaxpr.replace(invars=[], outvars=made, eqns=constant))
+    values = jax.jit(functools.partial(jax.core.eval_jaxpr, work))(consts)
+    rest = [e for e in jaxpr.eqns if id(e) not in done]
+    return pruned(jaxpr.replace(constvars=[*jaxpr.constvars, *made], eqns=rest)), [*consts, *values]
 
 
 def with_inner_constants(jaxpr: Any, consts: Sequence[Any]) -> tuple[Any, list[Any]]:

@@ -51,7 +51,8 @@ class Traced:
         if _inputs.traced(closed.consts):
             raise untraceable()
         jaxpr = jaxprs.with_safe_callbacks(pruned(closed.jaxpr))
-        self.jaxpr, self.consts = jaxprs.with_inner_constants(jaxpr, closed.consts)
+        jaxpr, consts = jaxprs.with_constant_work_done(jaxpr, closed.consts)
+        self.jaxpr, self.consts = jaxprs.with_inner_constants(jaxpr, consts)
         self.large = {i: a for i, a in enumerate(self.consts) if jaxprs.is_large(a)}
 
         counted = list(jaxprs.equations(self.jaxpr))
