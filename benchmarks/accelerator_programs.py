@@ -188,6 +188,7 @@ def table() -> list[Program]:
         Call(jaxols.cv_residuals, fit, folds=Given.LABELS),
         Call(jaxols.ridge_cv, X, y, Given.PENALTIES),
         Call(jaxols.ridge_cv, X, y, Given.PENALTIES, folds=GROUPS),
+        Call(jaxols.ridge_cv, X, y, Given.PENALTIES, per_response=True),
         Call(jaxols.loco_coefs, fit),
         Call(jaxols.loco_press, fit),
         Call(jaxols.loco_weights, fit),
@@ -197,6 +198,8 @@ def table() -> list[Program]:
         Call(jaxols.noise_variance_bias, design, Given.BETA),
         Call(jaxols.identified_coef, design, Given.BETA),
         Call(jaxols.exact_covariance, design, Given.COVARIANCE),
+        Call(jaxols.exact_risk, design, Given.BETA, number),
+        Call(jaxols.asymptotic_risk, n, Given.BETA, number, ridge=number),
         Call(jaxols.jackknife_coef, fit),
         Call(jaxols.covariance, fit),
         Call(jaxols.standard_errors, fit),
@@ -236,6 +239,7 @@ def table() -> list[Program]:
     wide = [
         Call(from_gram, X, y, number),
         Call(sim.standard_normal, Given.KEY, n, p),
+        Call(sim.gaussian, Given.KEY, n, Given.COVARIANCE),
         Call(sim.spiked, Given.KEY, n, p),
     ]
     quick = functools.partial(trial, solver="cholesky")

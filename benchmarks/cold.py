@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from against_release import RELEASE, program
 
 from timing import row
 
@@ -41,6 +42,21 @@ def replications(repeats):
         theirs, _ = _program(f"{name}_replications", 50_000)
         _check(task, ours, theirs)
         yield row(task, peer, ours["seconds"], theirs["seconds"])
+
+
+def sweep(repeats):
+    def timed(name, **options):
+        start = time.perf_counter()
+        return program(name, 1000, **options), time.perf_counter() - start
+
+    program("first_call", 0, release=True)  # builds the release, which is not to be timed
+    task, (ours, seconds) = "14 shapes, 1,000 replications each", timed("jaxols_shapes")
+    for peer, (theirs, peer_seconds) in {
+        f"Release {RELEASE}": timed("jaxols_shapes", release=True),
+        "NumPy loop": timed("numpy_shapes"),
+    }.items():
+        _check(task, ours, theirs)
+        yield row(task, peer, seconds, peer_seconds)
 
 
 def coverage(repeats):

@@ -232,6 +232,58 @@ def sweep_of_shapes(count):
     return {"seconds": time.process_time() - start, "values": [*table["mean"], *table["new"]]}
 
 
+SHAPES = [(n, n * tenths // 10) for n in (50, 100) for tenths in (2, 5, 8, 12, 20, 30, 40)]
+
+
+def _by_shape(results):
+    """From an array by statistic, shape and replication."""
+    errors = results.std(-1) / results.shape[-1] ** 0.5
+    return {"values": results.mean(-1).ravel().tolist(), "errors": errors.ravel().tolist()}
+
+
+def jaxols_shapes(count):
+    """A fit, both intervals and the risk, whose formula a release without `exact_risk` can run."""
+    import jax
+
+    import jaxols
+
+    jax.config.update("jax_enable_x64", True)
+
+    def trial(key, n, p):
+        data, beta = jaxols.sim.standard_normal(key, n + 1, p + 1), np.full(p, p**-0.5)
+        X, x = data[1:, :p], data[0, :p]
+        fit = jaxols.fit(X, X @ beta + data[1:, p])
+        mean = jaxols.confidence_interval(fit, x, method="homoskedastic")
+        new = jaxols.prediction_interval(fit, x)
+        if hasattr(jaxols, "exact_risk"):
+            risk = jaxols.exact_risk(fit, beta, 1.0).total
+        else:
+            missed = jaxols.identified_coef(fit, beta) - beta
+            risk = missed @ missed + jaxols.exact_covariance(fit, 1.0).trace()
+        return {"mean": mean.upper - mean.lower, "new": new.upper - new.lower, "risk": risk}
+
+    grid = [{"n": n, "p": p} for n, p in SHAPES]
+    table = jaxols.sim.sweep(trial, jax.random.key(0), count, grid, progress=False)
+    return _by_shape(np.reshape([table[name] for name in ("mean", "new", "risk")], (3, -1, count)))
+
+
+def numpy_shapes(count):
+    rng, results = np.random.default_rng(0), np.empty((3, len(SHAPES), count))
+    for k, i in np.ndindex(results.shape[1:]):
+        (n, p), data = SHAPES[k], rng.standard_normal(np.add(SHAPES[k], 1))
+        X, x, beta = data[1:, :p], data[0, :p], np.full(p, p**-0.5)
+        y, G = X @ beta + data[1:, p], np.linalg.inv(X @ X.T if p > n else X.T @ X)
+        A = X.T @ G if p > n else G @ X.T
+        R = G if p > n else np.eye(n) - X @ A
+        M, a, missed = R / R.diagonal()[:, None], x @ A, A @ (X @ beta) - beta
+        errors, rank = M @ y, int(0.05 * (n + 1))
+        predictions = a @ y - a * errors
+        lower, upper = (np.sort(predictions + sign * np.abs(errors)) for sign in (-1, 1))
+        half = 1.959964 * np.sqrt(errors @ errors / np.vdot(M, M) * (a @ a))
+        results[:, k, i] = 2 * half, upper[-rank] - lower[rank - 1], missed @ missed + G.trace()
+    return _by_shape(results)
+
+
 def training_step(solver):
     """Compiling the gradient in a map of features and a ridge, over 32 episodes of 25×64."""
     jax, jaxols = _started()

@@ -30,6 +30,7 @@ SECTIONS = {
     "genotypes": kernels.genotypes,
     "replications": cold.replications,
     "coverage": cold.coverage,
+    "sweep": cold.sweep,
     "first-calls": against_release.first_calls,
     "compiling": against_release.compiling,
     "episodes": batched.episodes,

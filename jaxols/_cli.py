@@ -19,7 +19,7 @@ from jaxols._inputs.limits import host_bytes
 from jaxols._jax import native
 from jaxols._jax.devices import platform
 from jaxols.studies._catalog import STUDIES
-from jaxols.studies._files import Run, foreign, loading_matplotlib, versions, write
+from jaxols.studies._files import Run, foreign, versions, write
 
 # With x64 off, JAX keeps only the low 32 bits of a seed.
 _LARGEST_32_BIT = 2**32 - 1
@@ -160,7 +160,7 @@ def _run(run: Run, workers: int | None, trust_checkpoint: bool) -> None:
     if run.checkpoint.exists():
         _say(f"Resuming from {run.checkpoint}; delete it to start afresh.")
     started = time.perf_counter()
-    with jax.enable_x64(run.dtype == "float64"), loading_matplotlib():
+    with jax.enable_x64(run.dtype == "float64"):
         results = study.run(
             jax.random.key(run.seed),
             run.designs,

@@ -324,6 +324,8 @@ TABLE = {
 
 # The public functions that no law applies to, and why.
 EXEMPT = {
+    jaxols.asymptotic_risk: "takes no data",
+    jaxols.exact_risk: "is tested to be a form in `identified_coef` and `exact_covariance`",
     jaxols.factor: "is the first half of `fit`",
     jaxols.load_kernel: "computes nothing",
     jaxols.loco_weights: "describes the smallest norm, which is a matter of units and coding",

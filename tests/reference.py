@@ -181,9 +181,13 @@ def derivatives(f, step=1e-3):
     return (a - 8 * b + 8 * d - e) / (12 * step), (16 * (b + d) - a - e - 30 * c) / (12 * step**2)
 
 
-def assert_close(actual, expected, tol=1e-8):
-    """Same shape, same NaNs, and an error within `tol` of the largest expected entry (or one)."""
+def assert_close(actual, expected, tol=1e-8, *, scale=0.0, equal_nan=False):
+    """Same shape, and an error within `tol` of the largest expected entry.
+
+    Where that may be zero but for rounding, `scale` is the size of what it was computed from.
+    """
     actual, expected = np.asarray(actual), np.asarray(expected, float)
     assert actual.shape == expected.shape, f"shape {actual.shape}, expected {expected.shape}"
-    scale = np.abs(expected[np.isfinite(expected)]).max(initial=1.0)
+    assert equal_nan or not np.isnan(expected).any(), "the expected value has NaN"
+    scale = np.abs(expected[np.isfinite(expected)]).max(initial=scale)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * scale)

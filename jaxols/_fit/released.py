@@ -4,6 +4,8 @@ A `Design` and a `Fit` are computed again from the data that they hold, and drop
 """
 
 import sys
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -60,6 +62,22 @@ def completed_summary(state: dict[str, Any]) -> dict[str, Any]:
     return state | tests | {"estimable": np.full(len(coef), known), "_dist": "normal", "_marks": ()}
 
 
+class _OldModules(Loader):
+    """Makes one of those modules when `pickle` imports it, unless it still exists."""
+
+    def __init__(self, classes: dict[str, type]) -> None:
+        self._classes = classes
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        package, _, module = name.partition(".")
+        known = package == "jaxols" and module in _NAMES
+        return ModuleSpec(name, self, is_package=True) if known else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for name in _NAMES[module.__name__.removeprefix("jaxols.")].split():
+            setattr(module, name, self._classes.get(name, Superseded))
+
+
 def name_publicly(*packages: str) -> None:
     """Have new pickles name these packages' classes by their public path, and keep the old."""
     classes: dict[str, type] = {"Stream": Stream, "Sum": Sum}
@@ -67,6 +85,4 @@ def name_publicly(*packages: str) -> None:
         for name in package.__all__:
             if isinstance(value := getattr(package, name), type):
                 classes[name], value.__module__ = value, package.__name__
-    for path, names in _NAMES.items():
-        module = sys.modules.setdefault(f"jaxols.{path}", ModuleType(f"jaxols.{path}"))
-        vars(module).update({name: classes.get(name, Superseded) for name in names.split()})
+    sys.meta_path.append(_OldModules(classes))

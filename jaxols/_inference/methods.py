@@ -52,6 +52,11 @@ def _by_rows(view: View, formula: Callable[..., Array], *args: Array) -> Array:
     return by_leverage(with_projector(view), from_products, view.scaled_y, view.loo.norms, *args)
 
 
+def freedom_of_press(view: View) -> Array:
+    """Satterthwaite's, for the sum of the squared leave-one-out residuals."""
+    return _by_rows(view, freedom.each_by_row, informative(view).astype(view.X.dtype)[:, None])
+
+
 class _Satterthwaite(Sandwich):
     """A method with s_i = w_i ẽ_i², whose degrees of freedom follow from w and M."""
 
@@ -109,8 +114,7 @@ class Homoskedastic(Sandwich):
         return variance(self.view, "loo")[1]
 
     def freedom(self) -> Array:
-        rows = informative(self.view).astype(self.a.dtype)[:, None]
-        return _by_rows(self.view, freedom.each_by_row, rows)
+        return freedom_of_press(self.view)
 
 
 class HC0(Sandwich):

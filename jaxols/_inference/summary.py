@@ -113,7 +113,7 @@ class Summary:
     def table(self) -> dict[str, np.ndarray]:
         """The fields as columns, for `pandas.DataFrame` or `polars.DataFrame`.
 
-        With several responses there is a row for each coefficient of each, and a column `response`.
+        Several responses have a row for each coefficient of each, and a column `response`.
         """
         p, m = self.coef.reshape(len(self.names), -1).shape
         public = (field.name for field in dataclasses.fields(self) if field.name[0] != "_")

@@ -2,65 +2,42 @@
 
 import math
 import os
-import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-_PROC = Path("/proc/self")
+import psutil
+
+_OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
-def _lines(path: Path) -> list[str]:
-    try:
-        return path.read_text(errors="surrogateescape").splitlines()
-    except OSError:
-        return []
+def _linux_limits() -> Iterator[float]:
+    """What `ulimit` still allows, and the limits of this process's cgroup and of those above it.
 
-
-def _cgroups(controller: str) -> Iterator[Path]:
-    """This process's cgroups and all above them, in both versions: each one's limit binds."""
-    rows = (line.split(":", 2) for line in _lines(_PROC / "cgroup"))
-    own = {name: PurePosixPath(path) for _, names, path in rows for name in names.split(",")}
-    for line in _lines(_PROC / "mountinfo"):
-        fields = [re.sub(r"\\([0-7]{3})", lambda m: chr(int(m[1], 8)), f) for f in line.split(" ")]
-        (root, mount), (kind, _, options) = fields[3:5], fields[-3:]
-        if kind == "cgroup2" or (kind == "cgroup" and controller in options.split(",")):
-            path = own.get(controller if kind == "cgroup" else "", PurePosixPath(root))
-            # In a container, the mount may show only the process's own part of the tree.
-            inside = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
-            yield from (Path(mount, level) for level in (inside, *inside.parents))
-
-
-def _numbers(*paths: Path) -> list[float]:
-    """The files' words. A cgroup writes no limit as `max` or -1."""
-    words = " ".join(line for path in paths for line in _lines(path)).split()
-    return [int(word) if word.isdecimal() else math.inf for word in words]
+    A container or a Slurm job is limited by a cgroup, which psutil does not read.
+    """
+    process = psutil.Process()
+    used = process.memory_info()
+    for kind, mapped in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield limit - mapped
+    for line in _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []:
+        _, controller, path = line.split(":", 2)
+        name = "memory.limit_in_bytes" if controller else "memory.max"
+        for group in (own := PurePosixPath(path.lstrip("/"))), *own.parents:
+            with suppress(OSError, ValueError):  # no limit is "max", or no file
+                yield int((_ALL_GROUPS / controller / group / name).read_text())
 
 
 def host_bytes() -> float:
-    """The memory that this process may use, or infinity where that cannot be learned."""
-    limits = [unmapped_bytes()]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for group in _cgroups("memory"):
-        limits += _numbers(group / "memory.max", group / "memory.limit_in_bytes")
-    return min(limits)
-
-
-def unmapped_bytes() -> float:
-    """What `ulimit -v` and `ulimit -d` still allow this process to map."""
-    pages, left = _numbers(_PROC / "statm"), [math.inf]
-    for line in _lines(_PROC / "limits"):
-        if found := re.match(r"Max (address space|data size) +([0-9]+)", line):
-            used = pages[0 if found[1] == "address space" else 5]
-            left.append(int(found[2]) - used * os.sysconf("SC_PAGE_SIZE"))
-    return min(left)
+    """The memory that this process may use."""
+    limit = min(_linux_limits(), default=math.inf) if sys.platform == "linux" else math.inf
+    return min(psutil.virtual_memory().total, limit)
 
 
 def resident_bytes() -> float:
-    """The memory that it holds now, or zero where that cannot be learned."""
-    pages = _numbers(_PROC / "statm")
-    return pages[1] * os.sysconf("SC_PAGE_SIZE") if pages else 0
+    return psutil.Process().memory_info().rss
 
 
 def affinity() -> list[int]:
@@ -70,10 +47,6 @@ def affinity() -> list[int]:
 
 
 def cores() -> int:
-    """The cores in the affinity mask, or as many as a cgroup's quota can keep busy."""
-    limits: list[float] = [len(affinity())]
-    for group in _cgroups("cpu"):
-        quota = _numbers(*(group / f"cpu.{n}" for n in ("max", "cfs_quota_us", "cfs_period_us")))
-        if len(quota) == 2:
-            limits.append(quota[0] / quota[1])
-    return math.ceil(min(limits))
+    from joblib import cpu_count  # slow to import
+
+    return cpu_count()

@@ -21,17 +21,20 @@ def progress_bar(
     shown = leader and (_watched() if progress is None else progress)
     delay = 0 if progress else _QUIET_SECONDS
     with tqdm(
-        total=total, disable=not shown, delay=delay, unit=unit, miniters=1, dynamic_ncols=True
+        total=total, disable=not shown, delay=delay, unit=unit, miniters=0, dynamic_ncols=True
     ) as bar:
         yield bar
 
 
+def say(bar: Any, text: str) -> None:
+    """Show `text` beside the bar at once, unless the bar is still quiet."""
+    bar.set_postfix_str(text, refresh=False)
+    bar.update(0)
+
+
 def skip(bar: Any, count: int) -> None:
-    """Advance past stored replications without counting them in the rate."""
-    if not bar.disable:
-        bar.initial += count
-        bar.last_print_n += count
-        bar.n += count
+    """Stored replications are taken off the total, so that they do not count in the rate."""
+    bar.total -= count
 
 
 def _watched() -> bool:

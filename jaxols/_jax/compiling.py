@@ -21,11 +21,12 @@ _SMALL = 2**15  # the entries in an array at which the code's quality starts to 
 _DEBUGGING = "debug_nans", "debug_infs", "disable_jit"
 # These trade the speed of a CPU's code for that of compiling it.
 _QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+if jax.__version_info__ < (0, 11):  # which still has XLA's older and quicker code generator
+    _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 with jax.core.eval_context():
     _OUTSIDE = get_opaque_trace_state()
@@ -52,22 +53,6 @@ def once(f: F) -> F:
     return cast(F, jax.jit(marked))
 
 
-def _accepted(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def _drop_unknown_options() -> bool:
-    """An option may vanish from XLA. Asking costs as much as compiling a fit, so it waits."""
-    unknown = [name for name, value in _QUICK.items() if not _accepted(name, value)]
-    for name in unknown:
-        _QUICK.pop(name, None)
-    return bool(unknown)
-
-
 def _is_small(args: Any) -> bool:
     return all(a.size <= _SMALL for a in jax.tree.leaves(args) if isinstance(a, Array | np.ndarray))
 
@@ -84,7 +69,7 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
         return with_automatic_axes(f, *args)
 
     @functools.cache
-    def compiled(effort: Effort | None = None, options: Any = ()) -> Callable[..., Any]:
+    def compiled(effort: Effort | None = None, hasty: bool = False) -> Callable[..., Any]:
         """Given an effort, it also returns the effort that was needed."""
 
         def at_effort(*args: Any) -> Any:
@@ -96,15 +81,8 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
                 return with_automatic_axes(at_effort, *args)
 
         version = whole if effort is None else attempt
-        return jax.jit(version, static_argnums=static_argnums, compiler_options=dict(options))
-
-    def run(effort: Effort, hasty: bool, args: Any) -> Any:
-        try:
-            return compiled(effort, tuple(_QUICK.items()) * hasty)(*args)
-        except jax.errors.JaxRuntimeError:
-            if not (hasty and _drop_unknown_options()):
-                raise
-        return run(effort, hasty, args)
+        options = _QUICK if hasty else None
+        return jax.jit(version, static_argnums=static_argnums, compiler_options=options)
 
     @functools.wraps(f)
     def call(*args: Any) -> Any:
@@ -113,7 +91,7 @@ def program(f: F, static_argnums: int | Sequence[int] = (), *, in_loops: bool = 
             return (f if elementary.are_preferred() else compiled())(*args)
         hasty, effort = not in_loops and _is_small(args) and platform() == "cpu", Effort.QUICK
         while True:
-            result, needed = run(effort, hasty, args)
+            result, needed = compiled(effort, hasty)(*args)
             if int(needed) <= effort:
                 return result
             del result  # which may be as large as X

@@ -25,8 +25,8 @@ class Effect(NamedTuple):
             in the estimate without each row or cluster. As in HC3, it has no factor
             `(n - 1) / n`.
         lower: The estimate minus a t quantile times the standard error, or more with `bound`. The
-            degrees of freedom are Satterthwaite's for `difference_in_means`, `lin` and
-            `regression_adjustment`, and otherwise the number of rows or clusters less one.
+            degrees of freedom are Satterthwaite's for `difference_in_means`, `lin`,
+            `regression_adjustment` and `loop`, and otherwise the rows or clusters less one.
         upper: The estimate plus the same.
         ok: One flag for all responses. If false, the numbers are NaN, except that the estimate
             stays when only its error is undefined, as with an arm of one row.

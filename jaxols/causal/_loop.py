@@ -10,6 +10,7 @@ from jax import Array
 from jaxols import _inputs
 from jaxols._fit.result import View
 from jaxols._fit.solution import as_matrix
+from jaxols._inference.methods import freedom_of_press
 from jaxols._inputs.faults import Checked, checked, error, warning
 from jaxols._inputs.gram import rows_of
 from jaxols._inputs.precision import in_data_precision
@@ -42,10 +43,10 @@ def _loop(study: Study, probability: Array) -> Checked[Effect]:
         view = data.adjust(member)
         errors = jnp.where(view.ok, finite(as_matrix(view.loo.residuals)), 0)
         lost = ~view.loo.defined.all() & (view.count > 1)
-        return errors, ~view.ok & member.any(), lost, _extrapolates(view)
+        return errors, ~view.ok & member.any(), lost, _extrapolates(view), freedom_of_press(view)
 
     arms = jnp.stack([data.treated == 0, data.treated == 1]).astype(pi.dtype)
-    errors, failed, lost, extrapolates = jax.vmap(arm)(arms)
+    errors, failed, lost, extrapolates, df = jax.vmap(arm)(arms)
     no_others = arms.sum(1, keepdims=True) == arms
     e0, e1 = (
         jnp.where(no_others[:, :, None], errors[::-1], errors) if len(pi) > 1 else (data.y,) * 2
@@ -69,7 +70,9 @@ def _loop(study: Study, probability: Array) -> Checked[Effect]:
         "coded. It is unbiased under any coding that was chosen without treated and y.",
     )
     lone = error(lost.any(), "An arm's covariates lose rank without one of its rows. Use fewer.")
-    result, faults = effect(data, estimate, size, [overflow(failed.any()), lone, empty])
+    # Either arm may hold most of the variance, so the interval takes the fewer degrees of freedom.
+    df = jnp.min(finite(df))
+    result, faults = effect(data, estimate, size, [overflow(failed.any()), lone, empty], df)
     return Checked(result, [*faults, coded])
 
 

@@ -4,6 +4,7 @@ import functools
 import pickle
 import random
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,8 @@ import jax
 import numpy as np
 
 from jaxols._inputs import limits, warn
-from jaxols._inputs.progress import progress_bar, skip
+from jaxols._inputs.progress import progress_bar, say, skip
+from jaxols._jax.removal import Effort
 from jaxols.sim._arguments import Options
 from jaxols.sim._checkpoint import fingerprint
 from jaxols.sim._checkpoint.files import locked
@@ -26,6 +28,8 @@ from jaxols.sim._engine.schedule import run_spans
 from jaxols.sim._engine.signals import Signals
 from jaxols.sim._engine.trial import Traced
 from jaxols.sim._results import Stacked
+
+_AHEAD = 16  # the programs of a sweep that may wait to run, as each holds memory
 
 
 class Condition(NamedTuple):
@@ -76,6 +80,25 @@ class Pipeline:
         self._runners: dict[Traced, Runner] = {}
         self._digest = functools.cache(fingerprint.digest)
         self._doubted = False
+        self.compilers = ThreadPoolExecutor(min(hosts.cores, _AHEAD), "jaxols-compiler")
+
+    def _runner(self, traced: Traced) -> Runner:
+        if traced not in self._runners:
+            sizes = self.options.replications, self.options.chunk_size
+            self._runners[traced] = Runner(traced, self.hosts.devices, *sizes)
+        return self._runners[traced]
+
+    def prepare(self, traced: Traced) -> None:
+        """Start to compile a later condition. An error is met again when its turn comes."""
+        if traced not in self._runners and len(self._runners) < _AHEAD:
+            self.compilers.submit(self._runner(traced).program.compiled, Effort.QUICK)
+
+    @contextmanager
+    def compiling(self, shown: str) -> Iterator[None]:
+        """Have the progress bar say so."""
+        say(self._bar, f"compiling {shown}".strip())
+        yield
+        self._bar.set_postfix_str(shown, refresh=False)
 
     def release(self, traced: Traced) -> None:
         """Free a compiled program that no later condition needs."""
@@ -101,10 +124,9 @@ class Pipeline:
             )
 
     def _team(self, condition: Condition) -> workers.Workers:
-        traced, hosts, count = condition.traced, self.hosts, self.options.replications
-        if traced not in self._runners:
-            self._runners[traced] = Runner(traced, hosts.devices, count, self.options.chunk_size)
-        (runner := self._runners[traced]).use(condition.values)
+        hosts, count = self.hosts, self.options.replications
+        with self.compiling(condition.shown):
+            (runner := self._runner(condition.traced)).use(condition.values)
         wanted = self.options.workers or runner.default_workers(hosts.cores, count)
         return workers.Workers(runner, min(wanted, count), hosts.cores)
 
@@ -166,4 +188,8 @@ def pipeline(options: Options, conditions: int) -> Iterator[Pipeline]:
     with Signals() as signals:
         hosts, total = Hosts(options.devices), options.replications * conditions
         with progress_bar(options.progress, total, leader=hosts.rank == 0) as bar:
-            yield Pipeline(options, hosts, signals, bar)
+            runs = Pipeline(options, hosts, signals, bar)
+            try:
+                yield runs
+            finally:
+                runs.compilers.shutdown(cancel_futures=True)

@@ -43,10 +43,11 @@ def sweep(
     Replication `i` of every condition is `trial(jax.random.fold_in(key, i), **condition)`. So its
     draws do not depend on the rest of the grid, and conditions are paired, not independent.
 
-    Values reach the trial as Python objects, and may set shapes, so each condition compiles. Those
-    named in `traced` reach it as JAX arrays instead, and conditions that differ only in them share
-    one compilation, with the same draws and stores. The other options are those of `simulate`;
-    each condition has its own store under `checkpoint`, whether or not it names a default.
+    Values reach the trial as Python objects, and may set shapes, so each condition compiles: on
+    idle cores, while earlier ones run. Those named in `traced` reach it as JAX arrays instead, and
+    conditions that differ only in them share one compilation, with the same draws and stores. The
+    other options are those of `simulate`; each condition has its own store under `checkpoint`,
+    whether or not it names a default.
 
     Returns:
         Columns for `pandas.DataFrame` or `polars.DataFrame`, with a row for each replication of
@@ -78,6 +79,7 @@ def sweep(
     order, blocks = list(range(len(conditions))), {}
     stores: list[tuple[Path | None, Any]] = [(None, None)] * len(conditions)
     with pipeline(options, len(conditions)) as runs:
+        new = order.copy()  # the conditions that are sure to need their programs
         if checkpoint is not None:
             folder = as_folder(checkpoint)
             stored = runs.hosts.lead(_stored, folder, options.key)
@@ -85,14 +87,17 @@ def sweep(
             stores = [(folder / name, described) for name, described in homes]
             # Stored conditions go first, so that a changed trial is refused before it adds any.
             order.sort(key=lambda i: homes[i][0] not in stored)
+            new = [i for i in order if homes[i][0] not in stored]
 
         programs: dict[Any, Traced] = {}
         plan = []
-        for condition, store, text in zip(conditions, stores, shown, strict=True):
-            with _naming(text):
+        for i, (condition, store, text) in enumerate(zip(conditions, stores, shown, strict=True)):
+            with _naming(text), runs.compiling(text):
                 fixed, values, signature = _conditions.split(condition, names)
                 if signature not in programs:
                     programs[signature] = trace(partial(trial, **fixed), options.key, values)
+                    if i in new:
+                        runs.prepare(programs[signature])
             plan.append(Condition(programs[signature], values, *store, text))
         layouts = [condition.traced.layout for condition in plan]
         rows = sum(layout.row_bytes for layout in layouts) + len(plan) * table_row_bytes(layouts)
@@ -105,6 +110,9 @@ def sweep(
             uses[plan[i].traced] -= 1
             if not uses[plan[i].traced]:
                 runs.release(plan[i].traced)
+                for later in (j for j in new if j not in blocks):
+                    with _naming(shown[later]):
+                        runs.prepare(plan[later].traced)
     warn_of_failures([(shown[i], blocks[i].results) for i in sorted(blocks)])
     return tabulate([blocks[i] for i in sorted(blocks)])
 

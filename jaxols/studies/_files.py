@@ -6,10 +6,8 @@ import io
 import json
 import operator
 import platform
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib import import_module, metadata
+from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -121,22 +119,6 @@ def _version(package: str) -> str:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
         return "not installed"  # Run from a checkout.
-
-
-@contextmanager
-def loading_matplotlib() -> Iterator[None]:
-    """Import it meanwhile. Compiling leaves Python idle for longer than that takes."""
-
-    def load() -> None:
-        with suppress(Exception):  # the figure's own import will report it
-            for name in "figure", "backends.backend_agg", "backends.backend_pdf":
-                import_module(f"matplotlib.{name}")
-
-    (thread := threading.Thread(target=load)).start()
-    try:
-        yield
-    finally:
-        thread.join()
 
 
 def _write_figure(study: Study, results: Results, paths: list[Path]) -> None:

@@ -86,9 +86,7 @@ def run(key: jax.Array, designs: int, **engine: Any) -> Results:
 
 
 def table(results: Results) -> str:
-    lines = [
-        f"Risk at n = {N}, for a signal of 1 and noise of {NOISE}; Monte Carlo errors in parentheses"
-    ]
+    lines = [f"Risk at n = {N}, for a signal of 1 and noise of {NOISE}, with Monte Carlo errors"]
     for (covariates, ridge, p), measures in results.items():
         if p == WIDTHS[0]:
             titles = "".join(f"{title:>20}" for title in ("median risk", "median LOO"))
@@ -117,7 +115,7 @@ def draw(figure: "Figure", results: Results) -> None:
             axes.errorbar(x, risk[0], 2 * risk[1], fmt="o", color=color, label="exact")
             axes.plot(x, loo[0], "x", color=color, markersize=5.5, label="LOO")
         _plots.target(axes, 1)
-        axes.set(title=title, xscale="log", yscale="log", ylim=(0.008, 150))
+        axes.set(title=title, xscale="log", yscale="log", ylim=(0.005, 300))
         axes.set_xticks([0.1, 0.3, 1, 3, 10], ["0.1", "0.3", "1", "3", "10"])
     for k in range(2):
         panels[1, k].set_xlabel(f"p / n, at n = {N}")
@@ -134,7 +132,7 @@ def _by_color(entry: tuple[Any, str]) -> bool:
 
 STUDY = Study(
     name="risk",
-    description="Exact risk, its limit and LOO's estimate through p = n, with no ridge and the best",
+    description="Exact risk, its limit and LOO through p = n, with no ridge and with the best",
     conditions=("covariates", "ridge", "p"),
     designs=200,
     run=run,

@@ -13,6 +13,7 @@ from jaxols import causal
 DESIGNS, DRAWS, NEW = 60, 50, 10  # draws of noise and new rows, for each design
 UNEQUAL, FEW = [40, 14, 8, 6, 5, 4, 4, 3, 3, 3, 2, 2, 1, 1], [16] * 6
 VARYING = "randomization, outside its model"  # of a constant effect
+TWINNED = "prediction, outside its model"  # of new rows that are exchangeable with the old
 
 
 class Setting(NamedTuple):
@@ -101,7 +102,8 @@ def regression(s, rng):
     found = jaxols.confidence_interval(fit, new, clusters=clusters)
     yield "confidence_interval", ends(found, (new @ beta)[:, None])
     if clusters is None:  # or the rows are not exchangeable
-        yield "prediction_interval", ends(jaxols.prediction_interval(fit, new), Y[s.n :])
+        name = TWINNED if s.repeated else "prediction_interval"
+        yield name, ends(jaxols.prediction_interval(fit, new), Y[s.n :])
     if s.tall:
         table = jaxols.summary(fit, clusters=clusters)
         yield "summary", ends(table, np.append(beta, 0)[:, None])[:, :2]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from audit.defaults import SETTINGS, VARYING, experiment, levels, regression
+from audit.defaults import SETTINGS, TWINNED, VARYING, experiment, levels, regression
 
 
 @pytest.mark.long
@@ -10,5 +10,5 @@ from audit.defaults import SETTINGS, VARYING, experiment, levels, regression
 @pytest.mark.parametrize("name", SETTINGS)
 def test_the_level_of_each_default(name, study):
     for function, level in levels(name, study).items():
-        assert level.covered > 0.9 or function == VARYING, (function, level)
+        assert level.covered > 0.9 or function in (VARYING, TWINNED), (function, level)
         assert level.answered > 0.9, (function, level)

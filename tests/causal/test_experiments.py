@@ -100,7 +100,7 @@ def test_loop_is_unbiased_over_every_assignment(name, chance):
 def test_loop_against_refits(name, ridge):
     X, d, pi = COVARIATES[name], TREATED, 0.3
 
-    def predicted(arm, i):
+    def predicted(arm, i, Y=Y):
         weights = (d == arm) & (np.arange(N) != i)
         return reference.predict(X, Y, X[i], intercept=True, weights=weights, ridge=ridge)
 
@@ -108,8 +108,15 @@ def test_loop_against_refits(name, ridge):
     estimate = np.mean((Y - (1 - pi) * t - pi * c) * (d / pi - (1 - d) / (1 - pi)))
     M1, M0 = np.mean((Y - t)[d == 1] ** 2), np.mean((Y - c)[d == 0] ** 2)
     error = np.sqrt(((1 - pi) * M1 / pi + pi * M0 / (1 - pi) + 2 * np.sqrt(M1 * M0)) / N)
-    found = causal.loop(X, Y, d, pi, ridge=ridge)
-    assert_close(found[:3], [estimate, error, estimate - stats.t.isf(0.025, N - 1) * error])
+
+    def freedom(arm):
+        M = np.array(
+            [np.eye(N)[i] - predicted(arm, i, np.eye(N)) for i in np.flatnonzero(d == arm)]
+        )
+        return np.sum(M**2) ** 2 / np.sum((M @ M.T) ** 2)
+
+    found, df = causal.loop(X, Y, d, pi, ridge=ridge), min(freedom(0), freedom(1))
+    assert_close(found[:3], [estimate, error, estimate - stats.t.isf(0.025, df) * error])
 
 
 def test_loop_says_what_is_wrong():

@@ -94,6 +94,8 @@ CALLS = {
     "identified_coef": lambda X, beta: jaxols.identified_coef(jaxols.factor(X), beta),
     "noise_variance_bias": lambda X, beta: jaxols.noise_variance_bias(jaxols.factor(X), beta),
     "exact_covariance": lambda X, noise_cov: jaxols.exact_covariance(jaxols.factor(X), noise_cov),
+    "exact_risk": lambda X, beta, noise_cov: jaxols.exact_risk(jaxols.factor(X), beta, noise_cov),
+    "asymptotic_risk": lambda beta: jaxols.asymptotic_risk(20, beta, 1.0),
     "difference_in_means": lambda y, treated: causal.difference_in_means(y, treated),
     "lin": lambda X, y, treated, weights: causal.lin(X, y, treated, weights=weights),
     "regression_adjustment": lambda X, y, treated: causal.regression_adjustment(X, y, treated),

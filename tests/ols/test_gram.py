@@ -35,6 +35,11 @@ def about_rows(X, new, **options):
     out, even = jaxols.leave_out(fit, np.array([0, 4])), options.copy()
     if "weights" in options:
         even["weights"] = 2.0 * (options["weights"] > 0)
+
+    def interval(**how):
+        """Under `jit`, a contrast that rests on one row is NaN and no error."""
+        return jax.jit(lambda fit: jaxols.confidence_interval(fit, new, **how))(fit)
+
     return {
         "predict": jaxols.predict(fit, new),
         "residuals": fit.residuals,
@@ -45,10 +50,10 @@ def about_rows(X, new, **options):
         "leave_out": out.residuals,
         "folds": jaxols.cv_residuals(fit, 4),
         "noise": jaxols.noise_variance(fit),
-        "t": jaxols.confidence_interval(fit, new, method="cr2", dist="t"),
-        "cr2": jaxols.confidence_interval(fit, new, method="cr2", clusters=GROUPS),
-        "hc3": jaxols.confidence_interval(fit, new, method="hc3", clusters=GROUPS),
-        "bound": jaxols.confidence_interval(fit, new, bound=0.7),
+        "t": interval(method="cr2", dist="t"),
+        "cr2": interval(method="cr2", clusters=GROUPS),
+        "hc3": interval(method="hc3", clusters=GROUPS),
+        "bound": interval(method="homoskedastic", bound=0.7),
         "jackknife+": jaxols.prediction_interval(fit, new, alpha=0.3),
         "conformal": jaxols.prediction_interval(
             jaxols.fit(X, Y, **even), new, alpha=0.4, method="conformal"

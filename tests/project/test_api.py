@@ -29,15 +29,18 @@ SURFACE = {
         "OmittedVariableBias": "short long delta bias",
         "OnlineState": "coef intercept rank count ok",
         "RidgeCV": "scores penalty fit",
+        "Risk": "bias variance total",
         "Status": "CHOLESKY=0 STABLE=1 UNTRUSTED=2 BAD_INPUT=3 OVERFLOW=4",
-        "Summary": "names coef standard_error lower upper estimable df p_value to_html",
+        "Summary": "names coef standard_error lower upper estimable df p_value table to_html",
         "WaldTest": "statistic df p_value ok",
+        "asymptotic_risk": "(n, beta, noise_variance, *, covariance=None, ridge=0.0)",
         "causal": "module",
         "confidence_interval": "(fit, X_new, *, alpha=0.05, method=None, "
         "clusters=None, dist=None, bound=None)",
         "covariance": "(fit, *, method=None, clusters=None)",
         "cv_residuals": "(fit, folds)",
         "exact_covariance": "(design, noise_cov)",
+        "exact_risk": "(design, beta, noise_cov, *, covariance=None)",
         "f_test": "(fit, contrasts, value=0.0, *, method=None, clusters=None)",
         "factor": f"(X, *, {FIT})",
         "fit": f"(X, y, *, {FIT})",
@@ -84,6 +87,7 @@ SURFACE = {
         "clusters=None)",
     },
     jaxols.sim: {
+        "gaussian": "(key, n, covariance, *, dtype=None)",
         "load": "(checkpoint)",
         "on_host": "(function, result)",
         "performance": "(estimates, truth, *, standard_errors=None, lower=None, upper=None, "
@@ -91,7 +95,7 @@ SURFACE = {
         "simulate": f"(trial, key, replications, *, {RUN}, trust_checkpoint=False)",
         "spiked": "(key, n, p, *, spikes=10, strength=(10, 20), scale=1.0, dtype=None)",
         "standard_normal": "(key, n, p, *, dtype=None)",
-        "summarize": "(table, by=None)",
+        "summarize": "(table, by=None, *, quantiles=())",
         "sweep": f"(trial, key, replications, grid, *, {RUN}, traced=(), trust_checkpoint=False)",
     },
 }

@@ -7,7 +7,6 @@ import pytest
 
 import jaxols
 from designs import fitted
-from jaxols._jax import compiling as programs
 from jaxols._jax.compiling import program
 from jaxols._jax.removal import without_repairs
 from jaxols._jax.repair import repair
@@ -72,10 +71,7 @@ def test_a_concrete_call_inside_a_transformation():
     )
 
 
-def test_an_option_that_xla_lacks_is_dropped_and_no_setting_changes(monkeypatch):
-    before, known = dict(jax.config.values), dict(programs._QUICK)
-    monkeypatch.setattr(programs, "_QUICK", known | {"xla_no_such_option": True})
+def test_compiling_in_haste_changes_no_setting():
+    before = dict(jax.config.values)
     assert program(counting()[1])(jnp.array(-3.0)) == 3
-    assert programs._QUICK.items() <= known.items()
-    assert "xla_backend_optimization_level" in programs._QUICK
     assert dict(jax.config.values) == before

@@ -235,7 +235,7 @@ def test_an_interrupt_saves_what_was_finished(tmp_path, unbroken, monkeypatch):
     counts = []
 
     def interrupt(bar, count):
-        counts.append(count)
+        counts.extend([count] if count else [])
         if len(counts) == 3:
             raise KeyboardInterrupt
 
@@ -263,10 +263,8 @@ def test_small_parts_are_merged_and_leftovers_ignored(tmp_path, unbroken, monkey
     assert not list(tmp_path.glob(".writing*"))
 
 
-def test_a_record_lock_in_another_process_is_heeded_and_ours_survives_a_refusal(store):
-    take = (
-        "import fcntl, sys; fcntl.lockf(f := open(sys.argv[1], 'a'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
-    )
+def test_a_lock_in_another_process_is_heeded_and_ours_survives_a_refusal(store):
+    take = "import sys; from fcntl import *; flock(f := open(sys.argv[1], 'a'), LOCK_EX | LOCK_NB)"
     command = [
         sys.executable,
         "-c",

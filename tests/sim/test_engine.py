@@ -1,5 +1,6 @@
 """Workers, the machine's limits, and the accelerators' program, which runs on the CPU here."""
 
+import sys
 import threading
 
 import jax
@@ -84,46 +85,32 @@ def test_the_libraries_get_the_cores_that_the_workers_leave(monkeypatch):
     assert asked == [8, 1, 0, 0, 2, 0]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="cgroups are Linux's")
 @pytest.mark.parametrize(
-    ("own", "mounts", "files"),
+    "files",
     [
-        (
-            "0::/slurm/job/step",
-            ["30 1 0:1 / {top}/a\\040b rw - cgroup2 cgroup2 rw"],
-            {
-                "a b/slurm/job/memory.max": 2**30,
-                "a b/slurm/job/step/memory.max": "max",
-                "a b/slurm/cpu.max": "250000 100000",
-                "a b/slurm/job/cpu.max": "max 100000",
-                "a b/other/memory.max": 5,
-            },
-        ),
-        (
-            "4:memory:/slurm/job\n2:cpu,cpuacct:/slurm/job\n0::/",
-            [
-                "30 1 0:1 / {top}/memory rw shared:7 - cgroup cgroup rw,memory",
-                "31 1 0:2 /slurm {top}/cpu rw - cgroup cgroup rw,cpu,cpuacct",
-            ],
-            {
-                "memory/memory.limit_in_bytes": 2**63 - 4096,
-                "memory/slurm/job/memory.limit_in_bytes": 2**30,
-                "cpu/job/cpu.cfs_quota_us": 300000,
-                "cpu/job/cpu.cfs_period_us": 100000,
-                "cpu/cpu.cfs_quota_us": -1,
-                "cpu/cpu.cfs_period_us": 100000,
-            },
-        ),
+        {
+            "own": "0::/slurm/job/step",
+            "slurm/job/memory.max": 2**30,
+            "slurm/job/step/memory.max": "max",
+            "other/memory.max": 5,
+        },
+        {
+            "own": "4:memory:/slurm/job\n2:cpu,cpuacct:/slurm/job\n0::/",
+            "memory/memory.limit_in_bytes": 2**63 - 4096,
+            "memory/slurm/job/memory.limit_in_bytes": 2**30,
+        },
+        {"own": "4:memory:/docker/1", "memory/memory.limit_in_bytes": 2**30},
     ],
-    ids=["nested", "version-1"],
+    ids=["nested", "version-1", "container"],
 )
-def test_a_cgroups_limits_are_found(tmp_path, monkeypatch, own, mounts, files):
-    files = files | {"cgroup": own, "mountinfo": "\n".join(mounts).format(top=tmp_path)}
+def test_a_cgroups_limit_is_found(tmp_path, monkeypatch, files):
     for name, content in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(limits, "_PROC", tmp_path)
-    monkeypatch.setattr(limits, "affinity", lambda: list(range(64)))
-    assert (limits.host_bytes(), limits.cores()) == (2**30, 3)
+    monkeypatch.setattr(limits, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "_ALL_GROUPS", tmp_path)
+    assert limits.host_bytes() == 2**30
     with pytest.raises(MemoryError, match=r"has 1\.0 GiB"):
         sim.simulate(jax.random.uniform, KEY, 2**28)
     started = []
@@ -189,7 +176,7 @@ def test_an_accelerators_chunk_is_limited_by_its_results_and_its_work():
     assert long.width <= 8
 
 
-@pytest.mark.parametrize("method", ["__init__", "__call__"], ids=["compiling", "running"])
+@pytest.mark.parametrize("method", ["compiled", "__call__"], ids=["compiling", "running"])
 def test_out_of_memory_narrows_the_block(widths, monkeypatch, method):
     original = getattr(Program, method)
 

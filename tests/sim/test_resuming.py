@@ -258,7 +258,7 @@ def test_a_finished_sweep_compiles_nothing_and_a_named_default_is_the_same(tmp_p
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         np.testing.assert_equal(sweep({"n": [2, 3]}), first)
         named = sweep({"n": [2, 3], "snr": [4.0]})
-    assert not [message for message in caplog.messages if "XLA compilation" in message]
+    assert not [message for message in caplog.messages if "Compiling jit(on_device)" in message]
     np.testing.assert_equal(named, first | {"snr": np.full(14, 4.0)})
     np.testing.assert_equal(sim.load(tmp_path), named)
     sweep({"n": [5], "snr": [4.0, 1.0]}), sweep({"n": [5]})

@@ -81,3 +81,15 @@ def test_bad_tables():
         sim.summarize({"a": [1], "b": [1, 2]})
     with pytest.raises(TypeError, match="must hold numbers"):
         sim.summarize({"a": ["text"]})
+
+
+def test_quantiles_equal_numpys_and_their_errors_are_calibrated():
+    draws = np.random.default_rng(0).standard_cauchy((400, 500))
+    group, replication = np.indices(draws.shape).reshape(2, -1)
+    table = {"group": group, "replication": replication, "x": draws.ravel()}
+    found = sim.summarize(table, quantiles=[0.5, 0.9])
+    for name, level in ("x.q50", 0.5), ("x.q90", 0.9):
+        np.testing.assert_allclose(found[name], np.quantile(draws, level, axis=1))
+        assert np.median(found[f"{name}.mcse"]) == pytest.approx(found[name].std(), rel=0.15)
+    with pytest.raises(ValueError, match="quantiles"):
+        sim.summarize(table, quantiles=[50])

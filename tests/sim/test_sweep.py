@@ -1,13 +1,17 @@
+import functools
 import logging
+import threading
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from tqdm import tqdm
 
 import jaxols
 from jaxols import sim
+from jaxols.sim._engine.program import Program
 
 
 def trial(key, n, shift=0.0):
@@ -90,7 +94,7 @@ def test_traced_conditions_compile_once_and_store_the_same(tmp_path, caplog):
     grid = {"ridge": np.linspace(0, 1, 25), "n": [4, 9]}
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         table = sweep(grid, trial=ridged, traced=("ridge",), checkpoint=tmp_path)
-    assert sum("XLA compilation of jit(on_device)" in message for message in caplog.messages) == 2
+    assert sum("Compiling jit(on_device)" in message for message in caplog.messages) == 2
     assert table["x"].dtype == np.float32
 
     few, before = {"ridge": [0.0, 1.0], "n": [9]}, files(tmp_path)
@@ -152,3 +156,24 @@ def test_a_data_frame_of_conditions(library):
     module, columns = pytest.importorskip(library), {"n": [2, 1], "shift": [5.0, None]}
     frame = module.table(columns) if library == "pyarrow" else module.DataFrame(columns)
     np.testing.assert_equal(sweep(frame), sweep([{"n": 2, "shift": 5.0}, {"n": 1}]))
+
+
+def test_later_conditions_compile_while_an_earlier_one_runs(monkeypatch, capsys):
+    ready, compiled = threading.Semaphore(0), Program.compiled
+
+    def counting(self, effort):
+        result = compiled(self, effort)
+        if threading.current_thread().name.startswith("jaxols-compiler"):
+            ready.release()
+        return result
+
+    def wait(n):
+        return np.bool_(n > 1 or all(ready.acquire(timeout=60) for _ in range(3)))
+
+    def trial(key, n):
+        return sim.on_host(wait, np.False_)(jnp.ones(n).sum())
+
+    monkeypatch.setattr(Program, "compiled", counting)
+    monkeypatch.setattr("jaxols._inputs.progress.tqdm", functools.partial(tqdm, mininterval=0))
+    assert sim.sweep(trial, jax.random.key(0), 1, {"n": [1, 2, 3]}, progress=True)["value"].all()
+    assert "compiling n=3" in capsys.readouterr().err

@@ -3,10 +3,7 @@
 import errno
 import os
 import re
-import sys
-import threading
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,18 +12,6 @@ from typing import IO, Any
 LOCK = ".lock"
 SCRATCH = ".writing"
 _LEFTOVER = re.compile(rf"{re.escape(SCRATCH)}(-[0-9a-f]{{32}})?")
-_locks: dict[Path, int] = {}  # by folder
-_locking = threading.Lock()
-
-
-def _drop_inherited_locks() -> None:
-    """A forked child shares its parent's locks, and would hold them after the parent's end."""
-    while _locks:
-        os.close(_locks.popitem()[1])
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_drop_inherited_locks)
 
 
 def as_folder(checkpoint: Any) -> Path:
@@ -81,72 +66,25 @@ def replace_whole(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Create `folder` and be its only writer."""
-    busy = BlockingIOError(
-        errno.EAGAIN,
-        f"Another run is writing to the checkpoint {folder}. Wait for it or stop it, or use "
-        "another folder. sim.load can read it meanwhile.",
-    )
-    with _locking:
-        if (folder := folder.resolve()) in _locks:  # opening it again would end our record lock
-            raise busy
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            _locks[folder] = descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise _unwritable(folder, error) from error
+    from filelock import FileLock, Timeout  # slow to import
+
+    lock = FileLock(folder / LOCK, blocking=False)
     try:
-        try:
-            _lock(descriptor)
-            for name in filter(_LEFTOVER.fullmatch, os.listdir(folder)):
-                with suppress(OSError):
-                    (folder / name).unlink()
-        except (BlockingIOError, PermissionError):
-            raise busy from None
-        except OSError as error:
-            warnings.warn(
-                f"The file system of {folder} has no locks ({error.strerror}), so a second run "
-                "writing there would not be noticed.",
-                stacklevel=2,
-            )
+        folder.mkdir(parents=True, exist_ok=True)
+        held = lock.acquire()
+    except Timeout:
+        raise BlockingIOError(
+            errno.EAGAIN,
+            f"Another run is writing to the checkpoint {folder}. Wait for it or stop it, or use "
+            "another folder. sim.load can read it meanwhile.",
+        ) from None
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    with held:
+        for name in filter(_LEFTOVER.fullmatch, os.listdir(folder)):
+            with suppress(OSError):
+                (folder / name).unlink()
         yield
-    finally:
-        if folder in _locks:
-            with suppress(OSError):  # closing would not do, if C code has forked a child
-                _unlock(descriptor)
-            os.close(descriptor)
-            del _locks[folder]
-
-
-if sys.platform == "win32":
-    import msvcrt
-
-    def _lock(descriptor: int) -> None:
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-
-    def _unlock(descriptor: int) -> None:
-        msvcrt.locking(descriptor, msvcrt.LK_UNLCK, 1)
-else:
-    import fcntl
-
-    def _lock(descriptor: int) -> None:
-        """Both kinds, as some file systems keep `flock` within a node, and some lack either."""
-        flags = fcntl.LOCK_EX | fcntl.LOCK_NB
-        try:
-            fcntl.flock(descriptor, flags)
-        except (BlockingIOError, PermissionError):
-            raise
-        except OSError:
-            return fcntl.lockf(descriptor, flags)
-        try:
-            fcntl.lockf(descriptor, flags)
-        except (BlockingIOError, PermissionError):
-            _unlock(descriptor)  # on NFS and BSD the two are one, and ours was in the way
-            fcntl.lockf(descriptor, flags)
-        except OSError:
-            pass
-
-    def _unlock(descriptor: int) -> None:
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
 
 
 def _unwritable(folder: Path, error: OSError) -> OSError:

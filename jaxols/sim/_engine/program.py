@@ -48,9 +48,14 @@ class Program:
         self.step = width * count  # the shortest chunk that fills a block on every device
         self.capacity = rows * count
         self.loaded: set[Any] = set()  # the compiled programs that have run
-        self._lock, self._programs = threading.Lock(), {Effort.QUICK: self._compile(Effort.QUICK)}
+        self._lock, self._programs = threading.Lock(), dict[Effort, Any]()
+        # Lowering reads JAX's settings, which hold for one thread. Any thread can compile.
+        self._quick = self._lower(Effort.QUICK)
 
-    def _compile(self, effort: Effort) -> Any:
+    def at_width(self, width: int) -> "Program":
+        return Program(self._traced, self._devices, width, self.capacity)
+
+    def _lower(self, effort: Effort) -> Any:
         replicate = functools.partial(self._traced.attempt, effort)
         traced, width, rows, count = self._traced, self.width, self._rows, len(self._devices)
 
@@ -81,12 +86,14 @@ class Program:
             program = jax.jit(shared, in_shardings=whole)
         inputs = jax.tree.map(_described, traced.inputs(traced.values))
         numbers, blocks = np.zeros((count, rows), np.uint32), np.zeros(count, np.uint32)
-        return program.lower(inputs, numbers, blocks).compile()
+        return program.lower(inputs, numbers, blocks)
 
     def compiled(self, effort: Effort) -> Any:
         if effort not in self._programs:  # the workers that need no more must not wait
             with self._lock:
-                self._programs[effort] = self._programs.get(effort) or self._compile(effort)
+                if effort not in self._programs:
+                    lowered = self._quick if effort == Effort.QUICK else self._lower(effort)
+                    self._programs[effort] = lowered.compile()
         return self._programs[effort]
 
     def bytes_needed(self) -> int:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxols._jax.removal import Effort
 from jaxols.sim._engine import sizing
 from jaxols.sim._engine.dependence import dependents
 from jaxols.sim._engine.program import Program, everywhere
@@ -38,18 +39,21 @@ class Runner:
     ) -> None:
         self.traced, self.devices, self._chunk_size = traced, devices, chunk_size
         self._x64, self._lock = jax.config.read("jax_enable_x64"), threading.Lock()
+        self._partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
         self._longest = min(chunk_size or replications, replications)
         if is_cpu(devices):
             self.program = Program(traced, devices, sizing.cpu_width(traced), chunk_size)
         else:
             self._memory = sizing.free_memory(devices) // (2 * sizing.ACCELERATOR_WORKERS)
-            self.program = sizing.accelerator_program(traced, devices, self._longest, self._memory)
+            self.program = sizing.first_guess(traced, devices, self._longest, self._memory)
         self._slowest, self._spoils = math.inf, cache(partial(dependents, traced.jaxpr))
         self._shared = jax.device_put(traced.inputs({})[:2], everywhere(devices))
-        self.use(traced.values)
 
     def use(self, values: Mapping[str, Any]) -> None:
-        """Go on to another condition of the same program."""
+        """Go on to a condition of this program, which is compiled now unless it was before."""
+        if not is_cpu(self.devices):
+            self.program = sizing.fitted(self.program, self._memory)
+        self.program.compiled(Effort.QUICK)
         self._inputs = *self._shared, jax.device_put(dict(values), everywhere(self.devices))
         self._length = self.program.step
 
@@ -67,8 +71,12 @@ class Runner:
 
     def __call__(self, chunk: range) -> Stacked:
         """The chunk's results, with NaN in the floats that depend on a step that failed."""
-        # `jax.enable_x64` holds for one thread only, and this is called from the workers'.
-        with jax.enable_x64(self._x64), _CALLING_BACK if self.traced.calls_back else nullcontext():
+        # JAX's settings hold for one thread only, and this is called from the workers'.
+        with (
+            jax.enable_x64(self._x64),
+            jax.threefry_partitionable(self._partitionable),
+            _CALLING_BACK if self.traced.calls_back else nullcontext(),
+        ):
             found, known = Stacked(self._timed(chunk), {}), self.traced.failures
             for i in [i for i in list(known) if i in chunk]:
                 steps = known.pop(i)

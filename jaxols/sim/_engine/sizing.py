@@ -57,10 +57,10 @@ def free_memory(devices: Sequence[Any]) -> int:
     return min(s.get("bytes_limit", _UNKNOWN_MEMORY) - s.get("bytes_in_use", 0) for s in stats)
 
 
-def accelerator_program(
+def first_guess(
     traced: Traced, devices: Sequence[Any], longest: int, memory: int, widest: int = _WIDEST
 ) -> Program:
-    """With blocks as wide as fit in `memory` bytes, in a chunk's time and in its results' size."""
+    """With blocks that should fit in `memory` bytes, in a chunk's time and in its results' size."""
     most = (
         memory // (_LIVE_ARRAYS * traced.largest_bytes),
         _ACCELERATOR_BLOCK_WORK // traced.written_bytes,
@@ -70,15 +70,24 @@ def accelerator_program(
     share = -(-longest // len(devices))
     if devices[0].platform == "tpu" and traced.largest_bytes >= _TPU_TILE and share <= _TPU_SHORT:
         width = 1
-    width = min(width, share)
+    return Program(traced, devices, min(width, share), longest)
+
+
+def fitted(program: Program, memory: int) -> Program:
+    """Compiled, and narrowed until the compiler says that it fits."""
     while True:
         try:
-            program = Program(traced, devices, width, longest)
+            needed = program.bytes_needed()
         except (RuntimeError, MemoryError) as error:
-            if width == 1 or not out_of_memory(error):
+            if program.width == 1 or not out_of_memory(error):
                 raise
-            width = power_of_two(width // 4)
-            continue
-        if width == 1 or (needed := program.bytes_needed()) <= memory:
+            needed = 4 * memory
+        if program.width == 1 or needed <= memory:
             return program
-        width = power_of_two(width * memory // needed)
+        program = program.at_width(power_of_two(program.width * memory // needed))
+
+
+def accelerator_program(
+    traced: Traced, devices: Sequence[Any], longest: int, memory: int, widest: int = _WIDEST
+) -> Program:
+    return fitted(first_guess(traced, devices, longest, memory, widest), memory)
