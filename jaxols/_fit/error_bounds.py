@@ -1,4 +1,22 @@
-"""Estimates of a shortcut's own error. The guard of the factorization does not vouch for these."""
+"""Estimates of a shortcut's own error. The guard of the factorization does not vouch for these.
+
+A result is refitted if its estimated error is above a quarter of the dtype's target, beside its own
+size and that of a typical residual. With s_i for how far N's column i moves per relative change in
+X's columns, a leave-one-out residual has four sources of error:
+
+- G's largest part leaks into its other rows: ε |G y| / G_ii. This matters at a row of leverage one,
+  beside a column in small units.
+- N's column i is short, at a leverage close to one: ε s_i / √N_ii, relative.
+- The same noise meets all of N y, where heavy rows have large residuals: ε s_i |N y| / (√n N_ii).
+- `coef - A[:, i] e_i` cancels, where the row that is left out made the coefficients large.
+
+A set of rows carries the same terms through both steps of its formula. A row that only seems to
+have leverage one, as it outweighs the others, is refitted unless it has a column to itself.
+
+A fit's first try skips these estimates for a tall design with no row of high leverage, and for a
+wide one of full row rank whose weighted G_ii are within a factor of 16. There no residual's noise
+is above 16 roundings of the residuals' root mean square.
+"""
 
 import functools
 from typing import Any, NamedTuple

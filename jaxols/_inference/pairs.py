@@ -1,4 +1,14 @@
-"""Sums over all pairs of rows or clusters, with no square array. The notes derive them."""
+"""Sums over all pairs of rows or clusters, with no square array.
+
+Degrees of freedom and `jackknife_iv` need Σ w_i w_j K_ij K_ji, for a square K that is U Vᵀ off its
+diagonal, where U and V have r columns.
+
+1. With few rows, or many sets of weights, K is formed r rows at a time.
+2. Otherwise the sum for U Vᵀ itself is tr((Vᵀ diag(w) U)²), an r×r product, and the diagonal's
+   terms are then corrected.
+3. That correction cancels where |U_i| |V_i| is large. Then the r heaviest rows get a weight of zero
+   in step 2, and their terms come from step 1: a pair of a heavy and a light row counts twice.
+"""
 
 from typing import NamedTuple
 

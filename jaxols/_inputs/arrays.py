@@ -72,7 +72,7 @@ def _from_objects(name: str, objects: np.ndarray, finite: bool) -> np.ndarray:
 
 
 def _has_own_precision(given: Any, array: Host) -> bool:
-    """Lists, Python scalars and integers adapt to the arrays beside them."""
+    """Whether it is a float array. Lists, scalars and integers adapt to the arrays beside them."""
     adapts = isinstance(given, list | tuple | int | float) and not traced(given)
     weak = getattr(array, "weak_type", False)
     return jnp.issubdtype(array.dtype, jnp.floating) and not adapts and not weak
@@ -145,5 +145,5 @@ def like(name: str, value: Any, other: Array) -> Array:
 
 
 def data_like(name: str, value: Any, other: Array) -> Array:
-    """`like` for new rows and responses, whose small differences matter."""
+    """As `like`, but it also refuses rounding that would spoil new rows or responses."""
     return _rounded(name, numbers(name, value), other.dtype)

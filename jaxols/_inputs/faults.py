@@ -45,7 +45,7 @@ def unanswered(holds: Array, message: str) -> list[Fault]:
 
 
 def clear(faults: Iterable[Fault]) -> Array:
-    """Where none of them holds."""
+    """True where none of the faults holds."""
     return ~functools.reduce(operator.or_, (fault.holds for fault in faults), jnp.bool_(False))
 
 

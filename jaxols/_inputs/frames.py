@@ -14,7 +14,7 @@ _COLUMNS = {"pandas": ("Series",), "polars": ("Series",), "pyarrow": ("Array", "
 
 
 def is_a(value: Any, library: str, *kinds: str) -> bool:
-    """Without importing the library: whoever holds one of its objects has done that."""
+    """`isinstance` without importing the library, which is loaded if one of its objects exists."""
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, k, ()) for k in kinds))
 
@@ -133,7 +133,7 @@ def _label(name: str, column_name: Any) -> str:
 
 
 def _side_by_side(blocks: list[np.ndarray]) -> np.dtype:
-    """Integers and booleans adapt to the floats beside them, if those can hold them."""
+    """Join columns in one dtype. Integers take that of the floats beside them, if it holds them."""
     floats = [block.dtype for block in blocks if block.dtype.kind == "f"]
     if not floats:
         return np.result_type(bool, *{block.dtype for block in blocks})

@@ -92,7 +92,7 @@ def heavy_count(gram: Gram) -> int:
 
 
 def rows_of(X: Any) -> Any:
-    """What holds X's index."""
+    """The object that carries X's row labels: X itself, or a `Gram`'s matrix."""
     if not isinstance(X, Gram):
         return X
     index.check_aligned(K=X.K, covariates=X.covariates)
@@ -121,7 +121,7 @@ def _as_columns(covariates: Array | None, like: Array) -> Array:
 
 
 def design_of_parts(K: Array, heavy: Array | None, covariates: Array | None) -> Array:
-    """Side by side."""
+    """K and the covariates, joined into one matrix."""
     if K.ndim != 2 or K.shape[0] != K.shape[1]:
         remedy = (
             "Use jax.vmap for a batch." if K.ndim > 2 else "For features, use Gram.from_columns."
@@ -142,7 +142,7 @@ def column_codes(gram: Gram, p: int) -> np.ndarray:
 
 
 def _in_parts(X_new: Gram, count: int) -> tuple[Gram, Any]:
-    """New rows without the fit's heavy columns, and those."""
+    """Split new rows as the fit's were: into their heavy columns, and products of the rest."""
     if not count:
         return X_new, np.zeros(0)
     if X_new._parts is None or heavy_count(X_new) != count:

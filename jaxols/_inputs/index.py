@@ -85,7 +85,7 @@ def counts_rows(digest: Host, n: int) -> bool:
 
 
 def in_order(name: str, value: Any, digest: Host, n: int, first: str = "X") -> bool | Array:
-    """Compare a later argument's index with the fit's. Only a traced fit can get a false."""
+    """Raise if a later argument's index is not the fit's. A traced fit gives False instead."""
     if not frames.has_index(value) or len(value) != n:
         return True
     if traced(digest):

@@ -26,7 +26,7 @@ def check_fits(name: str, shape: tuple[int, ...], like: Any, instead: str) -> No
 
 
 def check_fits_as_floats(name: str, X: Any, itemsize: int) -> None:
-    """A fit holds at least two more copies of a matrix that is not yet on a device."""
+    """Refuse a matrix on the host if there is no room for the two copies that a fit makes."""
     size = 0 if isinstance(X, Array) or X.ndim != 2 else 2 * X.size * itemsize
     if size > 2**28 and size > (capacity := _capacity()):
         raise MemoryError(

@@ -142,7 +142,7 @@ def rows_like(name: str, value: Any, codes: Host, other: Array, intercept: bool 
 
 
 def coefs_like(name: str, value: Any, codes: Host, other: Array, intercept: bool) -> Array:
-    """The same down the first axis. An intercept's entry may have any name, and goes last."""
+    """Coefficients in the order of X's columns. An intercept may have any name, and goes last."""
     return _matched(name, value, codes, other, 0, int(intercept))
 
 
@@ -155,7 +155,7 @@ def _items(value: Any) -> list[Any]:
 
 
 def _position(name: str, item: Any, codes: Host) -> Any:
-    """Of one column, given by its name or position; -1 for a name that a traced fit lacks."""
+    """The position of a column that is named or numbered; -1 for a name that a traced fit lacks."""
     size, named = len(codes), traced(codes) or np.any(codes)
     if isinstance(item, str) or (isinstance(item, tuple) and named):
         if traced(codes):

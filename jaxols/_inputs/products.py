@@ -63,7 +63,7 @@ class _Columns(NamedTuple):
         return (slice(j, j + self.size) for j in range(0, self.X.shape[1], self.size))
 
     def read(self, place: Any, dtype: type = np.float64) -> Any:
-        """A copy."""
+        """A copy of these columns in `dtype`, with missing values filled in."""
         block = self.X[:, place].astype(dtype)
         if self.missing is not None:
             gaps = _is_missing(_dense(self.X[:, place]), self.missing)
@@ -84,7 +84,7 @@ class _Columns(NamedTuple):
             )
 
     def is_exact_in_float32(self, place: slice) -> bool:
-        """Sums of small integers are, and take half the time there."""
+        """Whether the block's products are small integers, which float32 adds exactly."""
         if self.X.dtype.kind not in "biu" or self.missing is not None:
             return False
         block = self.X[:, place]
@@ -128,7 +128,7 @@ class Split(NamedTuple):
 
 
 def _split(n: int, means: np.ndarray, spreads: np.ndarray) -> Split:
-    """K's small eigenvalues come from the columns that follow the n - 1 largest."""
+    """Find the heavy columns. K's small eigenvalues come from those after the n - 1 largest."""
     ordered = np.sort(spreads[spreads > n * (1e-14 * means) ** 2])[::-1]
     small = max(ordered[:n][-1], ordered[n:].sum() / n) if ordered.size else np.inf
     means = np.where(heavy := spreads > _HEAVY * small, 0, means)
@@ -179,7 +179,7 @@ def _traced_products(new: Any, old: Any, missing: float | None) -> tuple[Any, An
 
 
 def _parts(given: list[_Columns]) -> Parts:
-    """Of the first matrix's rows with the last one's. `heavy` has the rows of each in turn."""
+    """The products of the first matrix's rows with the last's, and the heavy columns of both."""
     (t, p), old = given[0].X.shape, given[-1]
     n, split = old.X.shape[0], Split(np.zeros(0, int), None)
     if n and (old.X.dtype.itemsize > 1 or old.missing is not None):  # a byte dwarfs nothing

@@ -71,7 +71,7 @@ def half_dtype(value: Any) -> np.dtype | None:
 
 
 def flag_blurred(integers: Array, dtype: Any) -> Array:
-    """Traced integers as floats. They can raise no error, so a column that blurs is NaN."""
+    """Traced integers as floats. A column that rounding spoils is NaN, as it cannot raise."""
     rounded = integers.astype(dtype)
     count = integers.shape[0] if integers.ndim else 1
     if jnp.iinfo(integers.dtype).bits <= 16 or (not symbolic(count) and count < _FEW_ROWS):

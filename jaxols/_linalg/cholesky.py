@@ -1,4 +1,10 @@
-"""The Cholesky route: one pass where that is accurate, and more wherever the rank is full."""
+"""The Cholesky route: one pass where that is accurate, and more wherever the rank is full.
+
+For a Gram matrix K, let v(d) = Σ d_i (K⁻¹)_ii. One pass is off by about 2ε v(diag K). The rounding
+of a wide X's long rows also meets its short ones, and spoils the fitted values. So there the
+estimate is 2ε √(v(diag K) v(d)), where d is the diagonal that K would have if every row, before its
+weight, were as long as the longest. With a ridge, the same is estimated for K + ridge.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -3,6 +3,9 @@
 A singular value under the cutoff only nominates a null vector v. If rounding explains it, each
 entry of X v is a sum whose terms cancel, so it is tiny beside that entry of |X| |v|. Beside one
 huge row, the other rows fall under the cutoff too, although nothing cancels in them.
+
+The cutoff falls by factors of 16 until nothing real is dropped. It also falls for a refit that
+comes out below its known rank, as a row of leverage below one takes nothing from that.
 """
 
 import jax.numpy as jnp

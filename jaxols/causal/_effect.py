@@ -47,7 +47,10 @@ def effect(
     df: Array | None = None,
     bias: Array | None = None,
 ) -> Checked[Effect]:
-    """After a warning the estimate stands. The interval allows for any bias up to `bias`."""
+    """The estimate with its t interval, which is widened for any bias up to `bias`.
+
+    A fault that is only a warning keeps the estimate, and makes the rest NaN.
+    """
     faults = [*data.faults, *faults, overflow(~jnp.isfinite(estimate).all())]
     df = (data.units - 1).astype(error.dtype) if df is None else df
     half = critical.t_quantile(data.alpha, jnp.maximum(df, 1)) * error
@@ -62,7 +65,7 @@ def effect(
 
 
 class Jackknife(NamedTuple):
-    """An estimate, and its fall without each row or cluster."""
+    """An estimate, and how much lower it is without each row or cluster."""
 
     estimate: Array
     falls: Array
@@ -72,7 +75,7 @@ class Jackknife(NamedTuple):
 
 
 def functional(view: View, groups: Groups | None, x: Array) -> tuple[Jackknife, HC3]:
-    """Of `x·coef`. Each row's fall has an arbitrary sign."""
+    """The jackknife of `x·coef`. Only the squares of its `falls` are meaningful."""
     sandwich = HC3(view, groups, x[:, None])
     falls, defined = sandwich.scores[:, 0] * sandwich.scale, sandwich.applies & ~sandwich.lone
     return Jackknife(dot(x, view.coef), falls, view.ok, defined[0, 0]), sandwich
@@ -89,7 +92,7 @@ def freedom_terms(sandwich: HC3) -> tuple[Array, ...]:
 
 
 def combined_freedom(groups: Groups | None, *terms: Array) -> Array:
-    """Satterthwaite's for a difference between arms, which share no row but may share clusters."""
+    """Satterthwaite's degrees of freedom for a difference of arms, which may share clusters."""
     if groups is None:
         means, df = terms
         return means.sum() ** 2 / nonzero(jnp.sum(means**2 / df))

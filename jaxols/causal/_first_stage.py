@@ -19,7 +19,10 @@ def with_instruments(study: Study, data: Data) -> Array:
 
 
 def stage_faults(short: View, long: View, dropped: Array | int = 0) -> list[Fault]:
-    """Of fits without and with the instruments. `short` lacks `dropped` rows of leverage one."""
+    """What the treatment's fits without and with the instruments show to be unidentified.
+
+    The first, `short`, has had `dropped` rows of leverage one taken out.
+    """
     return [
         error(
             long.interpolates(),

@@ -41,7 +41,7 @@ class RandomizationInterval(NamedTuple):
 
 
 class _Forms(NamedTuple):
-    """For a matrix Q and each assignment d_b, the real one first."""
+    """The quadratic forms in a residual matrix Q, for each assignment d_b. The real one is d_0."""
 
     own: Array  # d_bᵀ Q d_b, as a column
     real: Array  # d_bᵀ Q d_0, as a column
@@ -50,7 +50,7 @@ class _Forms(NamedTuple):
 
 
 def _forms(view: Operators, D: Array, y: Array) -> tuple[_Forms, _Forms]:
-    """Of N and of G, for D's rows. Where N d_b is only rounding noise, its forms are zero."""
+    """The forms in N and G, for the assignments in D's rows. An N d_b of mere rounding is zero."""
     given = jnp.hstack([D[:1].T - D[0].mean(), y])
     Nv, Gv = view.null(given), view.inverse_gram(given)
     products = dot(D, jnp.hstack([Nv, Gv, jnp.ones_like(y[:, :1])]))

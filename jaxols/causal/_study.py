@@ -1,4 +1,4 @@
-"""A study's data: checked, made harmless, and with the faults that it shows by itself."""
+"""A study's data: its checks, and the faults that it shows before any fit."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -146,7 +146,10 @@ def _is_rounding(ops: Operators, left: Array, coef: Array, treated: Array) -> Ar
 
 
 class Data:
-    """A study with harmless values in place of bad ones. Other arguments may be not `valid`."""
+    """A study with finite values in place of bad ones, so that no NaN reaches a gradient.
+
+    `valid` says whether the estimator's other arguments were good.
+    """
 
     def __init__(self, study: Study, valid: Array | bool = True) -> None:
         X, weights, ridge = study.problem.X, study.problem.weights, study.problem.ridge
@@ -204,11 +207,11 @@ class Data:
         return dot(self.weights / jnp.sum(self.weights), a)
 
     def total(self, terms: Array) -> Array:
-        """By cluster, or as they are where each row stands alone."""
+        """The sum of the rows in each cluster. Without clusters, the rows themselves."""
         return terms if self.groups is None else self.groups.total(terms)
 
     def adjust(self, weights: Array | None, X: Array | None = None, **options: Any) -> View:
-        """y's fit at the ridge, to the study's X or to one that is laid out like it."""
+        """Fit y with the study's ridge, to its X or to another matrix with the same columns."""
         X, problem = self.X if X is None else X, self.problem
         if self.dual:
             width, ridge = X.shape[1] + 1, None if problem.ridge is None else self.ridge
@@ -231,7 +234,7 @@ class Data:
         return view.repair(close & view.ok, jnp.bool_(False), _is_rounding, *args)
 
     def determined(self) -> Fault:
-        """Of a Gram, only the covariates can do so, as its features may outnumber the rows."""
+        """Whether X determines the treatment. For a Gram, only its covariates are tried."""
         X, holds = self.X[:, self.dual * self.problem.columns.penalized.size :], jnp.bool_(False)
         if 0 < X.shape[1] < len(X):
             view = self.regress(X, self.treated)

@@ -13,7 +13,7 @@ _MOST_REPLICATIONS = 2**32 - 1
 
 
 class Options(NamedTuple):
-    """Those of `simulate` and `sweep`, checked."""
+    """The checked options that `simulate` and `sweep` share."""
 
     key: jax.Array
     replications: int

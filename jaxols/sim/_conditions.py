@@ -81,7 +81,7 @@ def _values(name: str, values: Any) -> list[Any]:
 
 
 def _identity(value: Any) -> Any:
-    """What tells values apart: the data, or else the object. Two closures may share a name."""
+    """A value's data, or else the object itself, since two closures may share a name."""
     if isinstance(value, tuple | list):
         return tuple(map(_identity, value))
     if isinstance(value, Mapping):

@@ -43,7 +43,7 @@ class Condition(NamedTuple):
 
 
 def _shown(traced: Traced) -> tuple[str, bytes]:
-    """The global generators' states show even a draw that has come out the same twice."""
+    """The trial's hash, and the global generators' states, which any draw from them changes."""
     return fingerprint.digest(traced), pickle.dumps(
         (np.random.get_state(legacy=False), random.getstate())
     )
@@ -52,7 +52,7 @@ def _shown(traced: Traced) -> tuple[str, bytes]:
 def trace(
     trial: Callable[..., Any], key: jax.Array, values: Mapping[str, Any] | None = None
 ) -> Traced:
-    """A draw from anything but the key happens once, in tracing. So a second trace shows it."""
+    """Trace the trial twice. The traces differ if it draws from anything but its key."""
     if _shown(traced := Traced(trial, key, values)) != _shown(Traced(trial, key, values)):
         raise ValueError(
             "The trial draws from np.random or another generator than its key, or reads something "
@@ -64,7 +64,7 @@ def trace(
 
 
 def check_fits(size: int) -> None:
-    """NumPy reserves memory lazily, so without this the run would fail days later."""
+    """Refuse results too large to hold. NumPy allocates lazily, and would fail only days later."""
     if size > (memory := limits.host_bytes()):
         raise MemoryError(
             f"The results would take {size / 2**30:,.1f} GiB, but this host has "
@@ -95,7 +95,7 @@ class Pipeline:
 
     @contextmanager
     def compiling(self, shown: str) -> Iterator[None]:
-        """Have the progress bar say so."""
+        """Show on the progress bar that this condition is compiling."""
         say(self._bar, f"compiling {shown}".strip())
         yield
         self._bar.set_postfix_str(shown, refresh=False)
@@ -131,7 +131,7 @@ class Pipeline:
         return workers.Workers(runner, min(wanted, count), hosts.cores)
 
     def run(self, condition: Condition) -> Stacked:
-        """Compiles only if there is something to compute."""
+        """One condition's results. Nothing is compiled if they are all stored."""
         traced, folder = condition.traced, condition.folder
         hosts, count, stack = self.hosts, self.options.replications, ExitStack()
         self._bar.set_postfix_str(condition.shown, refresh=False)

@@ -59,7 +59,7 @@ class Layout(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """Of a replication's steps on the host: the first error, and the leaves that it spoils."""
+    """A replication whose host step raised: the first error, and the results that depend on it."""
 
     message: str
     leaves: list[int]
@@ -90,7 +90,7 @@ class Stacked(NamedTuple):
 
 
 def warn_of_failures(runs: Sequence[tuple[str, Stacked]]) -> None:
-    """Once, for the runs of some conditions, each with its name."""
+    """Give one warning for all the failed host steps of these named runs."""
     failed = [(shown, run.failures) for shown, run in runs if run.failures]
     if failed:
         count, (shown, failures) = sum(len(each) for _, each in failed), failed[0]

@@ -19,7 +19,7 @@ class Block(NamedTuple):
 
 
 def table_row_bytes(layouts: Sequence[Layout]) -> int:
-    """At least what a row of the table takes: it has every condition's columns, and its index."""
+    """A lower bound on the size of a table's row, which has every condition's columns."""
     widths: dict[str, int] = {}
     for layout in layouts:
         for name, leaf in zip(layout.names, layout.leaves, strict=True):

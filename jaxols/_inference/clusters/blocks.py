@@ -1,7 +1,20 @@
 """Each cluster's block of R, and the vector p_g = R[:, g] Γ a_g that a method makes of it.
 
 That is kept as N u_g + G v_g, so that no n×n array is needed. `cr2.py` and `jackknife.py` say what
-Γ is. The mathematical notes derive the steps, under "One cluster's direction".
+Γ is.
+
+A cluster's score is p_gᵀy with p_g = R[:, g] Γ a_g = N u + G v, for u = Γ a_g and v = ridge Γ a_g.
+Write N = I - F Fᵀ, where F has min(n, p) columns.
+
+1. Off the range of F_g, R is the identity. So a large cluster is solved in a basis of that range.
+2. N_gg = I - F_g F_gᵀ, and P projects on its null space. N annihilates P u, which is dropped. A
+   contrast rests on the cluster if P a_g is not zero.
+3. Within the unpenalized columns' span both N and G vanish, and so does p. The rest of P's range is
+   lifted by the ridge alone. There Γ grows as 1 / ridge, so v has a limit, and any scale can stand
+   in for a vanishing ridge.
+4. For "cr2", Γ = (N_gg + ridge² (G²)_gg)^(-1/2). Bell and McCaffrey's form sets v to zero.
+5. For the jackknife, Γ = (N_gg + ridge G_gg)⁻¹. In the limit v = (P G_gg P)† a_g and
+   u = (N_gg)† (a_g - G_gg v), as for a set of rows.
 """
 
 import functools

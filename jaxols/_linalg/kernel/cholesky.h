@@ -62,7 +62,8 @@ inline void Reduce(const Matrix& U, const Matrix& C) {
   }
 }
 
-// Past the cache, by halves, so that nearly all the work is in large products.
+// A matrix too large for the cache is split in halves, so that nearly all the work is in large
+// products.
 inline void ReduceByHalves(const Matrix& K, const Matrix& C) {
   const Index k = K.rows, h = RoundUp(k / 2);
   if (k <= 224) return Reduce(K, C);
@@ -115,8 +116,8 @@ inline double TopBound(const Matrix& K, const double* sizes) {
   return std::max(std::pow(std::accumulate(squares, squares + K.rows, 0.0), 0.125), 1.0);
 }
 
-// From the diagonals of K and of its inverse. In a wide X, the rounding of long rows also meets the
-// short ones.
+// One pass's error, from the diagonals of K and of its inverse. In a wide X, the rounding of long
+// rows also spoils the short ones.
 inline double ErrorOfOnePass(const double* diagonal, const double* inverse, Index k,
                              const Rounding& rounding, double ridge = 0) {
   const double own = Dot(diagonal, inverse, k);
@@ -129,7 +130,7 @@ inline double ErrorOfOnePass(const double* diagonal, const double* inverse, Inde
   return 2 * kEpsilon * std::sqrt(own * std::max(own, even));
 }
 
-// As accurate as Householder's QR, and found wherever the stable route would lose no rank.
+// Repeated passes are as accurate as Householder's QR, and succeed wherever the rank is full.
 inline void MorePasses(const Matrix& M, const Span& null, const Ridge& ridge, const double* sizes,
                        const Rounding& rounding, const Tolerances& tolerances, Pseudoinverse& out) {
   double typical = 0;

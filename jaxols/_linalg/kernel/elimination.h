@@ -33,7 +33,7 @@ class Lu {
     return std::abs(Lt[j][i]) > times * kNoise * sizes_[j][i];
   }
 
-  // Entries somewhat above the bar are rounding too, if their row has nothing larger from the
+  // Entries somewhat above the threshold are rounding too, if their row has nothing larger from the
   // `first` column on.
   double Clean(Index j, Index i, Index first) const {
     bool real = Above(j, i, 4);

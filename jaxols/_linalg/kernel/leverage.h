@@ -7,7 +7,7 @@ namespace jaxols {
 
 struct NullDiagonal {
   double* values;  // exactly zero where the leverage is one
-  double* errors;  // relative, of those from whole columns of N; one if even a zero is in doubt
+  double* errors;  // each value's relative error; one if even a zero is in doubt
   Index* rows;     // those whose values come from whole columns of N
   Index count;
 };

@@ -116,7 +116,7 @@ Matrix FromColumns(Index rows, Index columns, const Index* places, const Column&
       double* to = A[start] + j;
       for (Index i = start; i < end; ++i, to += stride) {
         const Index k = place(i);
-        // Rows this short end before the processor has seen that they are streams.
+        // Rows this short end before the processor's own prefetching would start.
         __builtin_prefetch(ahead[i % kLanes] + k);
         Vec values;
         for (Index l = 0; l < kLanes; ++l) values[l] = from[l][k];

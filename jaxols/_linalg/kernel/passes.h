@@ -48,7 +48,7 @@ inline void Divide(const Matrix& Q, const Matrix& U) {
   });
 }
 
-// From the upper triangle of a symmetric K.
+// Reads only the upper triangle of the symmetric K.
 inline double SquaredDistanceFromIdentity(const Matrix& K) {
   double sum = 0;
   for (Index i = 0; i < K.rows; ++i) {

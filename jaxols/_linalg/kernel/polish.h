@@ -80,7 +80,8 @@ inline bool LostDigits(const Design& design, const Coefficients& coef, Index res
   return false;
 }
 
-// The low parts of products underflow long before the products do.
+// Whether the sizes are far from the range's ends. The low parts of products underflow long before
+// the products do.
 inline bool Moderate(const double* sizes, Index count) {
   return std::all_of(sizes, sizes + count, [](double x) { return x > 1e-100 && x < 1e100; });
 }

@@ -110,8 +110,8 @@ struct Problem {
     return columns;
   }
 
-  // With a lower cutoff for as long as that drops a direction which is real. Only arithmetic that
-  // is wider than the data can see below the cutoff.
+  // Factors again with a lower cutoff while a direction is dropped that rounding does not explain.
+  // Only arithmetic that is wider than the data can see below the cutoff.
   Design Factor(Solver solver, bool ranked) const {
     const DirectionTest& test = options.directions;
     for (double strictness = 1;; strictness *= test.stricter) {

@@ -54,7 +54,7 @@ inline Matrix Equilibrate(const Matrix& M, const Matrix& known, const Rounding& 
   return even;
 }
 
-// What independent rows leave out.
+// The orthogonal complement of some independent rows.
 struct Complement {
   Matrix null;      // orthonormal rows
   double* inverse;  // the length of each row of their pseudoinverse

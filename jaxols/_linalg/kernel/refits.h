@@ -5,7 +5,8 @@
 
 namespace jaxols {
 
-// About the median residual's size, in y's units. Spoiled ones must not lift it.
+// The size of a typical residual, in y's units. It is robust, so that inaccurate residuals cannot
+// excuse the others.
 inline double Typical(const Design& design, const double* loo, const double* rest) {
   double most = 0, roots = 0;
   for (Index i = 0; i < design.n; ++i) most += std::abs(rest[i]) / design.root[i] / design.n;
@@ -45,7 +46,8 @@ inline void DoubtInverseGram(const Design& design, const Matrix& y, const Soluti
   }
 }
 
-// N's noise meets all of N y, of which a row of high leverage may have little itself.
+// The rounding error in row i of N multiplies the whole residual vector, so it matters most where
+// residual i is small, as at high leverage.
 inline void DoubtNull(const Design& design, const Matrix& y, const NullDiagonal& null,
                       const Solution& found, bool* doubtful) {
   for (Index i = 0; i < design.n; ++i)

@@ -61,8 +61,8 @@ struct PseudoinverseFields {
     rank(i).Fill(0), ridge_covers_null(i).Fill(false);
   }
 
-  // All but the Qs. `filled` is the null space that the Cholesky route filled in, and `places`
-  // says where M's columns belong.
+  // Writes the factors, except for the Q matrices. `filled` is the null space that the Cholesky
+  // route filled in, and `places` says where M's columns belong.
   void Write(Index i, const Pseudoinverse& found, const Span& filled, const Index* places) const {
     const auto store = [&](const Part<Real>& part, const InverseFactors& f) {
       if (!part) return;
@@ -108,7 +108,7 @@ struct FactorFields {
     ridge(i).Fill(problem.Penalty()), rtol(i).Fill(*problem.rtol.data);
   }
 
-  // All but the Qs.
+  // Writes the factors, except for the Q matrices.
   void Write(Index i, const Problem<Real>& problem, const Design& design,
              const NullDiagonal& diagonal) const {
     WriteProblem(i, problem);

@@ -110,7 +110,7 @@ inline const double* TimesVector(const Part<const double>& A, const double* x, b
   return AlongRows(A, [&](Index) { return x; });
 }
 
-// As one Cholesky pass leaves W.
+// Whether A is upper triangular, as W is after one Cholesky pass.
 template <typename Real>
 bool IsUpper(const Part<const Real>& A) {
   for (Index i = 1; i < A.rows; ++i) {

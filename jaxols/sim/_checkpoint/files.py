@@ -33,7 +33,7 @@ def contents(folder: Path) -> list[str]:
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-    """A checkpoint's file. The caller holds the folder's lock."""
+    """Write one file of a checkpoint. The caller holds the folder's lock."""
     try:
         replace_whole(path, write)
     except OSError as error:

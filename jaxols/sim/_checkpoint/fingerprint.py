@@ -26,7 +26,7 @@ _INCIDENTAL = re.compile(r"name|inline|.*(sharding|layout|mesh|device|donated|co
 
 
 def _pieces(a: np.ndarray) -> Iterator[np.ndarray]:
-    """As it may be large and not contiguous."""
+    """An array in pieces, so that a large one is never copied whole."""
     return (a.flat[start : start + 2**20] for start in range(0, a.size, 2**20))
 
 
@@ -95,7 +95,7 @@ class _Contents:
 
 
 def digest(traced: Traced) -> str:
-    """Of the whole trial, down to its constants' last bits."""
+    """A hash of the whole trial, down to its constants' last bits."""
     found = _Contents(traced)
     for a in found.floats:
         for piece in _pieces(a):
@@ -114,7 +114,7 @@ def _projection(a: np.ndarray) -> list[float]:
 
 
 def sketch(traced: Traced, values: Any) -> tuple[str, list[list[float]]]:
-    """What processes compare. A computed constant has other last digits on another machine."""
+    """A summary of the trial for processes to compare, which allows for different last digits."""
     found = _Contents(traced)
     for leaf in jax.tree.leaves(values):
         found.array(leaf)
@@ -129,7 +129,7 @@ def alike(first: Any, second: Any) -> bool:
 
 @functools.cache
 def _own_version() -> list[str]:
-    """The formulas behind the primitive are not in a traced program."""
+    """Identifies jaxols's own code, as a trace names its operations but not their formulas."""
     root, sources = Path(native.__file__).parents[1], hashlib.sha256()
     for path in sorted(root.glob("[_c]*/**/*.py")):
         sources.update(path.read_bytes())

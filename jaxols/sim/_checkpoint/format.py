@@ -1,6 +1,38 @@
-"""The files of a checkpoint, as docs/checkpoints.md specifies them.
+"""The files of a checkpoint.
 
 Users keep these files. A change in what they hold needs a new `VERSION`, and a reader for the old.
+
+Each file is written under a scratch name, `.writing-...`, then synced and renamed. Readers ignore
+other names. A checksum is the SHA-256 of JSON with sorted keys and no spaces.
+
+`checkpoint.json` holds:
+    format, version, run: "jaxols-checkpoint", 3, and a random identifier.
+    key: `impl`, the generator's name, and `data`, from `jax.random.key_data`.
+    condition: In a sweep, the values by name; otherwise null. Tuples and arrays are lists, a float
+        that is not finite is `{"float": "inf"}` or the like, and a function, class, dtype or enum
+        member is its name. The folder's name ends in 16 digits of this field's checksum.
+    leaves: For each array of one replication: `dtype`, `shape`, and `key_impl` if it is key data.
+    tree: null, an index into `leaves`, or an object with `kind` and `items`: a `tuple`, a `list`, a
+        `dict` with `keys`, or a `record` with `keys` and `name`.
+    checksum: Of `[run, key, condition, tree, leaves]`.
+
+`part-START-STOP.npz` holds `leaf_0`, `leaf_1` and so on. A dtype that NumPy lacks is stored as its
+bits, in unsigned integers. Every 128 parts are merged, if together they are under 64 MiB. The
+member `about` is JSON text:
+    checksum, start, stop: The manifest's, and the part's range.
+    fingerprint: A digest of the `trial`, and its `software`, with the device's kind and the kernel.
+    failures: For each replication whose host step failed: its number, the message, and the leaves
+        that it spoils.
+    unbroken: How many replications were then stored without a gap. A gap before the largest such
+        count is a lost part, and one after it unfinished work.
+
+`notes.json` is optional, and is ignored unless its `checksum` is that of `[the manifest's checksum,
+notes]`. Its `notes` hold `passed`, digests of the replays that need no repeating; `defaults`, those
+that a later grid named; and `finished`, the most replications that a run has completed, which shows
+if the last part is lost.
+
+Versions 1 and 2 keep their manifests, and their parts have no `failures`. Version 1 wrote its parts
+in order, with no `fingerprint` or `unbroken`.
 """
 
 import hashlib
@@ -167,7 +199,7 @@ def write_notes(folder: Path, manifest: Manifest, notes: dict[str, Any]) -> None
 
 
 def read_notes(folder: Path, manifest: Manifest) -> dict[str, Any]:
-    """Empty if they are damaged or another run's, which costs no more than a replay."""
+    """The run's notes. Damaged or foreign ones count as empty, which costs only a replay."""
     with suppress(FileNotFoundError, ValueError, LookupError, TypeError):
         found = json.loads((folder / NOTES).read_bytes())
         if found["checksum"] == checksum([manifest.checksum, found["notes"]]):

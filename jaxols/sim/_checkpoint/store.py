@@ -114,7 +114,7 @@ class Store:
             self._merge(results)
 
     def finish(self, count: int) -> None:
-        """Note that so many rows are stored, as no part could tell that a later one is lost."""
+        """Record how many rows are stored, so that the loss of the last part can be noticed."""
         notes = _format.read_notes(self.folder, self.manifest)
         if notes.get("finished", 0) < count:
             _format.write_notes(self.folder, self.manifest, notes | {"finished": count})

@@ -17,7 +17,7 @@ Flat = Callable[..., Sequence[Any]]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Callback:
-    """A flat function, behind arrays of 32-bit words.
+    """A Python function whose arguments and results cross to XLA as arrays of 32-bit words.
 
     XLA may call it from a thread of its own, where `jax.enable_x64` does not hold and JAX would
     round 64-bit arrays on the way in and refuse them on the way out.

@@ -18,7 +18,7 @@ _BY_ENTRY = (
 
 
 def _needs(jaxpr: Any, equation: Any, result: Any, step: Any, tainted: set[Any]) -> bool:
-    """Whether one result of a loop, a branch or any other equation needs the step or a taint."""
+    """Whether an equation's result depends on the host step, directly or through its inputs."""
     given = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
     alone = pruned(jaxpr.replace(constvars=[], invars=given, outvars=[result], eqns=[equation]))
     read = (v for e in alone.eqns for v in e.invars if not isinstance(v, Literal))

@@ -60,7 +60,7 @@ class Hosts:
             )
 
     def gather(self, value: Any) -> list[Any]:
-        """Every process's JSON."""
+        """Send a JSON value to all processes, and return each one's."""
         return list(map(json.loads, self.exchange(json.dumps(value).encode())))
 
     def lead(self, task: Callable[..., Any], *args: Any) -> Any:
@@ -92,7 +92,7 @@ class Hosts:
                 part[:] = np.frombuffer(sent, np.uint8)
 
     def exchange(self, message: bytes) -> list[bytes]:
-        """Every process's message. Bytes, as a float64 would be narrowed with x64 off."""
+        """Send a message to all processes, and return each one's. Bytes survive x64 being off."""
         if self.size == 1:
             return [message]
         framed = len(message).to_bytes(8, "little") + message

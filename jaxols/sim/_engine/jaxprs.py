@@ -1,4 +1,4 @@
-"""Reading a traced program, and the changes that a trial's needs before it is compiled."""
+"""Reading a traced trial, and rewriting it before it is compiled."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence

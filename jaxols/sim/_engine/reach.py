@@ -13,7 +13,10 @@ DATA = bool | int | float | complex | str | bytes | np.generic | np.ndarray | ja
 
 
 def reach(value: Any, seen: set[int]) -> Iterator[Any]:
-    """`value` and what it leads to, short of installed packages. Only data is repeated."""
+    """`value` and the objects that it refers to, outside installed packages.
+
+    A function or a container is visited once, but data is given each time that it is met.
+    """
     if isinstance(value, DATA):
         yield value
     elif isinstance(value, tuple):
@@ -53,7 +56,7 @@ def _steps(code: types.CodeType) -> Iterator[dis.Instruction]:
 
 
 def _named_by(function: types.FunctionType) -> Iterator[Any]:
-    """The variables outside it that it reads, but not those that it assigns, such as a counter."""
+    """The outer variables that a function reads. Those that it assigns are left out."""
     steps = list(_steps(function.__code__))
     assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):

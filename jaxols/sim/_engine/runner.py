@@ -64,7 +64,7 @@ class Runner:
         return sizing.cpu_workers(self.traced, self.program, len(self.devices), cores, results)
 
     def chunk_length(self, share: int | None = None) -> int:
-        """For the next chunk, if each worker has a `share` of replications left to do."""
+        """How long the next chunk should be, if each worker has `share` replications left."""
         program = self.program
         even = math.ceil(min(self._length, share or self._length) / program.step) * program.step
         return min(self._chunk_size or even, program.capacity)

@@ -26,7 +26,7 @@ Report = dict[str, Any]
 def _meet(
     hosts: Hosts, workers: Workers, report: Report, chunks: list[Finished]
 ) -> tuple[list[Report], list[Finished]]:
-    """Every process's report and finished chunks."""
+    """Exchange reports and finished chunks among all the processes."""
     if hosts.size == 1:
         return [report], chunks
     listed = [(c.span.start, c.span.stop, c.results.listed(c.span)) for c in chunks]
@@ -60,7 +60,7 @@ def take(spans: deque[range], count: int) -> list[range]:
 
 
 def _deal(hosts: Hosts, workers: Workers, left: deque[range], reports: list[Report]) -> None:
-    """The same deal in every process. None takes more than its workers' share of what is to do."""
+    """Share out the remaining replications. Every process computes the same shares."""
     everything = sum(map(len, left)) + sum(report["backlog"] for report in reports)
     hands = sum(report["workers"] for report in reports)
     for rank, report in enumerate(reports):
@@ -72,7 +72,7 @@ def _deal(hosts: Hosts, workers: Workers, left: deque[range], reports: list[Repo
 
 
 def _collect(hosts: Hosts, workers: Workers) -> tuple[list[Finished], BaseException | None]:
-    """Alone, whatever finishes first. In company, all until the next meeting is due."""
+    """Wait for a finished chunk; or among several processes, until their next exchange."""
     chunks, error, deadline = [], None, time.monotonic() + _MEETING_SECONDS
     while workers.backlog and not error and (seconds := deadline - time.monotonic()) > 0:
         more, error = workers.collect(seconds)
@@ -95,7 +95,7 @@ def run_spans(
     error: BaseException | None = None
 
     def attempt(task: Callable[..., Any], *args: Any) -> Any:
-        """An error is told at the next meeting, or the others would wait there for good."""
+        """Keep an error for the next exchange, as the other processes would wait there forever."""
         nonlocal error
         try:
             return task(*args)

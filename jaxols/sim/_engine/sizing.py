@@ -31,7 +31,7 @@ def power_of_two(limit: float) -> int:
 
 
 def cpu_width(traced: Traced) -> int:
-    """From the trial alone, so that no option or run length can change a result's rounding."""
+    """How many replications a CPU vectorizes. It affects rounding, so no option changes it."""
     most = _CPU_BLOCK_BYTES // traced.largest_bytes, _CPU_BLOCK_WORK // traced.written_bytes
     width = power_of_two(min(*most, _CPU_WIDTHS[-1]))
     return (
@@ -60,7 +60,7 @@ def free_memory(devices: Sequence[Any]) -> int:
 def first_guess(
     traced: Traced, devices: Sequence[Any], longest: int, memory: int, widest: int = _WIDEST
 ) -> Program:
-    """With blocks that should fit in `memory` bytes, in a chunk's time and in its results' size."""
+    """A program whose blocks should fit in `memory` bytes, and be short enough to interrupt."""
     most = (
         memory // (_LIVE_ARRAYS * traced.largest_bytes),
         _ACCELERATOR_BLOCK_WORK // traced.written_bytes,
@@ -74,7 +74,7 @@ def first_guess(
 
 
 def fitted(program: Program, memory: int) -> Program:
-    """Compiled, and narrowed until the compiler says that it fits."""
+    """Compile the program, and narrow it until the compiler says that it fits in `memory`."""
     while True:
         try:
             needed = program.bytes_needed()

@@ -78,7 +78,7 @@ class Traced:
         return jax.core.eval_jaxpr(self.jaxpr, consts, key_data, index, *jax.tree.leaves(values))
 
     def attempt(self, effort: Effort, inputs: Any, index: jax.Array) -> list[jax.Array]:
-        """`replicate` at this effort, and last the effort that it needed."""
+        """The results of `replicate` at this effort, followed by the effort that they needed."""
         if not self.skips_repairs or effort == Effort.WHOLE:
             return [*self.replicate(inputs, index), jnp.int32(Effort.QUICK)]
         results, needed = self._unrepaired(effort, inputs, index)
