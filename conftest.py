@@ -28,16 +28,13 @@ if jax.__version_info__ < (0, 11):
 gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 
 
-def pytest_addoption(parser):
-    parser.addoption("--brief", action="store_true", help="run few cases of the costliest tests")
-
-
-def pytest_collection_modifyitems(config, items):
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
     for item in items:
-        if config.getoption("brief") and (kept := item.get_closest_marker("brief")):
+        if kept := item.get_closest_marker("sample"):
             case = item.name.partition("[")[2].removesuffix("]")
             if not any(fnmatchcase(case, pattern) for pattern in kept.args):
-                item.add_marker(pytest.mark.skip(reason="--brief"))
+                item.add_marker(pytest.mark.sweep)
 
 
 @pytest.fixture(autouse=True, scope="session")

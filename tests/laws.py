@@ -155,11 +155,11 @@ def _prediction(method, laws=HELD_OUT):
     return Statistic(jaxols.prediction_interval, read, f"{laws} rounding", located=True)
 
 
-def _effect(function, arguments, laws=f"{USUAL} rounding", clustered=False, **powers):
+def _effect(function, arguments, laws=f"{USUAL} rounding", clustered=False, given=(), **powers):
     def read(c):
         options = {"weights": c.weights} if "deletion" in laws else {}
         options |= {"clusters": c.clusters} if clustered else {}
-        return _by_column(function(*arguments(c), **options)[:4])
+        return _by_column(function(*arguments(c), **options, **dict(given))[:4])
 
     return Statistic(function, read, laws, **powers)
 
@@ -311,6 +311,7 @@ TABLE = {
         causal.regression_adjustment,
         lambda c: (_gram(c)[0], c.y, c.treated),
         f"{HELD_OUT} rounding",
+        given={"bound": 0.0},
     ),
     "prediction_interval:conformal": _prediction("conformal"),
     **{

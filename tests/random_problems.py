@@ -99,9 +99,13 @@ def check_against_refits(batch, *, loo=True):
         (X, y, options), tol = batch.problem(i), tolerance(batch, i)
         assert found["rank"][i] == reference.rank(X, **options), KINDS[i]
         reference.assert_close(found["coef"][i], reference.coef(X, y, **options), tol)
-        reference.assert_close(found["residuals"][i], reference.residuals(X, y, **options), tol)
+        reference.assert_close(
+            found["residuals"][i], reference.residuals(X, y, **options), tol, scale=1
+        )
         if loo:
-            reference.assert_close(found["loo"][i], reference.loo_residuals(X, y, **options), tol)
+            reference.assert_close(
+                found["loo"][i], reference.loo_residuals(X, y, **options), tol, equal_nan=True
+            )
 
 
 def check_other_operations(seed):

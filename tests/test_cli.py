@@ -44,6 +44,7 @@ def test_list_names_every_study_without_importing_matplotlib():
         "randomized",
         "observational",
         "intervals",
+        "risk",
     ]
     assert "matplotlib" not in done.stderr
 

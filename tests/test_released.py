@@ -64,7 +64,7 @@ def test_a_fit_works_as_a_new_one_does(name, opened, fresh):
     assert repr(opened[name].design) == repr(fresh[name].design) or not fresh[name].ok
     for actual, expected in zip(statistics(opened[name]), statistics(fresh[name]), strict=True):
         assert actual.dtype == expected.dtype
-        assert_close(actual, expected, 1e-4 if name == "single" else 1e-8)
+        assert_close(actual, expected, 1e-4 if name == "single" else 1e-8, equal_nan=True)
 
 
 def test_a_ridge_fit_keeps_the_rank_of_its_x():
@@ -77,7 +77,7 @@ def test_a_batch_of_fits(opened):
     (X, y), fits = write.data(8, 14), opened["batch"]
     assert fits.status.tolist() == [0, 1, 3]
     expected = [reference.loo_residuals(A, y) for A in (X, X[[0, 0, 2, 3, 4, 5, 6, 7]])]
-    assert_close(jax.vmap(jaxols.loo_residuals)(fits), [*expected, y * np.nan])
+    assert_close(jax.vmap(jaxols.loo_residuals)(fits), [*expected, y * np.nan], equal_nan=True)
 
 
 def test_a_design_takes_new_responses(opened, fresh):
@@ -166,7 +166,7 @@ def test_new_pickles_name_only_public_classes(fresh, results):
 
 
 def test_a_newer_format_is_refused(fresh):
-    state = fresh["design"].__getstate__() | {"format": 3}
+    state = fresh["design"].__getstate__() | {"format": 4}
     with pytest.raises(ValueError, match="Upgrade"):
         object.__new__(jaxols.Design).__setstate__(state)
 

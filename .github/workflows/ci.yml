@@ -28,5 +28,5 @@ jobs:
         run: |
           echo "${{ matrix.jax }}" > "$RUNNER_TEMP/constraints.txt"
           echo "PIP_CONSTRAINT=$RUNNER_TEMP/constraints.txt" >> "$GITHUB_ENV"
-      - run: bash .ci/run --all
+      - run: bash .ci/run
       - run: make run

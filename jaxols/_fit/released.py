@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxols._fit.stream import Stream, Sum
+from jaxols._linalg import unpenalized
 
 
 class Superseded(tuple[Any, ...]):
@@ -26,12 +27,10 @@ _NAMES = {
     "_causal": "Effect",
     "_factor": "",
     "_factor.problem": "Status",
-    "_linalg": "",
     "_linalg.decomposition": "Decomposition",
     "_linalg.design": "Design Options Status",
     "_linalg.factors": "Factor",
     "_linalg.streaming": "Stream Sum",
-    "_linalg.unpenalized": "Block",
     "_ols": "",
     "_ols.columns": "OmittedVariableBias",
     "_ols.confidence": "Interval",
@@ -43,8 +42,6 @@ _NAMES = {
     "_ols.result": "Fit Loo",
     "_ols.summary": "Summary",
     "_ols.wald": "WaldTest",
-    "causal._effect": "Effect",
-    "causal._randomization": "RandomizationInterval",
 }
 
 
@@ -63,7 +60,7 @@ def completed_summary(state: dict[str, Any]) -> dict[str, Any]:
 
 
 class _OldModules(Loader):
-    """Makes one of those modules when `pickle` imports it, unless it still exists."""
+    """Makes one of those modules when `pickle` imports it."""
 
     def __init__(self, classes: dict[str, type]) -> None:
         self._classes = classes
@@ -85,4 +82,5 @@ def name_publicly(*packages: str) -> None:
         for name in package.__all__:
             if isinstance(value := getattr(package, name), type):
                 classes[name], value.__module__ = value, package.__name__
+    vars(unpenalized)["Block"] = Superseded  # the one old name in a module that still exists
     sys.meta_path.append(_OldModules(classes))

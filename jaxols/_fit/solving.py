@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -51,7 +52,9 @@ def without_ridge_if_tall(fit: Fit) -> Fit:
     f = fit.design._factors
     if f.ridge is None or f.wide or not f.columns.penalized.size:
         return fit
-    return _at_ridge(fit, None if f.root is None else f.ridge * (f.count <= f.columns.width))
+    return _at_ridge(
+        fit, None if f.root is None else jnp.where(f.count <= f.columns.width, f.ridge, 0)
+    )
 
 
 def _warn_of_flat_columns(result: Design | Fit, problem: Problem) -> None:

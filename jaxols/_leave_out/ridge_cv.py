@@ -154,6 +154,7 @@ def ridge_cv(
     if not _inputs.traced(penalty) and np.isnan(penalty).any():
         _explain(posed, penalties, leaks)
     if each:
+        assert fit is not None
         return RidgeCV(scores, penalty, labeled(fit, labeling))
     best = dataclasses.replace(problem, ridge=penalty, known=True)
     return RidgeCV(scores, penalty, fit_posed(posed._replace(problem=best), fit))

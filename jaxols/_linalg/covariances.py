@@ -89,8 +89,8 @@ def _traced_root(S: Array) -> Array:
 def square_root(S: Host, dtype: Any) -> Array:
     """R with RᵀR = S, of the same rank, or a vector for a diagonal S. NaN if there is none."""
     if _inputs.traced(S) or S.ndim < 2:
-        values, valid = Covariance.of(S, dtype)
-        return jnp.where(valid, _traced_root(values), jnp.nan)
+        given = Covariance.of(S, dtype)
+        return jnp.where(given.valid, _traced_root(given.values), jnp.nan)
     C, sizes = _correlations(np.asarray(S, float), np)
     values, V = np.linalg.eigh(C)
     floor = default_rtol(rounding_of(S), len(S)) * np.abs(C).sum(0).max()

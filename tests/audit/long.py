@@ -16,14 +16,14 @@ from lowerings import lowering
 
 # The fit and its rows are audited on every setup. Compiling is most of the time, so the other
 # topics are shared out, on fewer kinds. `--everything` and `--ill` show the known limits.
-BRIEF = ("float32", "none", "square"), ("float64", "default", "square")
 USUAL = (
-    *BRIEF,
+    ("float32", "none", "square"),
+    ("float64", "default", "square"),
     ("float32", "default", "square"),
     ("float64", "none", "wide"),
     ("float64", "default", "nearly square"),
 )
-# Sets of rows and clusters are audited under weights too. `--brief` leaves that to the tests.
+# Sets of rows and clusters are audited under weights too.
 WEIGHTED = ("float32", "none", "wide, weighted"), ("float64", "default", "tall, weighted")
 DTYPES, KERNELS = ("float32", "float64"), ("none", "default")
 EVERYTHING = tuple(itertools.product(DTYPES, KERNELS, SETUPS))
@@ -36,7 +36,7 @@ def audit(dtype, seeds, in_full, kinds, other_kinds):
         tally = Tally()
         with lowering(kernel):
             for name, setup in SETUPS.items():
-                weighted = in_full != BRIEF and (dtype, kernel, name) in WEIGHTED
+                weighted = (dtype, kernel, name) in WEIGHTED
                 some = [found.rows, *[found.sets, found.cr2] * weighted]
                 for topic in found.TOPICS if (dtype, kernel, name) in in_full else some:
                     chosen = kinds if topic is found.rows else other_kinds
@@ -52,10 +52,9 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--designs", type=int, default=210, help="for each setup and dtype")
     parser.add_argument("--everything", action="store_true", help="every topic, setup and kind")
-    parser.add_argument("--brief", action="store_true", help="every topic once in each dtype")
     parser.add_argument("--ill", action="store_true", help="the ill-conditioned kinds instead")
     args = parser.parse_args()
-    in_full = EVERYTHING if args.everything else BRIEF if args.brief else USUAL
+    in_full = EVERYTHING if args.everything else USUAL
     seeds = range(args.first, args.first + args.designs)
     kinds = ILL_CONDITIONED if args.ill else KINDS
     others = kinds if args.ill or args.everything else FIRST_KINDS

@@ -218,7 +218,7 @@ def test_derivatives():
         A, B = WIDE + t * normal(4, N, 30), Z + t * normal(5, *Z.shape)
         parts = [
             causal.randomization_interval(A, Y + t * Y**2, TREATED, HALVES, alpha=0.1).upper,
-            causal.loop(A, Y, TREATED, 0.4 + t).upper,
+            sum(causal.loop(A, Y, TREATED, 0.4 + t)[:2]),
             causal.regression_adjustment(A, Y, TREATED).standard_error,
             # With X fixed, as derivatives hold the degrees of freedom fixed.
             causal.regression_adjustment(WIDE, Y + t * Y**2, TREATED, bound=1 + t).upper,

@@ -42,8 +42,10 @@ def test_nan_only_where_the_unpenalized_columns_lose_rank(shape, ridge, solver):
     fit = jaxols.fit(X, y, solver=solver, **options)
     assert fit.ok
     assert np.flatnonzero(np.isnan(jaxols.loo_residuals(fit))).tolist() == [4]
-    assert_close(jaxols.loo_residuals(fit), reference.loo_residuals(X, y, **options))
-    assert_close(jaxols.loo_coefs(fit), reference.loo_coefs(X, y, **options))
+    assert_close(
+        jaxols.loo_residuals(fit), reference.loo_residuals(X, y, **options), equal_nan=True
+    )
+    assert_close(jaxols.loo_coefs(fit), reference.loo_coefs(X, y, **options), equal_nan=True)
 
     results = jax.vmap(lambda rows: jaxols.leave_out(fit, rows))(np.array([[0, 1], [0, 3]]))
     assert results.ok.tolist() == [False, True]

@@ -27,12 +27,17 @@ def test_a_row_of_leverage_one_says_nothing_of_the_noise(unpenalized):
     rest = reference.noise_variance(LONE_X[:7, :1], LONE_Y[:7], intercept=True)
     assert_close(jaxols.noise_variance(fit), rest)
     assert round(rest, 5) == 0.66050
-    assert_close(jaxols.noise_variance_bias(fit, [1.0, 40.0, 2.0]), 0)
+    assert_close(jaxols.noise_variance_bias(fit, [1.0, 40.0, 2.0]), 0, scale=1)
 
 
 def test_only_the_dummy_for_one_row_has_no_jackknife():
     fit = jaxols.fit(LONE_X, LONE_Y, intercept=True, unpenalized=(1,))
-    assert_close(jaxols.standard_errors(fit, method="hc3"), [0.171187, np.nan, 0.319145], 1e-6)
+    assert_close(
+        jaxols.standard_errors(fit, method="hc3"),
+        [0.171187, np.nan, 0.319145],
+        1e-6,
+        equal_nan=True,
+    )
     rest = jaxols.fit(LONE_X[:7, :1], LONE_Y[:7], intercept=True)
     covariance = np.asarray(jaxols.covariance(fit, method="hc3"))
     assert_close(covariance[::2, ::2], jaxols.covariance(rest, method="hc3"))
@@ -59,7 +64,7 @@ def test_the_cluster_jackknife_with_a_dummy_for_each_cluster(p, traced):
             jaxols.fit(X, Y, unpenalized=free), clusters=labels, method="hc3"
         )
 
-    assert_close((jax.jit(errors) if traced else errors)(UNIT), expected)
+    assert_close((jax.jit(errors) if traced else errors)(UNIT), expected, equal_nan=True)
 
 
 @pytest.mark.parametrize("estimator", [causal.regression_adjustment, causal.lin])

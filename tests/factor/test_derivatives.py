@@ -53,7 +53,7 @@ def forward(f):
     ],
 )
 @pytest.mark.long
-@pytest.mark.brief("wide-everything*")
+@pytest.mark.sample("wide-everything*")
 def test_with_respect_to_X_y_weights_and_ridge(name, solver):
     d = DESIGNS[name]
     n, p = d.X.shape
@@ -86,14 +86,14 @@ def test_with_respect_to_X_y_weights_and_ridge(name, solver):
         cotangent = smooth * normal(8, len(first))
         by_jvp, by_grad = derivatives(direction, cotangent)
         assert_close(by_jvp[0][smooth], first[smooth], FIRST)
-        assert_close(by_jvp[1][smooth], second[smooth], SECOND)
+        assert_close(by_jvp[1][smooth], second[smooth], SECOND, scale=1)
         assert_close(by_grad[0], first @ cotangent, FIRST)
-        assert_close(by_grad[1], second @ cotangent, SECOND)
+        assert_close(by_grad[1], second @ cotangent, SECOND, scale=1)
 
 
 @tall_and_wide
 @pytest.mark.long
-@pytest.mark.brief()
+@pytest.mark.sample("wide")
 def test_turning_both_subspaces_of_a_low_rank_design(shape):
     n, p = shape
     U, dU, V, dV = normal(0, n, 3), normal(1, n, 3), normal(2, 3, p), normal(3, 3, p)
@@ -166,7 +166,7 @@ def test_float32_gradient_with_x64_off(shape):
 
 @tall_and_wide
 @pytest.mark.long
-@pytest.mark.brief("wide")
+@pytest.mark.sample("wide")
 def test_second_derivative_inside_a_loop(shape):
     """One design is fixed across the steps and one is not, as JAX treats the two differently."""
     X, y, dX = normal(0, 2, *shape), normal(1, 2, shape[0]), normal(2, *shape) / 10
@@ -187,7 +187,7 @@ def test_second_derivative_inside_a_loop(shape):
 
 @pytest.mark.parametrize("name", ["tall-everything", "wide-everything", "wide-low-rank"])
 @pytest.mark.long
-@pytest.mark.brief("wide-low-rank")
+@pytest.mark.sample("wide-low-rank")
 def test_gradients_of_folds_omitted_columns_and_moments(name):
     d = DESIGNS[name]
     (n, p), options = d.X.shape, d.options
@@ -234,14 +234,14 @@ def test_gradients_of_folds_omitted_columns_and_moments(name):
 
     expected, _ = reference.derivatives(totals(refits), step=1e-4)
     for actual, wanted in zip(jax.jit(jax.jacrev(totals(ours)))(0.0), expected, strict=True):
-        assert_close(actual, wanted, FIRST)
+        assert_close(actual, wanted, FIRST, scale=1)
 
 
 @pytest.mark.parametrize("deficient", [False, True])
 @pytest.mark.parametrize("responses", [1, 9])
 @tall_and_wide
 @pytest.mark.long
-@pytest.mark.brief("*9-True")
+@pytest.mark.sample("*9-True")
 def test_gradient_of_a_batch_of_sets_with_few_or_many_responses(shape, responses, deficient):
     n, p = shape
     X, dX = normal(0, n, p), normal(2, n, p)
@@ -268,8 +268,13 @@ def test_gradients_in_blocks_of_mixed_rank(shape):
     n, p = shape
     X, y = normal(0, 5, n, p), normal(1, 5, n)
     X[2] = low_rank(2, n, p, 3)
-    dX = X @ normal(3, p, p) / 10  # keeps each rank
+    left, right = normal(4, n, n) / 10, normal(3, p, p) / 10
+
+    def moved(t):
+        return (np.eye(n) + t * left) @ X @ (np.eye(p) + t * right)  # keeps each rank
+
+    dX = left @ X + X @ right
     gradient = jax.grad(lambda problem: jaxols.press(jaxols.fit(*problem)))
     actual, _ = jax.jit(lambda *a: jax.lax.map(gradient, a, batch_size=4))(X, y)
-    expected, _ = reference.derivatives(lambda t: list(map(reference.press, X + t * dX, y)))
+    expected, _ = reference.derivatives(lambda t: list(map(reference.press, moved(t), y)))
     assert_close((actual * dX).sum((1, 2)), expected, FIRST)

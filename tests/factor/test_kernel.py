@@ -82,7 +82,7 @@ def test_each_instruction_set_equals_the_plain_lowering(name):
             for i in np.flatnonzero(plain["status"][:5] <= jaxols.Status.STABLE):
                 tol = random_problems.tolerance(batch, i)
                 for part in "rank", "coef", "residuals", "loo", "size":
-                    assert_close(found[part][i], plain[part][i], tol)
+                    assert_close(found[part][i], plain[part][i], tol, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", ["default", "portable", "none"])
@@ -231,7 +231,6 @@ def test_a_kernel_that_cannot_load_leaves_the_plain_lowering(fault, tmp_path, mo
 @pytest.mark.sanitize
 @pytest.mark.timeout(2400)
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's sanitizer")
-@pytest.mark.brief()
 def test_random_problems_under_the_sanitizers(tmp_path):
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     options = ["-DJAXOLS_SANITIZE=ON", "-DJAXOLS_STRICT=ON", "-DCMAKE_CXX_COMPILER=g++", "-GNinja"]

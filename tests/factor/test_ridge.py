@@ -57,7 +57,7 @@ def test_the_rank_keeps_its_meaning(solver):
 
 
 @pytest.mark.long
-@pytest.mark.brief("cholesky-*")
+@pytest.mark.sample("cholesky-*")
 @pytest.mark.parametrize("shape", [(8, 14), (12, 5)])
 @pytest.mark.parametrize("solver", ["auto", "cholesky"])
 def test_two_derivatives_through_changes_of_rank(shape, solver):

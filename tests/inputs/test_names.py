@@ -167,7 +167,7 @@ def test_clusters_from_the_unsorted_frame_are_refused():
     def errors(fit, firms):
         return jaxols.standard_errors(fit, method="hc1", clusters=firms)[:2]
 
-    assert_close(errors(fit, by_year["firm"]), [0.0159, 0.0850], 5e-5)
+    assert_close(errors(fit, by_year["firm"]), [0.0159, 0.0850], 5e-5, scale=1)
     with pytest.raises(ValueError, match="X and clusters have different indexes"):
         errors(fit, data["firm"])
     assert np.isnan(jax.jit(lambda fit: errors(fit, data["firm"]))(fit)).all()

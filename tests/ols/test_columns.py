@@ -21,7 +21,7 @@ def check_loco(X, y, fit, options, columns):
     for j in columns:
         rest, settings = without(X, options, [j])
         assert_close(coefs[j], np.insert(reference.coef(rest, y, **settings), j, 0))
-        assert_close(press[j], reference.press(rest, y, **settings), 1e-7)
+        assert_close(press[j], reference.press(rest, y, **settings), 1e-7, equal_nan=True)
 
 
 @every_design

@@ -40,7 +40,7 @@ def test_responses_in_a_matrix_in_float32(shape):
 
 @tall_and_wide
 @pytest.mark.long
-@pytest.mark.brief("wide")
+@pytest.mark.sample("wide")
 def test_gradient_of_a_batch_of_mixed_rank(shape):
     n, p = shape
     X, y = np.stack([normal(0, n, p), low_rank(1, n, p, 3)]), normal(2, n)

@@ -43,7 +43,7 @@ def test_exact_moments(name):
     assert_close(jaxols.identified_coef(fit.design, beta), beta if unbiased else A @ mean)
     assert_close(jaxols.exact_covariance(fit.design, root @ root.T), A @ root @ root.T @ A.T)
     bias = reference.noise_variance(d.X, mean, **d.reference_options)
-    assert_close(jaxols.noise_variance_bias(fit.design, beta), bias)
+    assert_close(jaxols.noise_variance_bias(fit.design, beta), bias, scale=1)
 
 
 @pytest.mark.parametrize("method", ["hc3", "homoskedastic", "classical", "hc0", "hc1", "hc2"])

@@ -121,8 +121,8 @@ def test_every_function_gives_one_answer_on_a_panel():
     fit, states = jaxols.fit(X, 1e4 * panel["fatal"] / panel["pop"], intercept=True), panel["state"]
     table, first = jaxols.summary(fit, clusters=states), np.eye(1, len(fit.coef))
     errors = jaxols.standard_errors(fit, clusters=states)
-    assert_close(table.standard_error, errors)
-    assert_close(np.diag(jaxols.covariance(fit, clusters=states)), errors**2)
+    assert_close(table.standard_error, errors, equal_nan=True)
+    assert_close(np.diag(jaxols.covariance(fit, clusters=states)), errors**2, equal_nan=True)
     assert np.isnan(errors).tolist() == [name[:3] in ("sta", "int") for name in table.names]
     for test in jaxols.wald_test, jaxols.f_test:
         assert_close(test(fit, first, clusters=states).p_value, table.p_value[0])
@@ -152,7 +152,8 @@ def test_effects_take_satterthwaites_freedom(clusters):
 
 
 def test_other_effects_count_their_rows():
-    found = causal.loop(None, normal(0, 8), np.arange(8) % 2, 0.5)
+    z = normal(1, 8)
+    found = causal.two_stage_least_squares(None, normal(0, 8), z + normal(2, 8) / 4, z)
     assert_close(found.upper, found.estimate + stats.t.ppf(0.975, 7) * found.standard_error)
 
 

@@ -128,7 +128,7 @@ def test_influence_against_refits(name):
     for i, weight in enumerate(problem.options.get("weights", np.ones(len(problem.y)))):
         for k, field in enumerate(found):
             rest = np.full(field[i].shape, np.nan if weight else 0)
-            assert_close(field[i], expected[i][k] if i in expected else rest)
+            assert_close(field[i], expected[i][k] if i in expected else rest, equal_nan=True)
 
 
 def test_a_gross_outlier_keeps_its_digits():

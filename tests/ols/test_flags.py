@@ -19,14 +19,14 @@ PANEL = np.column_stack([TREATED, np.eye(20)[UNIT], np.eye(6)[K % 6]])
 Y, FIRST = 100 * TREATED + np.sin(K**2), np.eye(27)[0]
 
 
-def bell_mccaffrey(X, y, groups):
+def bell_mccaffrey(X, y, groups, contrasts=None):
     A = np.linalg.pinv(X)
     R, pulls = np.eye(len(y)) - X @ A, []
     for g in (groups == label for label in np.unique(groups)):
         values, V = np.linalg.eigh(R[np.ix_(g, g)])
         V = V[:, values > 1e-9] / values[values > 1e-9] ** 0.25
         pulls.append(A[:, g] @ V @ V.T @ R[g] @ y)
-    return np.linalg.norm(pulls, axis=0)
+    return np.linalg.norm(pulls if contrasts is None else pulls @ contrasts.T, axis=0)
 
 
 @pytest.mark.parametrize("unpenalized", [(), range(27)], ids=["penalized", "unpenalized"])
@@ -34,11 +34,13 @@ def bell_mccaffrey(X, y, groups):
 def test_one_treated_cluster(unpenalized):
     fit = jaxols.fit(PANEL, Y, unpenalized=unpenalized)
     errors = jaxols.standard_errors(fit, method="cr2", clusters=UNIT)
-    assert np.flatnonzero(np.isnan(errors)).tolist() == [0]
-    known = ~np.isnan(errors)
-    assert_close(errors[known], bell_mccaffrey(PANEL, Y, UNIT)[known])
+    assert np.isnan(errors).all()  # each smallest-norm value draws on the units' own means
     options = {"method": "cr2", "clusters": UNIT}
-    assert str(jaxols.summary(fit, **options)).count("rests on one cluster") == 2
+    trend = np.eye(27)[22] - np.eye(27)[21]
+    lower, upper = jaxols.confidence_interval(fit, trend, **options)
+    error = bell_mccaffrey(PANEL, Y, UNIT, trend[None])[0]
+    assert_close((upper - lower) / 2, 1.959963984540054 * error)
+    assert "rests on one cluster" in str(jaxols.summary(fit, **options))
     for function in jaxols.confidence_interval, jaxols.wald_test, jaxols.f_test:
         with pytest.raises(ValueError, match="rests on one cluster"):
             function(fit, FIRST, **options)

@@ -64,21 +64,25 @@ def about_rows(X, new, **options):
 @pytest.mark.parametrize("name", FEATURES)
 @pytest.mark.parametrize("ridge", [None, 0.0, 0.3], ids=["bare", "general", "ridge"])
 @pytest.mark.long
+@pytest.mark.sample("*-wide", "*-ones in the span", "*-low rank")
 def test_everything_about_rows_equals_the_fit_to_features(name, ridge):
     W = FEATURES[name]
-    new, T = np.vstack([normal(4, 2, 30), W[:3].sum(0)]), normal(5, 3, 2)
+    if name == "ones in the span" and ridge == 0:
+        W = W[:, :7]  # beside covariates, K's rank shows that rows outnumber features
+    p = W.shape[1]
+    new, T = np.vstack([normal(4, 2, p), W[:3].sum(0)]), normal(5, 3, 2)
     gram, rows = Gram(W @ W.T), Gram(new @ W.T, None, np.sum(new**2, 1))
     options, free = {}, {}
     if ridge is not None:
         gram, rows = Gram(gram.K, C), Gram(rows.K, T, rows.diagonal)
-        W, new, free = np.hstack([W, C]), np.hstack([new, T]), {"unpenalized": (30, 31)}
+        W, new, free = np.hstack([W, C]), np.hstack([new, T]), {"unpenalized": (p, p + 1)}
         options = {"intercept": True, "weights": WEIGHTS, "ridge": np.array(ridge)}
     found, expected = about_rows(gram, rows, **options), about_rows(W, new, **options, **free)
     for key in expected:
         print(key)
         assert_close(found[key], expected[key], 1e-7)
     fit, plain = jaxols.fit(gram, Y, **options), jaxols.fit(W, Y, **options, **free)
-    assert_close(np.vstack([W[:, :30].T @ fit.coef[:N], fit.coef[N:]]), plain.coef)
+    assert_close(np.vstack([W[:, :p].T @ fit.coef[:N], fit.coef[N:]]), plain.coef)
     assert ridge or fit.rank == plain.rank
 
 

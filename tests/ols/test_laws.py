@@ -227,7 +227,7 @@ def claims():
 
 
 @pytest.mark.parametrize(("name", "law"), list(claims()))
-@pytest.mark.brief("*cr2*", "*conformal*", "*gram*")
+@pytest.mark.sample("*cr2*", "*conformal*", "*gram*")
 def test_law(name, law):
     LAWS[law](name)
 
@@ -243,7 +243,6 @@ def test_every_public_function_says_which_laws_it_obeys():
 
 
 @pytest.mark.long
-@pytest.mark.brief()
 def test_the_kernel_and_plain_jax_agree():
     cases = [draw(seed, awkward) for seed, awkward in CASES[2::3]]
     names = {statistic.function: name for name, statistic in reversed(TABLE.items())}

@@ -75,7 +75,9 @@ def test_a_step_to_a_loss_that_is_not_finite_is_reported(steps):
     with pytest.warns(UserWarning, match=f"Step 1 of {steps} was not finite"):
         learned = jaxols.minimize_loo(power, 1.0, y, optax.sgd(1e6), steps=steps, **FAST)
     assert not learned.ok and learned.params == 1
-    assert_close(learned.losses, [reference.press(x, y) / 9, *[np.nan] * (steps - 1)])
+    assert_close(
+        learned.losses, [reference.press(x, y) / 9, *[np.nan] * (steps - 1)], equal_nan=True
+    )
 
 
 def test_a_gradient_that_is_not_finite_fails_one_problem_of_a_batch():

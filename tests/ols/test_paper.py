@@ -200,7 +200,7 @@ def test_gauss_markov_when_wide(S):
     ours, theirs = np.asarray(jaxols.exact_covariance(fit.design, S)), L @ S @ L.T
     assert_close(X @ ours @ X.T, S)
     assert_close(X @ ours @ X.T, X @ theirs @ X.T)
-    assert_close(null @ ours, np.zeros_like(null))
+    assert_close(null @ ours, np.zeros_like(null), scale=1)
     assert np.linalg.eigvalsh(null @ (theirs - ours) @ null.T).min() > 1e-3
 
 
@@ -225,6 +225,6 @@ def test_exact_bias_of_the_variance_estimator(shape):
     M, beta = loo_matrix(X), normal(4, shape[1])
     assert_close(jaxols.noise_variance(fit), np.sum((M @ y) ** 2) / np.sum(M**2))
     bias = 0.0 if shape == TALL else np.sum((M @ X @ beta) ** 2) / np.sum(M**2)
-    assert_close(jaxols.noise_variance_bias(fit.design, beta), bias)
+    assert_close(jaxols.noise_variance_bias(fit.design, beta), bias, scale=1)
     fits = (jaxols.fit(fit.design, X @ beta + 1.5 * e) for e in white_noise(shape[0]))
     assert_close(np.mean([jaxols.noise_variance(each) for each in fits]), 1.5**2 + bias)

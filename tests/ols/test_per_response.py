@@ -1,6 +1,8 @@
 """A ridge for each response, and the path that serves them, against refits."""
 
 import pickle
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -158,3 +160,23 @@ def test_the_estimators_equal_scikit_learns():
     for k, scores in enumerate(classifier.decision_function(X).T):
         assert_close(scores, RidgeClassifierCV(alphas).fit(X, labels == k).decision_function(X))
     assert 0 <= classifier.loo_score() <= 1
+
+
+@pytest.mark.long
+def test_a_model_is_saved_and_used_in_a_new_process():
+    rng = np.random.default_rng(0)
+    X, runs = rng.standard_normal((24, 30)), np.arange(24) // 6
+    Y = X[:, :8] * np.geomspace(0.01, 10, 8) + rng.standard_normal((24, 8))
+    tuned = jaxols.ridge_cv(X, Y, [0, 30, 1e4], folds=runs, per_response=True, intercept=True)
+    assert len(set(tuned.penalty.tolist())) > 1
+    code = (
+        "import pickle, sys; fit, new = pickle.load(sys.stdin.buffer); import jaxols; "
+        "pickle.dump(jaxols.predict(fit, new), sys.stdout.buffer)"
+    )
+    stored = pickle.dumps((tuned.fit, X[:3] + 1))
+    printed = subprocess.check_output([sys.executable, "-c", code], input=stored, timeout=120)
+    expected = [
+        reference.predict(X, y, X[:3] + 1, intercept=True, ridge=float(ridge))
+        for y, ridge in zip(Y.T, tuned.penalty, strict=True)
+    ]
+    assert_close(pickle.loads(printed), np.transpose(expected))

@@ -133,7 +133,7 @@ def test_large_designs_come_near_the_limit(p):
     for i, ridge in enumerate(table["ridge"]):
         risk = jaxols.asymptotic_risk(200, beta, 0.5, covariance=Sigma, ridge=ridge)
         for name, value in risk._asdict().items():
-            assert table[name][i] == pytest.approx(value, rel=0.04)
+            assert table[name][i] == pytest.approx(float(value), rel=0.04)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def labels(n):
 def assert_matches(table, expected, tol=1e-6):
     errors, df = expected
     seen = errors > 1e-9 * np.nanmax(errors)
-    assert_close(table.standard_error, errors, tol)
+    assert_close(table.standard_error, errors, tol, equal_nan=True)
     np.testing.assert_allclose(table.df[seen], df[seen], rtol=10 * tol)
 
 
@@ -134,7 +134,7 @@ def test_grunfeld_clustered_by_firm():
     panel = data("plm", "Grunfeld")
     fit = jaxols.fit(panel[["value", "capital"]], panel["inv"], intercept=True)
     table = jaxols.summary(fit, method="cr2", clusters=panel["firm"], dist="t")
-    assert_close(table.standard_error[:2], [0.0162451, 0.1104676], 1e-7)
+    assert_close(table.standard_error[:2], [0.0162451, 0.1104676], 1e-7, scale=1)
     assert_close(table.df[:2], [2.342616, 2.863485], 2e-7)
     assert "cr2, in 10 clusters" in str(table)
 
@@ -172,8 +172,8 @@ def test_kss_against_refits(name):
         lambda fit: [f(fit, method="kss") for f in (jaxols.covariance, jaxols.standard_errors)]
     )
     covariance, errors = both(fit)
-    assert_close(covariance, expected)
-    assert_close(errors, np.sqrt(np.diag(expected)))
+    assert_close(covariance, expected, equal_nan=True)
+    assert_close(errors, np.sqrt(np.diag(expected)), equal_nan=True)
 
 
 def test_kss_says_where_it_is_undefined():

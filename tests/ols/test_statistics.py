@@ -20,7 +20,7 @@ class TestFit:
         assert fit.rank == reference.rank(d.X, **d.options)
         assert_close(fit.coef, coef)
         assert_close(fit.intercept, coef[-1] if d.options.get("intercept") else 0.0)
-        assert_close(fit.residuals, reference.residuals(d.X, d.y, **d.reference_options))
+        assert_close(fit.residuals, reference.residuals(d.X, d.y, **d.reference_options), scale=1)
 
     @every_design_and_solver
     def test_predict(self, name, solver):
@@ -150,7 +150,7 @@ def test_one_factorization_serves_many_responses(name, responses):
     fit = jaxols.fit(jaxols.factor(X, **options), Y)
     assert fit.intercept.shape == (responses,)
     assert_close(fit.coef, reference.coef(X, Y, **options))
-    assert_close(fit.residuals, reference.residuals(X, Y, **options))
+    assert_close(fit.residuals, reference.residuals(X, Y, **options), scale=1)
     assert_close(jaxols.predict(fit, new), reference.predict(X, Y, new, **options))
     assert_close(jaxols.loo_residuals(fit), reference.loo_residuals(X, Y, **options))
     assert_close(jaxols.press(fit), reference.press(X, Y, **options))

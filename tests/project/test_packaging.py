@@ -80,7 +80,7 @@ def test_without_a_compiler_it_installs_and_fits(environment, tmp_path):
 
 
 @pytest.mark.install
-@pytest.mark.brief("wheel")
+@pytest.mark.sample("wheel")
 def test_installed_package_runs_a_study(installed, tmp_path):
     printed = run(installed / "jaxols", "run", "coverage", "--designs", "4", cwd=tmp_path)
     assert re.match(r"kernel: (avx2|avx512|portable)\n", printed)

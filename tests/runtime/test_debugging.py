@@ -41,7 +41,7 @@ def test_a_healthy_fit_passes_debug_nans_though_a_row_cannot_be_left_out(shape):
     expected = reference.loo_residuals(X, y, unpenalized=(0,))
     assert np.isnan(expected[3])
     for fit in fits:
-        assert_close(jaxols.loo_residuals(fit), expected)
+        assert_close(jaxols.loo_residuals(fit), expected, equal_nan=True)
 
 
 def test_a_bad_fit_stops_debug_nans():

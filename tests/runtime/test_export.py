@@ -71,7 +71,7 @@ def test_a_symbolic_number_of_new_rows(shape):
 
     found = export(at, (B, shape[1])).call(X_new)
     for actual, expected in zip(found, jax.jit(at)(X_new), strict=True):
-        assert_close(actual, expected)
+        assert_close(actual, expected, equal_nan=True)
 
 
 def test_a_symbolic_number_of_integer_rows():

@@ -70,7 +70,7 @@ def test_float32_stays_float32_without_implicit_promotion(shape):
 
 @tall_and_wide
 @pytest.mark.long
-@pytest.mark.brief()
+@pytest.mark.sample("wide")
 def test_everything_lowers_for_accelerators_at_highest_precision(shape):
     with jax.enable_x64(False):
         program = jax.jit(jax.vmap(jax.grad(everything)))
@@ -95,7 +95,7 @@ def sharded(f, in_specs):
 @pytest.mark.parametrize("shape", [TALL, WIDE, (131, 140)], ids=["tall", "wide", "large"])
 @pytest.mark.parametrize("split", [0, 1], ids=["X", "y"])
 @pytest.mark.long
-@pytest.mark.brief("X-tall", "y-wide")
+@pytest.mark.sample("X-tall", "y-wide")
 def test_everything_traces_inside_shard_map(shape, split):
     specs = tuple(PartitionSpec("i") if i == split else PartitionSpec() for i in range(4))
     program = sharded(lambda *given: everything(*given)[None], specs)
@@ -105,7 +105,7 @@ def test_everything_traces_inside_shard_map(shape, split):
 @tall_and_wide
 @pytest.mark.parametrize("differentiate", [False, True])
 @pytest.mark.long
-@pytest.mark.brief("*wide")
+@pytest.mark.sample("*wide")
 def test_inside_shard_map(shape, differentiate):
     X, y = np.stack([normal(0, *shape), low_rank(1, *shape, 3)]), normal(2, 2, shape[0])
 

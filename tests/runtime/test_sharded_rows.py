@@ -87,7 +87,7 @@ def no_route_gathers_x():
     ],
 )
 @pytest.mark.long
-@pytest.mark.brief("explicit-", "no_route*")
+@pytest.mark.sample("explicit-", "no_route*")
 def test_on_four_devices(case, kernel):
     env = {**os.environ, "JAXOLS_KERNEL": kernel, "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, __file__, case], env=env, check=True, timeout=300)

@@ -54,7 +54,7 @@ def a_sharded_batch_sums_only_its_gradients():
     X[5], scales = low_rank(2, *TALL, 3), np.exp(normal(3, TALL[1]))
 
     def press(scales, X, y):
-        return (loo(X * scales[None], y) ** 2).sum()
+        return (loo(X * scales[None], y * (X @ scales)) ** 2).sum()
 
     def total(scales, X, y):
         return jax.vmap(press, (None, 0, 0))(scales, X, y).sum()
@@ -98,7 +98,7 @@ def a_tall_design_is_shared_by_rows():
     ],
 )
 @pytest.mark.long
-@pytest.mark.brief("*-")
+@pytest.mark.sample("*-")
 def test_on_four_devices(case, kernel):
     env = {**os.environ, "JAXOLS_KERNEL": kernel, "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, __file__, case], env=env, check=True, timeout=300)

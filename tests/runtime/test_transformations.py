@@ -53,10 +53,10 @@ def test_nested_vmap_chooses_a_route_for_each_problem(shape, branch):
 @pytest.mark.long
 def test_grad_of_vmap_with_a_shared_parameter(shape, branch):
     X, y = mixed_batch(shape)
-    direction = normal(4, shape[1])
+    direction = normal(4, shape[0], 1)  # by row, as a tall fit does not feel its columns' units
 
     def loss(t):
-        return (jax.vmap(loo)(X * (1 + t * direction)[None, None], y) ** 2).sum()
+        return (jax.vmap(loo)(X * (1 + t * direction)[None], y) ** 2).sum()
 
     first, _ = reference.derivatives(
         lambda t: sum(map(reference.press, X * (1 + t * direction), y))
@@ -135,7 +135,7 @@ def test_two_batched_fits_in_one_jit_do_not_deadlock(kernel):
 @tall_and_wide
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 @pytest.mark.long
-@pytest.mark.brief("tpu-tall", "cuda-wide")
+@pytest.mark.sample("tpu-tall", "cuda-wide")
 def test_lowers_with_every_product_at_highest_precision(shape, platform):
     def everything(X, y, weights, ridge):
         fit = jaxols.fit(X, y, intercept=True, unpenalized=(0,), weights=weights, ridge=ridge)

@@ -62,7 +62,7 @@ def test_small_problems_in_blocks_that_do_not_divide_the_batch():
     X, y = normal(0, 53, 20, 80), normal(1, 53, 20)
     X[30], X[52, 0, 0] = low_rank(2, 20, 80, 4), np.inf
     expected = [*map(reference.coef, X[:52], y), np.full(80, np.nan)]
-    assert_close(jax.jit(jax.vmap(coef))(X, y), expected)
+    assert_close(jax.jit(jax.vmap(coef))(X, y), expected, equal_nan=True)
 
 
 def test_a_second_call_compiles_nothing():

@@ -78,7 +78,7 @@ def test_an_exception_spoils_its_replication_and_is_reported_once():
         (message,) = (str(warning.message) for warning in caught)
         assert f"in {len(failed)} replications" in message
         assert f"replication {failed[0]}: ArithmeticError: too large: {x[failed[0]]:.3f}" in message
-        assert_close(found["above"], np.where(x > 0.8, np.nan, x > 0.5))
+        assert_close(found["above"], np.where(x > 0.8, np.nan, x > 0.5), equal_nan=True)
         assert_close(found["tenth"], (10 * x).astype(int))
     with pytest.raises(ArithmeticError, match="too large"):
         STEP(jax.random.uniform(jax.random.fold_in(KEY, failed[0])))
