@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxols._fit.stream import Stream, Sum
-from jaxols._linalg import unpenalized
+from jaxols._linalg import factors, unpenalized
 
 
 class Superseded(tuple[Any, ...]):
@@ -29,7 +29,6 @@ _NAMES = {
     "_factor.problem": "Status",
     "_linalg.decomposition": "Decomposition",
     "_linalg.design": "Design Options Status",
-    "_linalg.factors": "Factor",
     "_linalg.streaming": "Stream Sum",
     "_ols": "",
     "_ols.columns": "OmittedVariableBias",
@@ -82,5 +81,6 @@ def name_publicly(*packages: str) -> None:
         for name in package.__all__:
             if isinstance(value := getattr(package, name), type):
                 classes[name], value.__module__ = value, package.__name__
-    vars(unpenalized)["Block"] = Superseded  # the one old name in a module that still exists
+    # These two modules still exist.
+    vars(factors)["Factor"] = vars(unpenalized)["Block"] = Superseded
     sys.meta_path.append(_OldModules(classes))

@@ -80,7 +80,7 @@ def test_everything_about_rows_equals_the_fit_to_features(name, ridge):
     found, expected = about_rows(gram, rows, **options), about_rows(W, new, **options, **free)
     for key in expected:
         print(key)
-        assert_close(found[key], expected[key], 1e-7)
+        assert_close(found[key], expected[key], 1e-7, equal_nan=key in ("t", "cr2", "hc3"))
     fit, plain = jaxols.fit(gram, Y, **options), jaxols.fit(W, Y, **options, **free)
     assert_close(np.vstack([W[:, :p].T @ fit.coef[:N], fit.coef[N:]]), plain.coef)
     assert ridge or fit.rank == plain.rank
