@@ -184,7 +184,8 @@ class Sandwich(abc.ABC):
             part = self.alone(self.groups)
             # A cluster whose leverage is only near one leaves a residual, and that shows its noise.
             ops = Operators(lax.stop_gradient(view.design))
-            part *= (norms(ops.null(part), 0) <= 16 * noise_floor(ops) * norms(part, 0))[None]
+            hidden = norms(ops.null(part), 0) <= 16 * noise_floor(ops) * norms(part, 0)
+            part = jnp.where(hidden[None], part, 0)
         return (view.overdetermined() & (squares(part, 0) > _MATERIAL))[:, None]
 
     def rests(self) -> tuple[Array, str]:
