@@ -93,7 +93,7 @@ def test_with_respect_to_X_y_weights_and_ridge(name, solver):
 
 @tall_and_wide
 @pytest.mark.long
-@pytest.mark.sample("wide")
+@pytest.mark.sweep
 def test_turning_both_subspaces_of_a_low_rank_design(shape):
     n, p = shape
     U, dU, V, dV = normal(0, n, 3), normal(1, n, 3), normal(2, 3, p), normal(3, 3, p)

@@ -231,6 +231,7 @@ def test_a_kernel_that_cannot_load_leaves_the_plain_lowering(fault, tmp_path, mo
 @pytest.mark.sanitize
 @pytest.mark.timeout(2400)
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's sanitizer")
+@pytest.mark.sweep
 def test_random_problems_under_the_sanitizers(tmp_path):
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     options = ["-DJAXOLS_SANITIZE=ON", "-DJAXOLS_STRICT=ON", "-DCMAKE_CXX_COMPILER=g++", "-GNinja"]

@@ -243,6 +243,7 @@ def test_every_public_function_says_which_laws_it_obeys():
 
 
 @pytest.mark.long
+@pytest.mark.timeout(1200)
 def test_the_kernel_and_plain_jax_agree():
     cases = [draw(seed, awkward) for seed, awkward in CASES[2::3]]
     names = {statistic.function: name for name, statistic in reversed(TABLE.items())}

@@ -32,6 +32,7 @@ def statistics(t, X):
 
 
 @pytest.mark.long
+@pytest.mark.sweep
 def test_batched_gradients_equal_differences_of_single_fits():
     batch = np.stack([normal(0, N, P), low_rank(0, N, P, 3)])
     found = jax.jit(jax.vmap(jax.jacrev(statistics), (None, 0)))(0.0, batch)

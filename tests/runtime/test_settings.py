@@ -70,7 +70,7 @@ def test_float32_stays_float32_without_implicit_promotion(shape):
 
 @tall_and_wide
 @pytest.mark.long
-@pytest.mark.sample("wide")
+@pytest.mark.sweep
 def test_everything_lowers_for_accelerators_at_highest_precision(shape):
     with jax.enable_x64(False):
         program = jax.jit(jax.vmap(jax.grad(everything)))
