@@ -19,14 +19,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 ONCE = "jaxols_once"
 _SMALL = 2**15  # the entries in an array at which the code's quality starts to show
 _DEBUGGING = "debug_nans", "debug_infs", "disable_jit"
-# These trade the speed of a CPU's code for that of compiling it.
-_QUICK = {
+# These nearly halve the time to compile for a CPU, and leave its code about as fast.
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
+if jax.__version_info__ < (0, 11):  # which still has XLA's older code generator
+    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# These also trade the speed of that code for that of compiling it.
+_QUICK = CPU_OPTIONS | {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
 }
-if jax.__version_info__ < (0, 11):  # which still has XLA's older and quicker code generator
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 with jax.core.eval_context():
     _OUTSIDE = get_opaque_trace_state()

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxols._jax.compiling import CPU_OPTIONS
 from jaxols._jax.removal import Effort
 from jaxols.sim._engine.trial import Traced
 
@@ -93,7 +94,8 @@ class Program:
             with self._lock:
                 if effort not in self._programs:
                     lowered = self._quick if effort == Effort.QUICK else self._lower(effort)
-                    self._programs[effort] = lowered.compile()
+                    on_cpu = self._devices[0].platform == "cpu"
+                    self._programs[effort] = lowered.compile(CPU_OPTIONS if on_cpu else None)
         return self._programs[effort]
 
     def bytes_needed(self) -> int:
