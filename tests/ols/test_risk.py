@@ -191,3 +191,24 @@ def test_a_summarys_table_has_its_fields(shape):
     assert list(frame.names) == list(summary.names)
     for name in "coef", "standard_error", "lower", "upper", "df", "p_value":
         assert_close(frame[name], np.reshape(getattr(summary, name), (3, -1))[:, -1])
+
+
+@pytest.mark.parametrize("p", [5, 20])
+def test_a_float32_batch_of_mixed_rank_equals_the_definition(p):
+    rng = np.random.default_rng(p)
+    X, beta = np.float32(rng.standard_normal((6, N, p))), np.float32(rng.standard_normal(p))
+    X[::2, 3] = X[::2, 2]
+    X[1::3, :, 4] = X[1::3, :, 3]
+    Sigma = np.float32(ar1(p))
+
+    def total(X):
+        return jaxols.exact_risk(jaxols.factor(X), beta, 0.5, covariance=Sigma).total
+
+    found = jax.jit(jax.vmap(total))(X)
+    assert found.dtype == np.float32
+    for design, value in zip(X, found, strict=True):
+        A = reference.operator(design)
+        missed = A @ design @ beta - beta
+        assert_close(value, missed @ Sigma @ missed + 0.5 * np.trace(Sigma @ A @ A.T), 1e-3)
+    limit32 = jaxols.asymptotic_risk(N, beta, 0.5, covariance=Sigma, ridge=2.0).total
+    assert_close(limit32, limit(N, beta, 0.5, np.float64(Sigma), 2.0), 1e-3)
