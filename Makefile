@@ -27,7 +27,9 @@ test: $(VENV)/.has-test
 test-device:
 	$(PYTHON) -m pytest --numprocesses=auto $(DEVICE_TESTS) $(ARGS)
 
+# With ARGS, only the generated designs are audited.
 audit: $(VENV)/.has-test
+	$(if $(ARGS),,$(BIN)/python -m pytest -m sweep)
 	PYTHONPATH=tests $(BIN)/python -m audit.long $(ARGS)
 
 lint: $(VENV)/.has-lint

@@ -15,6 +15,7 @@ import jaxols
 from jaxols import _inputs
 from jaxols._fit.deferring import at_once
 from jaxols._fit.options import unpenalized_columns
+from jaxols._fit.released import completed_estimator
 from jaxols._inputs import frames
 from jaxols._inputs.arrays import is_sparse
 from jaxols._inputs.gram import heavy_count
@@ -105,11 +106,7 @@ class Estimator(BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Releases e604830 and 970ad99 had the linear kernel, and none a ridge for each target."""
-        if "kernel" not in state:
-            fitted = {"ridge_": float(state["ridge"]), "_kernel": None} if "_fit" in state else {}
-            state = state | fitted | {"kernel": "linear", "kernel_params": None}
-        super().__setstate__({"ridge_per_target": False} | state)
+        super().__setstate__(completed_estimator(state))
 
     def _checked(self, X: Any, y: Any, *, numeric: bool) -> tuple[Any, Any]:
         checks = {"multi_output": True, "y_numeric": numeric, "accept_sparse": "csr"}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxols._fit import labeling, storage
+from jaxols._fit import labeling, released, storage
 from jaxols._inputs.arrays import check_rounding
 from jaxols._inputs.precision import Opaque, narrowed
 from jaxols._jax.arithmetic import default_rtol
@@ -74,8 +74,8 @@ class Design(Opaque):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        f, rank = storage.refactor(state)
-        labels = labeling.restored(state, f.status.shape, f.columns.width - f.columns.intercept)
+        state = released.completed_design(state)
+        (f, rank), labels = storage.refactor(state), labeling.restored(state)
         labels, ridges = storage.placed(
             (labels, state.get("ridges")), on_host=isinstance(f.X, np.ndarray)
         )

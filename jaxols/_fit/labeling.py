@@ -48,7 +48,6 @@ def stored(packed: Array) -> dict[str, Any]:
     return {"labels": np.asarray(packed), "names": names.known(packed)}
 
 
-def restored(state: dict[str, Any], shape: tuple[int, ...], p: int) -> np.ndarray:
-    """The first release stored no labels."""
-    names.encode(state.get("names", ()))
-    return state.get("labels", np.zeros((*shape, p + 4, 2), np.uint32))
+def restored(state: dict[str, Any]) -> np.ndarray:
+    names.encode(state["names"])
+    return state["labels"]

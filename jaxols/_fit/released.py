@@ -1,9 +1,10 @@
-"""The private names that pickles from releases hold, so that those open wherever the code moves.
+"""All that only an earlier release's pickles need: the names they hold, and the state they lack.
 
 A `Design` and a `Fit` are computed again from the data that they hold, and drop their old parts.
 """
 
 import sys
+from collections.abc import Callable
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -11,8 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxols._fit import storage
 from jaxols._fit.stream import Stream, Sum
+from jaxols._jax.arithmetic import default_rtol, epsilon
 from jaxols._linalg import factors, unpenalized
+from jaxols._linalg.problem import Status
 
 
 class Superseded(tuple[Any, ...]):
@@ -42,6 +46,41 @@ _NAMES = {
     "_ols.summary": "Summary",
     "_ols.wald": "WaldTest",
 }
+
+
+def _from_first_release(old: dict[str, Any]) -> dict[str, Any]:
+    X, rtol, (intercept, free) = old["_X"], np.asarray(old["_rtol"]), old["_options"]
+    # With x64 off, JAX has rounded the arrays on opening, but not their float64 cutoff.
+    stale = (rtol > 0) & (rtol < epsilon(np.float32)) & (X.dtype == np.float32)
+    rtol = np.where(stale, default_rtol(X.dtype, max(X.shape[-2:])), rtol).astype(X.dtype)
+    arrays = {"X": X, "root": old["_root"], "ridge": old["_ridge"], "status": old["status"]}
+    options = {"intercept": intercept, "unpenalized": free, "rtol": rtol}
+    arrays = storage.to_host(arrays)
+    return {"format": 0, "on_host": isinstance(X, np.ndarray), **arrays, **options}
+
+
+def completed_design(state: dict[str, Any]) -> dict[str, Any]:
+    """Release e604830 stored a `Design`'s own fields, and no labels."""
+    state = state if "format" in state else _from_first_release(state)
+    unlabeled = np.zeros((*np.shape(state["status"]), state["X"].shape[-1] + 4, 2), np.uint32)
+    return {"labels": unlabeled, "names": ()} | state
+
+
+def solved_again(state: dict[str, Any], solve: Callable[..., Any]) -> Any:
+    """The solution of a `Fit` whose release stored less of it. What was stored is kept."""
+    stored, status = state["_y" if "_y" in state else "y"], state["status"]
+    ok = np.expand_dims(status <= Status.STABLE, tuple(range(np.ndim(status), stored.ndim)))
+    y = np.where(ok, stored, np.nan)
+    kept = {name: state[name] for name in ("coef", "intercept", "residuals", "status")}
+    return storage.recompute(solve, status, y, state["design"], y)._replace(y=stored, **kept)
+
+
+def completed_estimator(state: dict[str, Any]) -> dict[str, Any]:
+    """Releases e604830 and 970ad99 had the linear kernel, and none a ridge for each target."""
+    if "kernel" not in state:
+        fitted = {"ridge_": float(state["ridge"]), "_kernel": None} if "_fit" in state else {}
+        state = state | fitted | {"kernel": "linear", "kernel_params": None}
+    return {"ridge_per_target": False} | state
 
 
 def completed_summary(state: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxols import _inputs
-from jaxols._fit import centering, storage
+from jaxols._fit import centering, released, storage
 from jaxols._fit.design import Design, in_outline, with_labels
 from jaxols._fit.labeling import Labeling, unpack
 from jaxols._fit.operators import Operators
@@ -82,11 +82,8 @@ class Fit:
         if "norms" in state.get("loo", ()):
             arrays = {name: state[name] for name in Solution._fields}
             solution = Solution(**{**arrays, "loo": HeldOut(*map(state["loo"].get, _STORED_LOO))})
-        else:  # from a release that held less of the solution
-            stored = state["_y" if "_y" in state else "y"]
-            y = np.where(_expanded(status <= Status.STABLE, stored), stored, np.nan)
-            kept = {name: state[name] for name in ("coef", "intercept", "residuals", "status")}
-            solution = storage.recompute(solve, status, y, design, y)._replace(y=stored, **kept)
+        else:
+            solution = released.solved_again(state, solve)
         f, leaks = design._factors, state.get("leaks")
         if leaks is None:
             leaks = storage.recompute(centering.leaks, status, f.X, f, solution, f.X)
@@ -99,10 +96,6 @@ class Fit:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
-
-
-def _expanded(flags: Any, like: Any) -> np.ndarray:
-    return np.reshape(flags, np.shape(flags) + (1,) * (like.ndim - np.ndim(flags)))
 
 
 def fit_from(design: Design, s: Solution, leaks: Array) -> Fit:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxols._jax.arithmetic import default_rtol, epsilon
+from jaxols._jax.arithmetic import default_rtol
 from jaxols._jax.devices import platform
 from jaxols._linalg.factorize import factorize
 from jaxols._linalg.factors import Factors
@@ -52,19 +52,8 @@ def describe(f: Factors) -> dict[str, Any]:
     return {"on_host": isinstance(f.X, np.ndarray), **to_host(arrays), **options}
 
 
-def _from_first_release(old: dict[str, Any]) -> dict[str, Any]:
-    X, rtol, (intercept, free) = old["_X"], np.asarray(old["_rtol"]), old["_options"]
-    # With x64 off, JAX has rounded the arrays on opening, but not their float64 cutoff.
-    stale = (rtol > 0) & (rtol < epsilon(np.float32)) & (X.dtype == np.float32)
-    rtol = np.where(stale, default_rtol(X.dtype, max(X.shape[-2:])), rtol).astype(X.dtype)
-    arrays = {"X": X, "root": old["_root"], "ridge": old["_ridge"], "status": old["status"]}
-    options = {"intercept": intercept, "unpenalized": free, "rtol": rtol}
-    return {"format": 0, "on_host": isinstance(X, np.ndarray), **to_host(arrays), **options}
-
-
 def refactor(state: dict[str, Any]) -> tuple[Factors, Any]:
     """The factors, and X's own rank, which those of a ridge fit may lack."""
-    state = state if "format" in state else _from_first_release(state)
     check_format(state)
     X, root, status = state["X"], state["root"], state["status"]
     columns = Columns(X.shape[-1], state["intercept"], tuple(state["unpenalized"]), "dual" in state)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxols._inputs import frames
 from jaxols._inputs.checks import Host, traced
 from jaxols._inputs.memory import check_fits_as_floats
-from jaxols._inputs.missing import MissingValue, gaps, holds_masks, is_missing, unmasked
+from jaxols._inputs.missing import gaps, holds_masks, is_missing, unmasked
 from jaxols._inputs.rounding import flag_blurred, holds, spoils
 
 
@@ -65,7 +65,7 @@ def _on_host(name: str, value: Any, finite: bool) -> np.ndarray:
 def _from_objects(name: str, objects: np.ndarray, finite: bool) -> np.ndarray:
     for place, item in np.ndenumerate(objects):
         if not frames.is_real(item) and (finite or not is_missing(item)):
-            error = MissingValue if is_missing(item) else TypeError
+            error = ValueError if is_missing(item) else TypeError
             what = f"{item!r}, a missing value" if is_missing(item) else repr(item)
             raise error(f"{name}{list(place)} is {what}, but {name} must hold real numbers.")
     return np.where(gaps(objects), np.nan, objects).astype(float)

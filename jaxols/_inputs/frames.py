@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxols._inputs.missing import MissingValue, gaps
+from jaxols._inputs.missing import gaps
 from jaxols._inputs.rounding import holds
 
 _FRAMES = {"pandas": ("DataFrame",), "polars": ("DataFrame",), "pyarrow": ("Table", "RecordBatch")}
@@ -123,7 +123,7 @@ def _column(label: str, column: Any, finite: bool) -> np.ndarray:
     if finite and not np.isfinite(array).all():
         row = np.isfinite(array).argmin()
         found = "a missing value (NaN)" if np.isnan(array[row]) else "an infinity"
-        raise MissingValue(f"{label} has {found} at position {row}. Drop or replace it first.")
+        raise ValueError(f"{label} has {found} at position {row}. Drop or replace it first.")
     return array
 
 

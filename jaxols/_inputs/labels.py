@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxols._inputs import frames, index
 from jaxols._inputs.checks import Host, check_vector, traced
-from jaxols._inputs.missing import MissingValue, gaps
+from jaxols._inputs.missing import gaps
 
 
 class Groups(NamedTuple):
@@ -95,7 +95,7 @@ def check_complete(name: str, labels: Any) -> None:
     if missing.any():
         place = [int(i) for i in np.argwhere(np.atleast_1d(missing))[0]]
         found = np.atleast_1d(array)[*place]
-        raise MissingValue(f"{name}{place} is {found}, a missing value: every row needs a label.")
+        raise ValueError(f"{name}{place} is {found}, a missing value: every row needs a label.")
 
 
 def from_labels(name: str, labels: Any, n: int, digest: Host) -> Groups:

@@ -6,10 +6,6 @@ from typing import Any
 import numpy as np
 
 
-class MissingValue(ValueError, TypeError):
-    """A bad value. It is a `TypeError` too, as programs have caught `None` and NaT as one."""
-
-
 def is_missing(item: Any) -> bool:
     if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
         return True

@@ -18,6 +18,7 @@ from jaxols._fit import operators
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-7}
 ROUNDINGS = 16
+BATCH = 4 * len(awkward.KINDS)
 LARGEST_EXCUSE = 0.25  # of the result's size
 MOST_EXCUSED, MOST_MISSING = 0.05, 0.01  # of one statistic's results
 _NUDGE, _JUMP = 2.0**-40, 1e-3
@@ -95,12 +96,23 @@ def excess(name, value, seed, setup, dtype):
     return error / allowed, bool(np.any(error > least) and not np.any(error > allowed))
 
 
+@functools.cache
+def _program(topic, setup):
+    return jax.jit(jax.vmap(functools.partial(topic, setup)))
+
+
 def run(topic, setup, dtype, seeds):
-    """A topic's results on a batch of problems, in one program."""
-    batch = jax.tree.map(lambda *a: np.stack(a), *(problem_at(s, setup, dtype) for s in seeds))
+    """A topic's results on a batch of problems.
+
+    The kinds of design are data, and a few seeds are repeated to fill a batch, so that all the
+    tests of a topic and a shape share one program.
+    """
+    filled = np.resize(seeds, max(len(seeds), BATCH)).tolist()
+    batch = jax.tree.map(lambda *a: np.stack(a), *(problem_at(s, setup, dtype) for s in filled))
     # Designs this small would otherwise be refitted in place of some shortcuts.
     with jax.enable_x64(dtype == "float64"), mock.patch.object(operators, "_CHEAP", 0):
-        return jax.device_get(jax.jit(jax.vmap(functools.partial(topic, setup)))(batch))
+        found = _program(topic, setup._replace(kinds=()))(batch)
+    return jax.tree.map(lambda a: a[: len(seeds)], jax.device_get(found))
 
 
 @dataclasses.dataclass

@@ -14,7 +14,7 @@ from jaxols._fit.loo_map import _typical, beyond_doubt, directly, unrefitted
 from jaxols._fit.operators import Operators
 from lowerings import lowering
 
-SEEDS = range(4 * len(KINDS))
+SEEDS = range(judge.BATCH)
 
 
 @pytest.mark.parametrize(
@@ -147,6 +147,7 @@ def test_spoiled_residuals_do_not_excuse_the_others():
 
 
 @pytest.mark.parametrize("name", ["tall", "wide", "wide, weighted"])
+@pytest.mark.long
 def test_skipping_the_doubts_changes_nothing(name):
     def both(setup, problem):
         ops = Operators(found._fit(setup, problem).design)
@@ -162,6 +163,7 @@ def test_skipping_the_doubts_changes_nothing(name):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["tall", "wide"])
+@pytest.mark.sample("wide")
 def test_derivatives_of_a_batch_that_skips_the_doubts(name):
     def skips(setup, problem):
         return beyond_doubt(Operators(found._fit(setup, problem).design))
@@ -181,6 +183,7 @@ def test_derivatives_of_a_batch_that_skips_the_doubts(name):
     assert tally.passes, str(tally)
 
 
+@pytest.mark.long
 def test_rescaling_its_equations_does_not_move_a_fit_that_interpolates():
     """On sparse designs in steep units, whose derivatives magnify a projector's rounding."""
 
@@ -257,9 +260,9 @@ def test_the_judge_notices(factor):
     def spoiled(setup, problem):
         return {"loo": found.rows(setup, problem)["loo"] * factor}
 
-    tally = judge.Tally().add(spoiled, SETUPS["square"], "float32", SEEDS)
+    tally = judge.Tally().add(spoiled, SETUPS["square"], "float32", range(len(KINDS)))
     assert not tally.passes
-    assert (len(tally.wrong) if factor > 1 else tally.missing["loo"]) == len(SEEDS)
+    assert (len(tally.wrong) if factor > 1 else tally.missing["loo"]) == len(KINDS)
 
 
 def test_one_statistic_cannot_hide_among_the_others():

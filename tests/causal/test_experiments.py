@@ -88,6 +88,7 @@ def test_randomization_says_what_is_wrong():
 
 @pytest.mark.parametrize("name", ["none", "collinear", "wide"])
 @pytest.mark.parametrize("chance", [0.3, np.linspace(0.2, 0.7, N)], ids=["equal", "unequal"])
+@pytest.mark.long
 def test_loop_is_unbiased_over_every_assignment(name, chance):
     effects = 2 + normal(2, N)
     found = jax.vmap(lambda d: causal.loop(COVARIATES[name], Y + d * effects, d, chance))(EVERY)
@@ -157,6 +158,7 @@ def test_jackknife_iv_against_refits(kind):
         assert_close([found.estimate[k], found.standard_error[k]], [estimate, error])
 
 
+@pytest.mark.long
 def test_jackknife_iv_says_what_is_wrong():
     X, y, d, Z = instrumented()
     for arguments, message in [
@@ -194,6 +196,7 @@ def test_first_stage_f_says_what_is_wrong():
 
 
 @pytest.mark.parametrize("penalize_all", [False, True])
+@pytest.mark.long
 def test_a_bound_on_the_confounding(penalize_all):
     def adjust(y, **options):
         return causal.regression_adjustment(WIDE, y, TREATED, penalize_all=penalize_all, **options)

@@ -128,6 +128,7 @@ def test_a_column_in_small_units_hides_no_other():
 
 
 @each_shape
+@pytest.mark.long
 def test_the_data_determines_every_answer(shape):
     rng = np.random.default_rng(0)
 

@@ -52,6 +52,7 @@ def test_only_the_dummy_for_one_row_has_no_jackknife():
 
 @pytest.mark.parametrize("p", [2, 30], ids=["tall", "wide"])
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.long
 def test_the_cluster_jackknife_with_a_dummy_for_each_cluster(p, traced):
     X = np.column_stack([normal(0, 24, p), DUMMIES])
     free = tuple(range(p, p + 6))

@@ -116,6 +116,7 @@ ORTHOGONAL = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
     [ORTHOGONAL, ORTHOGONAL.T, np.outer([1.0, 2, 3, 4], [1, 0, 0])],
     ids=["orthogonal columns", "orthogonal rows", "zero columns"],
 )
+@pytest.mark.long
 def test_repeated_singular_values(X, solver):
     n, p = X.shape
     y = normal(0, n)
@@ -138,6 +139,7 @@ def test_repeated_singular_values(X, solver):
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.sample("wide")
 def test_hessian_of_press(shape):
     X, y, direction = normal(0, *shape), normal(1, shape[0]), normal(2, shape[1])
 

@@ -26,6 +26,7 @@ def window(center, width):
     return np.exp(-(((x - center) / width) ** 2) / 2)
 
 
+@pytest.mark.long
 def test_random_features_with_columns_that_are_nearly_dead():
     digits = load_digits()
     weights = np.random.default_rng(7).standard_normal((64, 40)) / 8
@@ -72,6 +73,7 @@ def test_heavy_rows_are_left_out_like_any_other(heavy, intercept):
 
 @pytest.mark.parametrize(("dtype", "unit"), [(np.float32, 1e4), (np.float64, 1e8)])
 @pytest.mark.long
+@pytest.mark.sample("default-*", "none-float32*")
 def test_an_interpolating_fit_does_not_move_with_a_column_s_unit(dtype, unit):
     X = np.array([[1, 2, 0, 1, 1], [2, -1, 1, 3, 0], [3, 1, 4, -2, 2]], dtype)
 

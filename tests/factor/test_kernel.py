@@ -158,6 +158,7 @@ for n, p, solver in (600, 900, "auto"), (90_000, 9, "auto"), (4000, 200, "svd"):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs sched_setaffinity")
+@pytest.mark.long
 def test_a_result_does_not_depend_on_the_number_of_threads():
     assert python("-c", DIGEST, "1") == python("-c", DIGEST, "64")
 
@@ -186,6 +187,7 @@ print(jnp.isfinite(program(X, y)).all())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
+@pytest.mark.long
 def test_a_failed_allocation_is_an_error_that_can_be_caught():
     printed = python("-c", OUT_OF_MEMORY)
     assert "jaxols ran out of memory" in printed

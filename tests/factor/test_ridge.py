@@ -24,6 +24,7 @@ def deficient(seed, n, p):
 
 @each_lowering
 @pytest.mark.parametrize(("shape", "dtype"), [((25, 64), "float32"), ((30, 6), "float64")])
+@pytest.mark.long
 def test_cholesky_alone_fits_a_design_of_any_rank(kernel, shape, dtype):
     def results(X, y, weights):
         fit = jaxols.fit(X, y, intercept=True, weights=weights, ridge=10.0, solver="cholesky")

@@ -184,6 +184,7 @@ def test_the_table_has_every_function_that_takes_data():
 
 
 @each_call
+@pytest.mark.long
 def test_every_container_gives_the_same_result(name):
     # This one compiles at each call.
     for kind in ["pandas", "arrow"] if name == "minimize_loo" else CONTAINERS:

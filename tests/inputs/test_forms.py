@@ -39,6 +39,7 @@ def with_repeats(X):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("intercept", "ridge"), [(True, 1.0), (False, 0.0)])
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.long
 def test_raw_columns_in_every_form_equal_exact_refits(seed, intercept, ridge, dtype, monkeypatch):
     monkeypatch.setattr("jaxols._estimator._SMALL", 0)
     X, y = raw(seed, dtype)

@@ -20,7 +20,7 @@ tall_and_wide = pytest.mark.parametrize("shape", [TALL, WIDE], ids=["tall", "wid
 both_halves = pytest.mark.parametrize("half", [jnp.bfloat16, np.float16], ids=["bf16", "f16"])
 
 
-@pytest.fixture(scope="module", autouse=True, params=["default", "none"])
+@pytest.fixture(params=["default", "none"])
 def each_lowering(request):
     with lowering(request.param):
         yield
@@ -39,6 +39,7 @@ def assert_near(actual, expected, half=jnp.bfloat16):
 @both_halves
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.usefixtures("each_lowering")
 def test_a_rounded_matrix_keeps_its_low_rank(shape, half):
     X, y = data(shape)
     fit = jaxols.fit(X.astype(half), y)
@@ -50,6 +51,7 @@ def test_a_rounded_matrix_keeps_its_low_rank(shape, half):
 @both_halves
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.usefixtures("each_lowering")
 def test_each_design_of_a_traced_batch_gets_its_own_rank(shape, half):
     n, p = shape
     low, full, rows = low_rank(0, n, p, 8), normal(0, n, p), np.arange(n)
@@ -87,6 +89,7 @@ def test_a_given_rtol_decides_alone():
     assert jaxols.fit(X.astype(jnp.bfloat16), y, rtol=1e-6).rank == 40
 
 
+@pytest.mark.long
 def test_rows_of_weight_zero_have_no_say():
     (X, y), weights = data(WIDE), np.arange(40) >= 15
     X[:15] = normal(2, 15, 64)

@@ -17,6 +17,7 @@ from reference import assert_close
 X, y = normal(0, *TALL), normal(1, TALL[0])
 
 
+@pytest.mark.long
 def test_flax_parameters_stand_for_arrays():
     def error(X, y, weights, ridge):
         fit = jaxols.fit(X, y, weights=weights, ridge=ridge)

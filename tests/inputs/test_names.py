@@ -36,6 +36,7 @@ def names(fit):
 
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.text(), min_size=P, max_size=P, unique=True), st.permutations(range(P)))
+@pytest.mark.long
 def test_any_names_in_any_order(labels, order):
     frame = X.set_axis(pd.Index(labels, dtype=object), axis=1)
     fit, new = jaxols.fit(frame, y), frame.iloc[:, order]
@@ -152,6 +153,7 @@ def test_fits_with_different_names_stack_and_scan():
     assert names(jax.tree.map(lambda leaf: leaf[2], before)) == "vwxyz"
 
 
+@pytest.mark.long
 def test_a_pickle_takes_the_names_to_another_process():
     code = "import jaxols, pickle, sys; print(*jaxols.summary(pickle.load(sys.stdin.buffer)).names)"
     stored = pickle.dumps(jaxols.fit(X.astype(np.float32), y.astype(np.float32)))

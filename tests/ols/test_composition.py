@@ -28,6 +28,7 @@ def statistics(X, y):
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.sample("tall")
 def test_responses_in_a_matrix_in_float32(shape):
     X, Y = normal(0, *shape), normal(1, shape[0], 2)
     separately = jax.jit(jax.vmap(statistics, (None, 1), -1))(X, Y)

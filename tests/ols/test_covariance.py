@@ -34,6 +34,7 @@ def test_jackknife(name):
 
 
 @every_design
+@pytest.mark.long
 def test_exact_moments(name):
     d, fit = fitted(name)
     A = reference.operator(d.X, **d.reference_options)

@@ -26,6 +26,7 @@ def labels_for(n):
 
 
 @every_design
+@pytest.mark.long
 def test_uneven_folds(name):
     d, fit = fitted(name)
     labels = labels_for(len(d.y))
@@ -89,6 +90,7 @@ def test_ridge_by_folds_for_several_responses(shape):
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.sample("shortcuts-wide", "refits-tall")
 def test_derivatives_of_ridge_scores(shape):
     X, y, dX = normal(0, *shape), normal(1, shape[0]), normal(2, *shape) / 10
 

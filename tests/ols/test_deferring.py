@@ -28,6 +28,7 @@ def waits(fit):
 
 
 @every_design
+@pytest.mark.long
 def test_it_is_the_same_fit(name):
     d = DESIGNS[name]
     fit, whole = (f(d.X, d.y, **d.options) for f in (large_fit, jaxols.fit))

@@ -50,6 +50,7 @@ def test_redundant_and_rescaled_contrasts_change_nothing():
 
 
 @pytest.mark.parametrize("name", ["wide-plain", "tall-collinear", "tall-T-deficient"])
+@pytest.mark.long
 def test_only_combinations_of_rows_can_be_tested(name):
     problem, fit = fitted(name)
     C = reference.with_ones(problem.X[:2], problem.options.get("intercept"))

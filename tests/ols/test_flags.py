@@ -75,6 +75,7 @@ def test_the_slopes_of_an_ordinary_panel_are_not_flagged(method):
         assert jaxols.wald_test(fit, FIRST, method=method, clusters=UNIT).ok
 
 
+@pytest.mark.long
 def test_the_empty_cell_of_a_two_by_two():
     a, b = np.repeat([[0, 0, 1], [0, 1, 0]], 8, axis=1)
     y = 10 + 3 * a + 5 * b + normal(0, 24)
@@ -123,6 +124,7 @@ def test_errors_whose_squares_leave_float32(unit):
 
 
 @pytest.mark.parametrize("left_out", range(3))
+@pytest.mark.long
 def test_lin_with_a_block_that_one_arm_lacks(left_out):
     block = np.arange(24) // 8
     treated = (block > 0) & (np.arange(24) % 2 == 1)
@@ -230,6 +232,7 @@ def test_the_jackknife_by_cluster_equals_refits(name, p):
 
 
 @pytest.mark.parametrize("estimator", [causal.lin, causal.regression_adjustment])
+@pytest.mark.long
 def test_an_effect_from_one_treated_cluster_has_no_error(estimator):
     with pytest.warns(UserWarning, match="rests on one cluster"):
         found = estimator(X, OUTCOMES, CLUSTERS == 1, weights=WEIGHTS, clusters=CLUSTERS)

@@ -30,15 +30,23 @@ FEATURES = {
 WEIGHTS = np.where(np.isin(np.arange(N), [1, 6]), 0, np.linspace(0.5, 3, N))
 
 
+@jax.jit
+def confidence_intervals(fit, new):
+    """Under `jit`, a contrast that rests on one row is NaN and no error."""
+    interval = functools.partial(jaxols.confidence_interval, fit, new)
+    return {
+        "t": interval(method="cr2", dist="t"),
+        "cr2": interval(method="cr2", clusters=GROUPS),
+        "hc3": interval(method="hc3", clusters=GROUPS),
+        "bound": interval(method="homoskedastic", bound=0.7),
+    }
+
+
 def about_rows(X, new, **options):
     fit = jaxols.fit(X, Y, **options)
     out, even = jaxols.leave_out(fit, np.array([0, 4])), options.copy()
     if "weights" in options:
         even["weights"] = 2.0 * (options["weights"] > 0)
-
-    def interval(**how):
-        """Under `jit`, a contrast that rests on one row is NaN and no error."""
-        return jax.jit(lambda fit: jaxols.confidence_interval(fit, new, **how))(fit)
 
     return {
         "predict": jaxols.predict(fit, new),
@@ -50,10 +58,7 @@ def about_rows(X, new, **options):
         "leave_out": out.residuals,
         "folds": jaxols.cv_residuals(fit, 4),
         "noise": jaxols.noise_variance(fit),
-        "t": interval(method="cr2", dist="t"),
-        "cr2": interval(method="cr2", clusters=GROUPS),
-        "hc3": interval(method="hc3", clusters=GROUPS),
-        "bound": interval(method="homoskedastic", bound=0.7),
+        **confidence_intervals(fit, new),
         "jackknife+": jaxols.prediction_interval(fit, new, alpha=0.3),
         "conformal": jaxols.prediction_interval(
             jaxols.fit(X, Y, **even), new, alpha=0.4, method="conformal"
@@ -64,7 +69,6 @@ def about_rows(X, new, **options):
 @pytest.mark.parametrize("name", FEATURES)
 @pytest.mark.parametrize("ridge", [None, 0.0, 0.3], ids=["bare", "general", "ridge"])
 @pytest.mark.long
-@pytest.mark.sample("*-wide", "*-ones in the span", "*-low rank")
 def test_everything_about_rows_equals_the_fit_to_features(name, ridge):
     W = FEATURES[name]
     if name == "ones in the span" and ridge == 0:
@@ -155,6 +159,7 @@ def test_float32(name):
 
 
 @pytest.mark.parametrize("folds", [None, 4])
+@pytest.mark.long
 def test_ridge_cv(folds):
     W, penalties = FEATURES["repeated rows"], [0, 0.1, 30]
     found, expected = (

@@ -29,6 +29,7 @@ def dummies(table, *names):
         (("firm", "year"), [10.96339834, 2, 0.9811103405, 0.2132010184]),
     ],
 )
+@pytest.mark.long
 def test_htz_equals_clubsandwich_on_grunfeld(effects, expected):
     panel = data("plm", "Grunfeld")
     X = pd.concat([panel[["value", "capital"]], *dummies(panel, *effects)], axis=1)

@@ -38,6 +38,7 @@ def with_outlier():
 
 
 @pytest.mark.parametrize("name", STATISTICS)
+@pytest.mark.long
 def test_a_statistic_is_right_or_nan(name):
     fits = (jaxols.fit(*with_outlier(), solver=solver) for solver in ("cholesky", "auto"))
     found, expected = (np.asarray(STATISTICS[name](fit)) for fit in fits)

@@ -75,6 +75,7 @@ def test_scores_and_fits_equal_refits(shape, kind, folds):
 
 @pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-7), ("float32", 1e-3)])
 @tall_and_wide
+@pytest.mark.long
 def test_the_path_is_right_or_in_doubt_on_generated_designs(shape, dtype, tol):
     (n, p), trusted = shape, 0
 

@@ -45,6 +45,7 @@ def test_cr2_is_the_limit_of_ridge(name):
 
 
 @pytest.mark.parametrize("name", CLUSTERED)
+@pytest.mark.long
 def test_clustered_cr2_is_the_limit_of_ridge(name):
     (problem, fit), groups = fitted(name), labels(len(DESIGNS[name].y))
     expected = ridge_limit.sandwich(matrices(name), problem.y, "cr2", groups)
@@ -254,6 +255,7 @@ def test_no_bound_helps_an_unpenalized_coefficient_that_is_not_identified():
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.sample("wide")
 def test_derivatives_of_clustered_cr2(shape):
     n, groups = shape[0], labels(shape[0])
     X, dX, y = normal(0, *shape), normal(3, *shape), normal(1, n)

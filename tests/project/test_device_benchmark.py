@@ -47,6 +47,7 @@ def run(folder, cores, *arguments):
 
 
 @pytest.mark.parametrize("cores", [2, 16])
+@pytest.mark.long
 def test_a_failure_costs_no_other_measurement(tmp_path, cores):
     done, rows = run(tmp_path, cores, "broken", "fine")
     failed = [name for name, row in rows.items() if row["outcome"] == "failed"]
@@ -56,6 +57,7 @@ def test_a_failure_costs_no_other_measurement(tmp_path, cores):
     assert "1.25" in done.stdout and "ZeroDivisionError" in done.stdout
 
 
+@pytest.mark.long
 def test_it_stops_when_its_minutes_are_over(tmp_path):
     _, rows = run(tmp_path, 2, "slow")
     assert [rows[name]["outcome"] for name in ("second", "third")] == ["no time"] * 2

@@ -63,6 +63,8 @@ def batch(shape, count=14):
 
 @tall_and_wide
 @pytest.mark.parametrize("name", ["errors", "clustered", "folds", "conformal", "lin", "ridge"])
+@pytest.mark.sample("*-wide", "errors-*", "ridge-*")
+@pytest.mark.long
 def test_each_problem_gets_its_own_result(small_blocks, name, shape):
     (X, y), f = batch(shape), STATISTICS[name]
     X[8, 0, 0] = np.nan
@@ -96,6 +98,7 @@ def test_a_block_leaves_out_no_work_that_it_needs(monkeypatch, name, shape):
             np.testing.assert_allclose(a[0] * 1.0, b * 1.0, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.long
 def test_nested_batches_with_a_shared_response_and_a_later_derivative(small_blocks):
     X, y = batch(WIDE)
     nested = jax.jit(jax.vmap(jax.vmap(errors, (0, None)), (0, 0)))

@@ -31,6 +31,7 @@ def fit_with_dummy(X, y):
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.sample("default-*", "none-wide")
 def test_a_healthy_fit_passes_debug_nans_though_a_row_cannot_be_left_out(shape):
     X, y = with_dummy(shape)
     with jax.debug_nans(True):
@@ -44,6 +45,7 @@ def test_a_healthy_fit_passes_debug_nans_though_a_row_cannot_be_left_out(shape):
         assert_close(jaxols.loo_residuals(fit), expected, equal_nan=True)
 
 
+@pytest.mark.long
 def test_a_bad_fit_stops_debug_nans():
     X, y = with_dummy(TALL)
     X[1, 2] = np.nan
@@ -54,6 +56,7 @@ def test_a_bad_fit_stops_debug_nans():
             jaxols.fit(normal(0, *TALL)[:, [0, 0, 1, 2, 3]], y, solver="cholesky")
 
 
+@pytest.mark.long
 def test_index_checks_find_nothing():
     def statistics(design, y):
         fit = jaxols.fit(design, y)
@@ -69,6 +72,7 @@ def test_index_checks_find_nothing():
 
 @pytest.mark.parametrize("shape", [TALL, WIDE], ids=["tall", "wide"])
 @pytest.mark.long
+@pytest.mark.sample("default-*", "none-tall")
 def test_a_block_in_float64_inside_a_float32_program(shape):
     def in_double(X, y):
         with jax.enable_x64(True):

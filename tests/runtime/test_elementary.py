@@ -16,6 +16,7 @@ SIZES = 1, 1, 2, 4, 5, 8, 13, 24, 37, 260
 
 @each_dtype
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.long
 def test_products_and_lengths(seed, dtype, tol):
     rng = np.random.default_rng(seed)
     m, k, n = rng.choice(SIZES, 3)

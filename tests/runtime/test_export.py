@@ -42,6 +42,7 @@ def test_a_symbolic_batch_with_its_gradients(shape, name):
     assert_close(slopes, [jax.jit(one)(*each)[1] for each in zip(X, y, strict=True)])
 
 
+@pytest.mark.long
 def test_nested_symbolic_batches_that_share_arguments():
     X, y = np.stack([normal(0, *WIDE), low_rank(1, *WIDE, 3)]), normal(2, WIDE[0])
 
@@ -56,6 +57,7 @@ def test_nested_symbolic_batches_that_share_arguments():
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.sample("wide")
 def test_a_symbolic_number_of_new_rows(shape):
     X, y, X_new = normal(0, *shape), normal(1, shape[0]), normal(2, 3, shape[1])
     fit = jaxols.fit(X, y, intercept=True)

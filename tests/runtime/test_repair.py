@@ -87,6 +87,7 @@ TRANSFORMATIONS = {
         ("in a rule", "accelerator"),
     ],
 )
+@pytest.mark.long
 def test_every_transformation_agrees_with_the_formula(name, form, branch):
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((2, 70, 3))

@@ -36,6 +36,7 @@ def branch(request):
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.sample("default-*", "none-wide", "accelerator-tall")
 def test_nested_vmap_chooses_a_route_for_each_problem(shape, branch):
     X, y = mixed_batch(shape)
 
@@ -51,6 +52,7 @@ def test_nested_vmap_chooses_a_route_for_each_problem(shape, branch):
 
 @tall_and_wide
 @pytest.mark.long
+@pytest.mark.sample("default-*", "none-wide", "accelerator-tall")
 def test_grad_of_vmap_with_a_shared_parameter(shape, branch):
     X, y = mixed_batch(shape)
     direction = normal(4, shape[0], 1)  # by row, as a tall fit does not feel its columns' units

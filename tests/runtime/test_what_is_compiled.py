@@ -66,6 +66,7 @@ def draw(key, share):
 
 @pytest.mark.long
 @pytest.mark.parametrize("branch", ["none", "accelerator"])
+@pytest.mark.sample("accelerator")
 def test_a_study_compiles_repairs_only_once_a_replication_needs_one(
     stable_routes, monkeypatch, branch
 ):
@@ -88,6 +89,7 @@ def test_a_study_compiles_repairs_only_once_a_replication_needs_one(
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.long
 def test_a_second_try_is_no_repair(stable_routes, dtype):
     U, _, Vt = np.linalg.svd(normal(0, 9, 13), full_matrices=False)
     X = (U * np.geomspace(1, np.finfo(dtype).eps ** 0.5, 9) @ Vt).astype(dtype)

@@ -75,6 +75,7 @@ def beyond(threshold):
     ],
     ids=["rare", "tiny", "on-host"],
 )
+@pytest.mark.long
 def test_a_changed_program_is_searched_for_its_effect(
     tmp_path, monkeypatch, count, old, new, elsewhere
 ):
@@ -181,6 +182,7 @@ def test_an_upgrade_that_moves_the_draws_last_digits_is_not_blamed_on_the_trial(
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.long
 def test_no_edit_that_moves_a_result_passes_in_silence(tmp_path, monkeypatch, seed):
     rng = np.random.default_rng(seed)
     dtype, scale = rng.choice(["float32", "float64"]), 10.0 ** rng.integers(-12, 12)

@@ -90,6 +90,7 @@ def ridged(key, n, ridge):
     }
 
 
+@pytest.mark.long
 def test_traced_conditions_compile_once_and_store_the_same(tmp_path, caplog):
     grid = {"ridge": np.linspace(0, 1, 25), "n": [4, 9]}
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
