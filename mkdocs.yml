@@ -25,7 +25,6 @@ nav:
   - precision.md
   - mathematics.md
   - reference.md
-  - architecture.md
 
 validation:
   omitted_files: warn

@@ -192,7 +192,14 @@ def _parser() -> _Parser:
     run = commands.add_parser(
         "run",
         help="run studies; each writes a CSV, its settings and a figure",
-        epilog="An interrupted run resumes from DIR/checkpoints when the command is given again.",
+        epilog="NAME.csv has the conditions, then measure,value,mcse,count. NAME.json has the "
+        "settings, the versions and a command that repeats the run. These and the figure, a PNG "
+        "and a PDF, replace those of an earlier run, but never a file that jaxols did not write. "
+        "An interrupted run resumes from DIR/checkpoints when the command is given again; another "
+        "seed, dtype or option has a checkpoint of its own. If a study has changed, delete its "
+        "checkpoint or pass --trust-checkpoint. The exit status is 1 for a failed write, exhausted "
+        "memory or a refused checkpoint, 2 for a wrong argument, and 130 or 143 after Ctrl-C or "
+        "SIGTERM, once the finished designs are saved.",
     )
     run.add_argument("studies", nargs="+", metavar="STUDY", help=f"{', '.join(STUDIES)} or all")
     run.add_argument(
@@ -217,7 +224,10 @@ def _parser() -> _Parser:
         "--trust-checkpoint", action="store_true", help="resume without replaying stored designs"
     )
     run.add_argument(
-        "--dtype", choices=["float32", "float64"], help="default: float64, or float32 on a TPU"
+        "--dtype",
+        choices=["float32", "float64"],
+        help="changes the noise that is drawn, but not the covariates "
+        "(default: float64, or float32 on a TPU)",
     )
     run.add_argument(
         "--sigma",

@@ -12,7 +12,7 @@ jobs:
   check:
     name: Python ${{ matrix.python }}, ${{ matrix.jax }}
     runs-on: ubuntu-latest
-    timeout-minutes: 180
+    timeout-minutes: 90
     strategy:
       fail-fast: false
       matrix:

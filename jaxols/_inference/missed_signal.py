@@ -2,6 +2,9 @@
 
 With W the penalized columns, a prediction aᵀy is biased by (Wᵀa - x_W)·β, and the held-out errors
 are M W β. If β has no preferred direction, the second give the size of the first.
+
+That needs no refit. As N W = 0, row i of M W is row i of G W = Aᵀ, divided by Gᵢᵢ at a leverage of
+one and otherwise multiplied by λ / Rᵢᵢ. With weights, M and W are in scaled rows.
 """
 
 import jax.numpy as jnp

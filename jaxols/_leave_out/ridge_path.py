@@ -1,4 +1,9 @@
-"""Held-out errors at any ridge, from one `Spectrum`. Each shortcut says where it is in doubt."""
+"""Held-out errors at any ridge, from one `Spectrum`. Each shortcut says where it is in doubt.
+
+With Z Zᵀ = U diag(d) Uᵀ, a ridge λ gives G = U diag(1 / (d + λ)) Uᵀ. So once U and Uᵀy are known,
+each penalty's residuals take one product, and each response may have its own λ. A tall X uses the
+eigenvectors of ZᵀZ in the same way.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,13 @@
 """Leaving out a set S of rows: the e_S for which `coef - A[:, S] e_S` is the refit.
 
-One small solve does it at full rank, and two at any rank. Each estimates its error. Where that is
-too large, as when the rows left out are what made X ill conditioned, the rest is factored anew.
+It solves R_SS e = (Ry)_S, with R = N + λG. One small solve does that at full rank. At any rank,
+let P project on the null space of N_SS, and write e = u + Pe.
+
+1. Multiplying by P removes N and cancels λ: Pe = H ((Gy)_S - G_SS u), with H = (P G_SS P)†.
+2. That leaves (N_SS + λ (G_SS - G_SS H G_SS)) u = (Ny)_S + λ (I - G_SS H) (Gy)_S.
+
+Each solve estimates its error. Where that is too large, as when the rows left out are what made
+X ill conditioned, the rest is factored anew.
 """
 
 import functools

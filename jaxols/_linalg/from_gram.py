@@ -3,6 +3,9 @@
 The design is then [K, T], with a dual coefficient for each row. It is wide, and A's penalized rows
 are G itself, in y's units. With a ridge, only K + ridge is inverted. Heavy columns of W, which
 would have cost K its digits, may stand between K and T, with coefficients of their own.
+
+G inverts PKP + λ, where P projects off T, and T's coefficients are T†(y - Kα) for α = Gy. A new
+row is [k, t], and where a formula needs ‖Wᵀa - x‖², that is k(x, x) - 2 a·k + aᵀKa.
 """
 
 import dataclasses

@@ -1,4 +1,9 @@
-"""Two-stage least squares."""
+"""Two-stage least squares.
+
+Let d be the treatment, R₀ the residual matrix of the covariates with an intercept, and R₁ that of
+these and the instruments. The estimate is dᵀ(R₀ - R₁)y / dᵀ(R₀ - R₁)d. Without the rows S, a form
+aᵀRb falls by (Ra)_S times b's held-out residuals, so two fits give the whole jackknife.
+"""
 
 from typing import Any
 

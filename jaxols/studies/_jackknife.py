@@ -1,4 +1,9 @@
-"""Coverage and length of prediction intervals from held-out residuals, as n grows toward p."""
+"""Coverage and length of prediction intervals from held-out residuals, as n grows toward p.
+
+Lengths zigzag because the quantile's rank is rounded up. At n = p their means are heavy-tailed,
+except for "cv+", whose fits are far from square. Spiked rows are built from orthonormal ones, so a
+held-out row picks up almost none of the others' noise, while a new row does.
+"""
 
 from itertools import product
 from typing import TYPE_CHECKING, Any

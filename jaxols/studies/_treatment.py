@@ -1,4 +1,9 @@
-"""Estimators of a treatment effect with more covariates than rows, with and without confounding."""
+"""Estimators of a treatment effect with more covariates than rows, with and without confounding.
+
+β is constant for normal covariates and the sum of the spikes for spiked ones, scaled so that Xβ
+has a standard deviation of one. `causal.lin` adjusts in the experiment, with one ridge for both
+arms, and `causal.regression_adjustment` under confounding.
+"""
 
 from collections.abc import Callable
 from functools import partial
