@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxols._fit.solution import Solution, as_matrix
+from jaxols._jax import elementary
 from jaxols._jax.arithmetic import dot, finite, norms, squares
 from jaxols._jax.repair import repair
 from jaxols._linalg.factors import Factors
@@ -51,6 +52,7 @@ def leaks(f: Factors, s: Solution, X: Array) -> Array:
         saturated = jnp.where(f.ridge > 0, few, saturated)
     suspect = jnp.any(saturated & _centered(root, y) & jnp.any(y != 0, axis=0))
     suspect &= s.status <= int(Status.STABLE)
-    if not f.may_repair:
+    if not f.may_repair or elementary.are_preferred():  # a branch would cost more to compile
         return suspect & _all_centered(root, X)
-    return repair(suspect, jnp.bool_(False), _all_centered, root, X)
+    # About one response in a hundred looks centered by chance, so every study needs this check.
+    return repair(suspect, jnp.bool_(False), _all_centered, root, X, rare=False)

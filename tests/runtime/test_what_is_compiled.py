@@ -11,6 +11,7 @@ import jaxols
 import reference
 from designs import normal
 from jaxols import sim
+from jaxols._jax.removal import Effort, without_repairs
 from jaxols._linalg import routes
 from jaxols.sim._engine import runner
 from lowerings import lowering
@@ -104,3 +105,16 @@ def test_a_call_outside_jit_compiles_no_repair_for_a_healthy_design(stable_route
     with lowering("none"):
         assert_close(loo(X, y), reference.loo_residuals(X, y, intercept=True))
     assert not stable_routes
+
+
+def test_a_response_that_looks_centered_by_chance_needs_no_repair():
+    X, y = normal(0, 10, 14), normal(1, 10)
+
+    @jax.jit
+    def attempt(X):
+        return without_repairs(lambda: jaxols.press(jaxols.fit(X, y - y.mean())))
+
+    press, needed = attempt(X)
+    assert needed == Effort.QUICK
+    assert_close(press, reference.press(X, y - y.mean()))
+    assert np.isnan(attempt(X - X.mean(0))[0])
