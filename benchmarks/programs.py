@@ -199,7 +199,7 @@ def statistic(given):
     def one(X, y):
         fit, x = jaxols.fit(X, y, intercept=True), X[:2].mean(0) + 0.1
         if name == "lin":
-            return jaxols.causal.lin(X, y, rows % 2).upper
+            return jaxols.causal.lin(X, y, rows % 2).standard_error
         if name == "cv_residuals":
             return jaxols.cv_residuals(fit, 5)
         if name == "conformal":
