@@ -31,7 +31,7 @@ class Step(NamedTuple):
 
     def error(self, found: np.ndarray, X: np.ndarray, y: np.ndarray) -> float:
         """A coefficient counts by its column's size, or one in small units would hide the rest."""
-        sizes = np.append(np.abs(X).max(0), 1)
+        sizes = np.append(np.abs(X).max(0), [1])
         units = np.where(sizes > 0, sizes, 1) if self.per_column else 1.0
         return relative_error(found * units, self.refit(X, y) * units)
 

@@ -217,7 +217,7 @@ def test_weights_do_not_move_a_fit_that_interpolates():
     coefs, slopes, interpolates = judge.run(slope, setup, "float32", range(300))
     assert interpolates.sum() > 100
     for seed in np.flatnonzero(interpolates):
-        sizes = np.append(np.abs(judge.problem_at(seed, setup, "float32").X).max(0), 1)
+        sizes = np.append(np.abs(judge.problem_at(seed, setup, "float32").X).max(0), [1])
         assert np.abs(sizes * slopes[seed]).max() <= 1e-3 * np.abs(sizes * coefs[seed]).max(), seed
 
 
