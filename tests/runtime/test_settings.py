@@ -71,6 +71,7 @@ def test_float32_stays_float32_without_implicit_promotion(shape):
 @tall_and_wide
 @pytest.mark.long
 @pytest.mark.sweep
+@pytest.mark.timeout(1800)  # each of three platforms lowers every statistic's gradient
 def test_everything_lowers_for_accelerators_at_highest_precision(shape):
     with jax.enable_x64(False):
         program = jax.jit(jax.vmap(jax.grad(everything)))

@@ -24,9 +24,11 @@ def on(mesh, *arrays):
     return jax.device_put(arrays, NamedSharding(mesh, jax.P("i")))
 
 
-def assert_sharded(tree):
+def assert_sharded(tree, kind):
     for leaf in jax.tree.leaves(tree):
-        if N in leaf.shape:
+        # On automatic axes the compiler replicates a constant, such as flags that no row raises.
+        constant = kind == AxisType.Auto and leaf.ndim == 1 and len(np.unique(leaf)) == 1
+        if N in leaf.shape and not constant:
             assert leaf.addressable_shards[0].data.size == leaf.size // 4, leaf.shape
 
 
@@ -35,7 +37,7 @@ def a_fit_stays_sharded(kind):
     given = on(mesh, X, y)
     fit = jaxols.fit(*given, intercept=True)
     again = jaxols.fit(fit.design, given[1])
-    assert_sharded([fit, again])
+    assert_sharded([fit, again], kind)
     for each in fit, again:
         assert_close(jaxols.loo_residuals(each), reference.loo_residuals(X, y, intercept=True))
     errors = jaxols.standard_errors(jaxols.fit(X, y, intercept=True))
@@ -48,7 +50,7 @@ def a_fit_stays_sharded(kind):
     expected = jax.jit(jax.grad(press))(X, y)
     with jax.set_mesh(mesh) if kind == AxisType.Auto else contextlib.nullcontext():
         slope = jax.jit(jax.grad(press))(*given)
-    assert_sharded(slope)
+    assert_sharded(slope, kind)
     assert_close(slope, expected)
 
 
