@@ -20,11 +20,19 @@ SEEDS = range(judge.BATCH)
 @pytest.mark.parametrize(
     ("kernel", "dtype", "name", "topics"),
     [
-        ("none", "float32", "square", (found.rows, found.row_statistics)),
+        pytest.param(
+            "none", "float32", "square", (found.rows, found.row_statistics), marks=pytest.mark.long
+        ),
         pytest.param("none", "float32", "tall, weighted", (found.rows,), marks=pytest.mark.long),
         # Their loops take the place of LAPACK's SVD.
         pytest.param("accelerator", "float32", "square", (found.rows,), marks=pytest.mark.long),
-        ("default", "float32", "square", (found.rows, found.sets, found.cr2, found.columns)),
+        pytest.param(
+            "default",
+            "float32",
+            "square",
+            (found.rows, found.sets, found.cr2, found.columns),
+            marks=pytest.mark.long,
+        ),
         pytest.param(
             "default",
             "float32",
@@ -32,7 +40,9 @@ SEEDS = range(judge.BATCH)
             (found.rows, found.path, found.gradient),
             marks=pytest.mark.long,
         ),
-        ("default", "float32", "tall, weighted", (found.freedom,)),
+        pytest.param(
+            "default", "float32", "tall, weighted", (found.freedom,), marks=pytest.mark.long
+        ),
         *(
             pytest.param("default", dtype, name, (found.sets, found.cr2), marks=pytest.mark.long)
             for dtype, name in (("float32", "tall, weighted"), ("float64", "wide, weighted"))

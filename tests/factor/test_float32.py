@@ -50,6 +50,7 @@ def test_years_latitudes_and_unix_times(survey):
     np.testing.assert_allclose(jaxols.predict(fit, X), y - residuals, rtol=0, atol=1e-3)
 
 
+@pytest.mark.long
 def test_a_column_that_float32_cannot_tell_from_a_constant_is_named():
     steps = np.arange(100) % 2
     X = np.column_stack([np.cos(np.arange(100)), 2**30 + 128 * steps]).astype(np.float32)
