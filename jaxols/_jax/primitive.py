@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo as hlo
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jax.sharding import use_abstract_mesh
@@ -212,6 +214,9 @@ def _inline(ctx: Any, f: Callable[..., list[Array]], operands: Any) -> Any:
 def _lower_plain(ctx: Any, *operands: Any, call: Call, platform: str) -> Any:
     plain = call.plain_at_effort if call.skips_repairs else call.plain
     with jax.enable_x64(call.x64 or call.widens(platform)):
+        # An export's platform and symbolic sizes are integers as wide as this mode's.
+        size = ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jax.typeof(0).dtype))
+        ctx = ctx.replace(dim_var_values=[hlo.convert(size, v) for v in ctx.dim_var_values])
         return _inline(ctx, functools.partial(plain, platform=platform), operands)
 
 

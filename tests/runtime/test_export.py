@@ -161,3 +161,15 @@ def test_a_compiled_fit_runs_in_a_new_process(name):
         [sys.executable, "-c", LOAD], input=given, env=env, timeout=120
     )
     assert_close(np.array(output.split(), float), reference.coef(X, y))
+
+
+@pytest.mark.long
+def test_float32_with_x64_off_for_a_symbolic_batch_and_several_platforms():
+    """The repeated column is fitted in float64, inside a program whose sizes are 32-bit."""
+    X, y = np.float32(normal(0, 2, *TALL)), np.float32(normal(1, 2, TALL[0]))
+    X[1, :, 1] = X[1, :, 0]
+    f = jax.jit(jax.vmap(lambda X, y: jaxols.fit(X, y).coef))
+    with jax.enable_x64(False):
+        shapes = (jax.ShapeDtypeStruct((B, *a.shape[1:]), a.dtype) for a in (X, y))
+        found = jax.export.export(f, platforms=["cpu", "cuda", "tpu"])(*shapes).call(X, y)
+    assert_close(found, list(map(reference.coef, X.astype(float), y.astype(float))), 1e-3)
