@@ -214,7 +214,8 @@ def _inline(ctx: Any, f: Callable[..., list[Array]], operands: Any) -> Any:
 def _lower_plain(ctx: Any, *operands: Any, call: Call, platform: str) -> Any:
     plain = call.plain_at_effort if call.skips_repairs else call.plain
     with jax.enable_x64(call.x64 or call.widens(platform)):
-        # An export's platform and symbolic sizes are integers as wide as this mode's.
+        # An export passes in its platform's index and its symbolic sizes, and JAX expects those
+        # to be 64-bit once x64 is on.
         size = ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jax.typeof(0).dtype))
         ctx = ctx.replace(dim_var_values=[hlo.convert(size, v) for v in ctx.dim_var_values])
         return _inline(ctx, functools.partial(plain, platform=platform), operands)
