@@ -108,11 +108,12 @@ def test_a_call_outside_jit_compiles_no_repair_for_a_healthy_design(stable_route
 
 
 def test_a_response_that_looks_centered_by_chance_needs_no_repair():
+    """Without the kernel this design takes a second Cholesky pass, which is no repair."""
     X, y = normal(0, 10, 14), normal(1, 10)
 
     @jax.jit
     def attempt(X):
-        return without_repairs(lambda: jaxols.press(jaxols.fit(X, y - y.mean())))
+        return without_repairs(lambda: jaxols.press(jaxols.fit(X, y - y.mean())), Effort.THOROUGH)
 
     press, needed = attempt(X)
     assert needed == Effort.QUICK
